@@ -40,7 +40,7 @@ def command(
     **files: Any,
 ) -> None:
     """Count logical errors on shots that the model was not learned from."""
-    from qec_insitu.data.output import check_outputs
+    from qec_insitu.files.outputs import check_outputs
 
     runs = options.experiments_of(folders, **files)
     check_outputs([out, report], [*dems, *(file for run in runs for file in run._files)])

@@ -34,7 +34,8 @@ def command(
 
     A value or a prior applies to each channel that has its parameter.
     """
-    from qec_insitu.data.output import check_outputs, write_table
+    from qec_insitu.files.columns import write_table
+    from qec_insitu.files.outputs import check_outputs
 
     check_outputs([curve, report], [records])
     # pairflips goes by rates if they are named for it, and not just for a rival such as bitflip.

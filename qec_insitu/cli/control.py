@@ -43,7 +43,8 @@ def command(
 
     --set gives the devices' true values, which the loop is not told. Others are drawn from the priors.
     """
-    from qec_insitu.data.output import check_outputs, write_table
+    from qec_insitu.files.columns import write_table
+    from qec_insitu.files.outputs import check_outputs
 
     check_outputs([out, report])
     result = qi.control(

@@ -40,7 +40,8 @@ def command(
 ) -> None:
     """Estimate a channel's parameters, from records or from noisy memory experiments."""
     from qec_insitu.data.experiment import as_experiments
-    from qec_insitu.data.output import check_outputs, write_table
+    from qec_insitu.files.columns import write_table
+    from qec_insitu.files.outputs import check_outputs
 
     chosen = options.channel_of(channel, values, priors)
     if all(Path(source).is_dir() for source in sources):

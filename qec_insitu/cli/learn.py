@@ -43,7 +43,7 @@ def command(
 
     Several experiments on one device are learned together.
     """
-    from qec_insitu.data.output import check_outputs
+    from qec_insitu.files.outputs import check_outputs
 
     if out is None:
         options.refuse("without --out", "tune_for")

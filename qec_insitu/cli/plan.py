@@ -45,7 +45,8 @@ def command(
     **surface: Any,
 ) -> None:
     """The longest round and smallest code for a risk, or the best surface code."""
-    from qec_insitu.data.output import check_outputs, write_table
+    from qec_insitu.files.columns import write_table
+    from qec_insitu.files.outputs import check_outputs
 
     check_outputs([out, report])
     chosen = options.channel_of(channel, values)

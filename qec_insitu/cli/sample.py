@@ -39,7 +39,7 @@ def command(
     import numpy as np
 
     from qec_insitu.data.experiment import is_experiment_file
-    from qec_insitu.data.output import check_outputs
+    from qec_insitu.files.outputs import check_outputs
 
     if (code is None) == (circuit is None) or (code and not channel):
         raise InputError("give --code with --channel, or --circuit.")

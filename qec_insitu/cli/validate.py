@@ -34,7 +34,7 @@ def command(
 
     The exit status is 1 if they disagree.
     """
-    from qec_insitu.data.output import check_outputs
+    from qec_insitu.files.outputs import check_outputs
 
     check_outputs([report], [records, lists["controls"]])
     result = qi.validate(

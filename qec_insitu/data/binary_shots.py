@@ -11,8 +11,8 @@ import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots import Shots, row_bytes, spool
-from qec_insitu.data.streams import BLOCK, blocks, is_gzip, open_bytes
 from qec_insitu.errors import InputError, gist, warn
+from qec_insitu.files.streams import BLOCK, blocks, is_gzip, open_bytes
 
 APPENDED = "if each shot ends with its observables, pass --appended_observables."
 

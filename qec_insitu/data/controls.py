@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from qec_insitu import limits
-from qec_insitu.data.streams import read_json
 from qec_insitu.errors import InputError, listing
+from qec_insitu.files.json_files import read_json
 from qec_insitu.model.settings import Settings
 
 _ROTATIONS = ("omega_c", "omega_cx", "omega_cy", "omega_cz")

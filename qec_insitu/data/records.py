@@ -19,10 +19,10 @@ from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.data.controls import as_columns, checked_controls, read_controls
 from qec_insitu.data.counts import Counts
-from qec_insitu.data.output import PathLike, new_file
-from qec_insitu.data.streams import format_of, is_gzip
 from qec_insitu.data.tables import VERSION_KEY, Table, batches, name_of
 from qec_insitu.errors import InputError, InsituWarning
+from qec_insitu.files.outputs import PathLike, new_file
+from qec_insitu.files.streams import format_of, is_gzip
 from qec_insitu.model.codes import Code, as_code, syndrome_bits
 from qec_insitu.model.settings import CONTROL_COLUMN, Settings
 

@@ -7,8 +7,9 @@ from typing import Any
 
 from qec_insitu.data import array_shots, binary_shots, qiskit, text_shots
 from qec_insitu.data.shots import Shots
-from qec_insitu.data.streams import format_of, read_json
 from qec_insitu.errors import InputError
+from qec_insitu.files.json_files import read_json
+from qec_insitu.files.streams import format_of
 
 FORMATS = ("b8", "01", "ptb64", "r8", "hits", "dets", "npy", "npz", "json")
 

@@ -15,7 +15,7 @@ from typing import IO
 import numpy as np
 
 from qec_insitu.arrays import Array, pack, unpack
-from qec_insitu.data.output import writing
+from qec_insitu.files.outputs import writing
 from qec_insitu.parallel import spans
 
 _CHUNK_BYTES = 2**23

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import stim
 
 from qec_insitu import limits
-from qec_insitu.data.output import PathLike
-from qec_insitu.data.streams import format_of, read_text
 from qec_insitu.errors import InputError, gist
+from qec_insitu.files.outputs import PathLike
+from qec_insitu.files.streams import format_of, read_text
 
 Structure: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 """What says which errors an experiment can have."""

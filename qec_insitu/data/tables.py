@@ -15,9 +15,9 @@ import pyarrow.parquet as pq
 
 from qec_insitu import limits
 from qec_insitu.data.cells import Cells, column_name, known_columns
-from qec_insitu.data.output import PathLike
-from qec_insitu.data.streams import format_of, open_bytes, text_blocks
 from qec_insitu.errors import InputError, gist, listing
+from qec_insitu.files.outputs import PathLike
+from qec_insitu.files.streams import format_of, open_bytes, text_blocks
 from qec_insitu.parallel import spans
 
 Table: TypeAlias = pd.DataFrame | PathLike

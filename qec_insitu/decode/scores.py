@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.output import PathLike, inert, write_text
-from qec_insitu.result import Z95, Columns, Result, to_columns, with_error
+from qec_insitu.files.columns import Columns, inert, to_columns
+from qec_insitu.files.outputs import PathLike, write_text
+from qec_insitu.result import Z95, Result, with_error
 
 
 def interval(errors: int, shots: int) -> tuple[float, float]:

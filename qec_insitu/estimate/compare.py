@@ -19,10 +19,11 @@ from qec_insitu.estimate.goodness import ALPHA, goodness
 from qec_insitu.estimate.particles import Cloud, LogLikelihood
 from qec_insitu.estimate.problem import ImpossibleData, Problem
 from qec_insitu.estimate.unknowns import Priors, Unknowns
+from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
-from qec_insitu.result import Columns, Result, to_columns
+from qec_insitu.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd

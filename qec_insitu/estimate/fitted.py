@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.output import PathLike, write_json
 from qec_insitu.errors import InputError, listing, warn
-from qec_insitu.result import Columns, Result, to_rows, with_error
+from qec_insitu.files.columns import Columns, to_rows
+from qec_insitu.files.json_files import write_json
+from qec_insitu.files.outputs import PathLike
+from qec_insitu.result import Result, with_error
 
 if TYPE_CHECKING:
     import pandas as pd

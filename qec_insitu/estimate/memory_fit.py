@@ -17,7 +17,6 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array, connected, distinct, sum_by
 from qec_insitu.data.controls import as_columns, as_controls, marked_settings
 from qec_insitu.data.experiment import Experiment, as_experiments
-from qec_insitu.data.output import PathLike
 from qec_insitu.data.stim_files import error_model
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.estimate.fitted import Fit, blanked, estimates
@@ -26,6 +25,7 @@ from qec_insitu.estimate.problem import Surface, differences
 from qec_insitu.estimate.search import explore
 from qec_insitu.estimate.solution import solve
 from qec_insitu.estimate.unknowns import Priors, Space, family
+from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning.inversion import Inversion, block_variance
 from qec_insitu.learning.locations import TAG, incidence
 from qec_insitu.learning.mechanisms import STANDARD_NOISE, Mechanisms, attenuation

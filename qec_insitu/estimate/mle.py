@@ -16,9 +16,9 @@ from qec_insitu.estimate.qubit_search import explore_qubits
 from qec_insitu.estimate.search import EQUALLY_GOOD, explore, scatter
 from qec_insitu.estimate.solution import Solution, generic, solve
 from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.files.columns import to_rows
 from qec_insitu.model.channels import RATES, TURNS
 from qec_insitu.model.settings import Settings
-from qec_insitu.result import to_rows
 
 _KNOWN_SETTINGS = 20
 _TWINS = 30

@@ -13,9 +13,7 @@ import numpy as np
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.counts import Counts
-from qec_insitu.data.output import PathLike, write_json
 from qec_insitu.data.records import count_records
-from qec_insitu.data.streams import read_json
 from qec_insitu.data.tables import Table
 from qec_insitu.errors import InputError, gist, warn
 from qec_insitu.estimate.belief import Belief
@@ -28,6 +26,8 @@ from qec_insitu.estimate.problem import Problem
 from qec_insitu.estimate.solution import generic, hidden_directions
 from qec_insitu.estimate.summary import summarize
 from qec_insitu.estimate.unknowns import Priors, Unknowns
+from qec_insitu.files.json_files import read_json, write_json
+from qec_insitu.files.outputs import PathLike
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qec_insitu import parallel
-from qec_insitu.data.journal import Journal
 from qec_insitu.data.records import count_records
 from qec_insitu.data.tables import Table
 from qec_insitu.errors import InputError, whole
 from qec_insitu.estimate.goodness import ALPHA, Validation, goodness
+from qec_insitu.files.journal import Journal
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood

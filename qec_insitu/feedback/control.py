@@ -20,11 +20,12 @@ from qec_insitu.estimate.unknowns import Priors, Unknowns
 from qec_insitu.feedback.budget import Budget
 from qec_insitu.feedback.loop import as_settings, steps
 from qec_insitu.feedback.strategies import Strategy, as_strategy
+from qec_insitu.files.columns import Columns
 from qec_insitu.model.channels import TURNS, Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.risk import risk as round_risk
 from qec_insitu.model.settings import Settings
-from qec_insitu.result import Z95, Columns, Result
+from qec_insitu.result import Z95, Result
 from qec_insitu.simulate.devices import CircuitDevice, LikelihoodDevice
 
 DEVICES = {"likelihood": LikelihoodDevice, "circuit": CircuitDevice}

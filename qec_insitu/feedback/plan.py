@@ -11,10 +11,11 @@ from scipy.optimize import brentq
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.data.output import PathLike, write_table
 from qec_insitu.errors import InputError
 from qec_insitu.estimate import design
 from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
+from qec_insitu.files.outputs import PathLike
 from qec_insitu.model.channels import RATES, TURNS, Channel, Term, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
@@ -22,7 +23,7 @@ from qec_insitu.model.qubit import pair_errors, pauli_errors
 from qec_insitu.model.risk import excess
 from qec_insitu.model.risk import risk as round_risk
 from qec_insitu.model.settings import Settings
-from qec_insitu.result import Columns, Result, to_columns, to_rows
+from qec_insitu.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False)

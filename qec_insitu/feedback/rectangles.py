@@ -12,9 +12,10 @@ from qec_insitu.data.stim_files import error_model
 from qec_insitu.decode.decoders import compile_decoder
 from qec_insitu.decode.scores import interval
 from qec_insitu.errors import InputError, whole
+from qec_insitu.files.columns import Columns, to_columns, to_rows
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code
-from qec_insitu.result import Columns, Result, to_columns, to_rows
+from qec_insitu.result import Result
 from qec_insitu.simulate.circuits import circuit
 from qec_insitu.simulate.experiments import sample_circuit
 from qec_insitu.simulate.instructions import has_noise

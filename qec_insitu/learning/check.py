@@ -7,10 +7,10 @@ from statistics import NormalDist
 import numpy as np
 
 from qec_insitu.arrays import Array
+from qec_insitu.files.columns import Columns
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.mechanisms import probability
 from qec_insitu.parallel import spans
-from qec_insitu.result import Columns
 
 FALSE_ALARM = 0.001
 """The chance that data from a correct, steady model raise any alarm of one kind."""

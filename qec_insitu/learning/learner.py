@@ -9,9 +9,9 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.experiment import Experiment, as_experiments
-from qec_insitu.data.output import PathLike
 from qec_insitu.data.shots import Shots
 from qec_insitu.errors import InputError, warn
+from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery, pooling
 from qec_insitu.learning.background import Background
 from qec_insitu.learning.cautions import check_joinable, warn_of_shots

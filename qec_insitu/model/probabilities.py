@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from qec_insitu.errors import warn
+from qec_insitu.files.columns import Columns
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, all_syndromes, as_code, syndrome_texts
 from qec_insitu.model.likelihood import DETECTABLE, Likelihood
 from qec_insitu.model.risk import risk
 from qec_insitu.model.settings import Rotation, Settings
-from qec_insitu.result import Columns, Result
+from qec_insitu.result import Result
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from qec_insitu.data.output import PathLike, write_text
+from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.report import text
 from qec_insitu.report.figures import panels_of
 from qec_insitu.report.style import Panel, rendered, style

@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
-from qec_insitu.result import Columns, Result, plain
+from qec_insitu.files.columns import Columns
+from qec_insitu.files.json_files import plain
+from qec_insitu.result import Result
 
 _ROWS = 16
 

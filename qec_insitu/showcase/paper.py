@@ -13,7 +13,6 @@ from scipy.special import expit
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.counts import Counts
-from qec_insitu.data.output import PathLike, new_folder, write_table
 from qec_insitu.errors import whole
 from qec_insitu.estimate.compare import evidence_curve
 from qec_insitu.estimate.priors import Uniform
@@ -21,6 +20,8 @@ from qec_insitu.estimate.unknowns import Unknowns
 from qec_insitu.feedback.control import control
 from qec_insitu.feedback.plan import longest_round, risk_at
 from qec_insitu.feedback.strategies import PAPER_TAU
+from qec_insitu.files.columns import write_table
+from qec_insitu.files.outputs import PathLike, new_folder
 from qec_insitu.model.channels import BitFlip, Flips, PairFlips
 from qec_insitu.model.codes import Code, all_syndromes
 from qec_insitu.model.likelihood import Likelihood

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from qec_insitu.result import Columns, Result, to_columns
+from qec_insitu.files.columns import Columns, to_columns
+from qec_insitu.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -11,11 +11,12 @@ from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array, unpack
 from qec_insitu.data.controls import as_controls, marked_settings
 from qec_insitu.data.experiment import MANIFEST, Experiment
-from qec_insitu.data.journal import Journal
-from qec_insitu.data.output import PathLike, new_folder, write_json, write_text
 from qec_insitu.data.shots import chunk_shots, row_bytes
 from qec_insitu.data.stim_files import circuit_text, error_model, file_text, read_circuit
 from qec_insitu.errors import InputError, warn, whole
+from qec_insitu.files.journal import Journal
+from qec_insitu.files.json_files import write_json
+from qec_insitu.files.outputs import PathLike, new_folder, write_text
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code
 from qec_insitu.simulate import frames

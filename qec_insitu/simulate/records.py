@@ -12,13 +12,13 @@ import pyarrow as pa
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, row_keys, unpack
 from qec_insitu.data.counts import Counts
-from qec_insitu.data.journal import Journal
-from qec_insitu.data.output import PathLike, check_outputs
 from qec_insitu.data.records import control_columns, records_format, write_records
 from qec_insitu.data.shots import row_bytes
 from qec_insitu.data.stim_files import circuit_text
 from qec_insitu.data.tables import Table
 from qec_insitu.errors import InputError, whole
+from qec_insitu.files.journal import Journal
+from qec_insitu.files.outputs import PathLike, check_outputs
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code, syndrome_texts
 from qec_insitu.model.likelihood import Likelihood

@@ -11,7 +11,7 @@ import pytest
 import stim
 
 import qec_insitu as qi
-from qec_insitu.data.output import write_table
+from qec_insitu.files.columns import write_table
 from tests.devices import generated
 
 MODEL = "--code repetition:3 --channel bitflip --set omega=1 --set gamma=0.01"

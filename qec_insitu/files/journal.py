@@ -13,8 +13,8 @@ import stim
 
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.output import PathLike, writing
 from qec_insitu.errors import InsituError, warn
+from qec_insitu.files.outputs import PathLike, writing
 from qec_insitu.version import VERSION
 
 

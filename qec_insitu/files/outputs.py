@@ -1,20 +1,16 @@
 """Writes files whole or not at all, and never over an input."""
 
-import csv
 import glob
 import gzip
-import io
-import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import BinaryIO, TypeAlias
 
-from qec_insitu.data.streams import format_of, is_gzip
 from qec_insitu.errors import InputError, InsituError
-from qec_insitu.result import Columns, plain
+from qec_insitu.files.streams import is_gzip
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -116,33 +112,3 @@ def write_text(path: PathLike, text: str) -> None:
     with new_file(path) as stream:
         data = text.encode(errors="replace")
         stream.write(gzip.compress(data, mtime=0) if is_gzip(Path(path)) else data)
-
-
-def write_json(path: PathLike, fields: Mapping[str, Any]) -> None:
-    write_text(path, json.dumps(plain(fields), indent=2, allow_nan=False) + "\n")
-
-
-def inert(value: Any) -> Any:
-    """Text that a spreadsheet will not run as a formula.
-
-    >>> inert("=1+1"), inert(-1)
-    ("'=1+1", -1)
-    """
-    risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r\n"))
-    return f"'{value}" if risky else value
-
-
-def write_table(path: PathLike, columns: Columns) -> None:
-    """Writes CSV, or TSV or Parquet if the name says so."""
-    if (form := format_of(Path(path))) == "parquet":
-        import pandas as pd
-
-        with new_file(path) as stream:
-            pd.DataFrame(columns).to_parquet(stream)
-        return
-    text = io.StringIO()
-    rows = zip(*(map(inert, plain(values)) for values in columns.values()), strict=True)
-    csv.writer(text, delimiter="\t" if form == "tsv" else ",", lineterminator="\n").writerows(
-        [map(inert, columns), *rows]
-    )
-    write_text(path, text.getvalue())

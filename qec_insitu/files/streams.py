@@ -3,13 +3,12 @@
 import codecs
 import gzip
 import io
-import json
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import IO, cast
 
 from qec_insitu import limits
 from qec_insitu.errors import InputError, gist
@@ -93,18 +92,3 @@ def read_text(path: Path) -> str:
         stream.seek(0)
         data = stream.read()
     return data.decode(_encoding(data), errors="replace").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def read_json(path: Path) -> Any:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(fields := dict(pairs)) < len(pairs):
-            raise ValueError("an object has the same key twice")
-        return fields
-
-    text = read_text(path)
-    try:
-        return json.loads(text, object_pairs_hook=unique)
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply to be read.") from None
-    except ValueError as error:
-        raise InputError(f"{path} is not valid JSON: {gist(error)}.") from None

@@ -1,0 +1,1 @@
+"""Outputs that appear whole, the resume journal, and users' files as streams of bytes or text."""
