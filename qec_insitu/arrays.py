@@ -49,3 +49,11 @@ def connected(linked: Array) -> list[Array]:
 
     count, label = connected_components(linked, directed=False)
     return [np.flatnonzero(label == component) for component in range(count)]
+
+
+def scrambled(values: Array) -> Array:
+    """A 64-bit hash of each integer (SplitMix64's mixer), so that sums of them can name sets."""
+    x = (values.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray(x ^ (x >> np.uint64(31)))

@@ -26,7 +26,7 @@ def command(
     **more: Any,
 ) -> None:
     """The Stim circuit of one round, or of a memory."""
-    from qec_insitu.data.stim_files import circuit_text, file_text
+    from qec_insitu.dem.stim_files import circuit_text, file_text
     from qec_insitu.files.outputs import write_text
 
     options.refuse("with a circuit: Stim simulates Pauli noise only", "exact")

@@ -17,7 +17,7 @@ from qec_insitu.data.binary_shots import APPENDED
 from qec_insitu.data.controls import checked_controls, read_controls
 from qec_insitu.data.shot_formats import FORMATS, read_detections, read_shots
 from qec_insitu.data.shots import Shots, chunk_shots, row_bytes
-from qec_insitu.data.stim_files import Structure, read_structure
+from qec_insitu.dem.stim_files import Structure, read_structure
 from qec_insitu.errors import InputError, gist, listing
 from qec_insitu.files.json_files import read_json
 from qec_insitu.files.outputs import PathLike

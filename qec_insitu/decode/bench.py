@@ -13,19 +13,19 @@ import stim
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.experiment import Experiment, as_experiments
-from qec_insitu.data.stim_files import read_structure
 from qec_insitu.decode.decoders import compile_decoder, compiled_from_text, decoder_names
 from qec_insitu.decode.scores import Benchmark, Tally
 from qec_insitu.decode.tuning import tuner
+from qec_insitu.dem.instructions import rounds_of
+from qec_insitu.dem.layout import layout_of
+from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.stim_files import read_structure
 from qec_insitu.errors import InputError, InsituWarning, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs
 from qec_insitu.files.streams import text_blocks
 from qec_insitu.learning.learned import LEARNED_FROM
 from qec_insitu.learning.learner import learn
-from qec_insitu.learning.mechanisms import Mechanisms
-from qec_insitu.learning.rounds import layout_of
-from qec_insitu.simulate.instructions import rounds_of
 
 
 def bench(

@@ -11,7 +11,7 @@ from qec_insitu.arrays import Array, distinct, pack, unpack
 from qec_insitu.compiled import LANES
 from qec_insitu.decode.graph import Graph
 from qec_insitu.decode.propagation import propagate
-from qec_insitu.learning.mechanisms import attenuation, error_lines, flipped, probability
+from qec_insitu.dem.mechanisms import attenuation, error_lines, flipped, probability
 from qec_insitu.parallel import spans
 
 _TABLE_BITS = 20

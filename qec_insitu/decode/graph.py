@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import stim
 
+from qec_insitu.dem.mechanisms import error_lines, flipped
 from qec_insitu.errors import InputError
-from qec_insitu.learning.mechanisms import error_lines, flipped
 
 _FLOOR = 1e-14
 

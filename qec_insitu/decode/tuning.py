@@ -17,8 +17,8 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots import chunk_shots
 from qec_insitu.decode.decoders import compile_decoder, compiled_from_text, decoder_names
+from qec_insitu.dem.mechanisms import error_lines, flipped
 from qec_insitu.errors import InputError, warn, whole
-from qec_insitu.learning.mechanisms import error_lines, flipped
 
 # Factors on: decomposed errors; other errors in a graph that has an observable; other errors elsewhere. And then the
 # share of each decomposed error that is given back to its edges elsewhere.

@@ -17,7 +17,11 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array, connected, distinct, sum_by
 from qec_insitu.data.controls import as_columns, as_controls, marked_settings
 from qec_insitu.data.experiment import Experiment, as_experiments
-from qec_insitu.data.stim_files import error_model
+from qec_insitu.dem.instructions import add, marked_qubits
+from qec_insitu.dem.locations import TAG, incidence
+from qec_insitu.dem.mechanisms import Mechanisms, attenuation
+from qec_insitu.dem.standard_noise import STANDARD_NOISE, with_standard_noise
+from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.estimate.fitted import Fit, blanked, estimates
 from qec_insitu.estimate.priors import as_prior
@@ -27,12 +31,9 @@ from qec_insitu.estimate.solution import solve
 from qec_insitu.estimate.unknowns import Priors, Space, family
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning.inversion import Inversion, block_variance
-from qec_insitu.learning.locations import TAG, incidence
-from qec_insitu.learning.mechanisms import STANDARD_NOISE, Mechanisms, attenuation
 from qec_insitu.model.channels import BitFlip, Channel, Term, as_channel
 from qec_insitu.model.settings import Settings
-from qec_insitu.simulate.instructions import add, marked_qubits
-from qec_insitu.simulate.noise import at_marks, with_standard_noise
+from qec_insitu.simulate.noise import at_marks
 
 
 def fit_memory(

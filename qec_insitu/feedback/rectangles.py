@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from qec_insitu import limits, parallel
-from qec_insitu.data.stim_files import error_model
 from qec_insitu.decode.decoders import compile_decoder
 from qec_insitu.decode.scores import interval
+from qec_insitu.dem.instructions import has_noise
+from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, whole
 from qec_insitu.files.columns import Columns, to_columns, to_rows
 from qec_insitu.model.channels import Channel, as_channel
@@ -18,7 +19,6 @@ from qec_insitu.model.codes import Code
 from qec_insitu.result import Result
 from qec_insitu.simulate.circuits import circuit
 from qec_insitu.simulate.experiments import sample_circuit
-from qec_insitu.simulate.instructions import has_noise
 
 _ENOUGH_ERRORS = 1000
 _CONTENDERS = 3

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qec_insitu.arrays import Array
+from qec_insitu.dem.layout import Layout
 from qec_insitu.learning.inversion import Inversion
-from qec_insitu.learning.rounds import Layout
 
 _LAGS = 3
 _SIGMAS = 4.0

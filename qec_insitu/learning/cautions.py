@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from qec_insitu.data.experiment import Experiment
+from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.learning.inversion import Inversion
-from qec_insitu.learning.mechanisms import Mechanisms
 
 _FEW_SHOTS = 2000
 _SAMPLE = 2**14

@@ -7,9 +7,9 @@ from statistics import NormalDist
 import numpy as np
 
 from qec_insitu.arrays import Array
+from qec_insitu.dem.mechanisms import probability
 from qec_insitu.files.columns import Columns
 from qec_insitu.learning.inversion import Inversion
-from qec_insitu.learning.mechanisms import probability
 from qec_insitu.parallel import spans
 
 FALSE_ALARM = 0.001

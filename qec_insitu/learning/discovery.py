@@ -14,11 +14,11 @@ import numpy as np
 
 from qec_insitu import parallel
 from qec_insitu.data.shots import Shots
+from qec_insitu.dem.mechanisms import Mechanisms, flipped, padded
 from qec_insitu.errors import warn
 from qec_insitu.learning.background import Background
 from qec_insitu.learning.check import FALSE_ALARM, Check
 from qec_insitu.learning.inversion import DEGREES_OF_FREEDOM, Inversion
-from qec_insitu.learning.mechanisms import Mechanisms, flipped, padded
 
 Set = tuple[int, ...]
 

@@ -15,13 +15,13 @@ import stim
 
 from qec_insitu import limits
 from qec_insitu.arrays import connected
-from qec_insitu.data.stim_files import file_text
+from qec_insitu.dem.locations import Locations, incidence
+from qec_insitu.dem.standard_noise import noisy_circuit
+from qec_insitu.dem.stim_files import file_text
 from qec_insitu.errors import InputError, listing
 from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.learned import LearnedModel
-from qec_insitu.learning.locations import Locations, incidence
-from qec_insitu.learning.mechanisms import noisy_circuit
 from qec_insitu.result import Result, with_error
 
 

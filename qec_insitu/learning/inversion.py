@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from qec_insitu import limits, parallel
-from qec_insitu.arrays import Array
+from qec_insitu.arrays import Array, scrambled
 from qec_insitu.compiled import kernel
 from qec_insitu.data.shots import Shots
 from qec_insitu.learning.parity import Parities, count_parities
@@ -22,14 +22,6 @@ from qec_insitu.learning.parity import Parities, count_parities
 BLOCKS = 64
 DEGREES_OF_FREEDOM = 40
 """Of a variance from the successive differences of that many blocks."""
-
-
-def scrambled(values: Array) -> Array:
-    """A 64-bit hash of each integer (SplitMix64's mixer), so that sums of them can name sets."""
-    x = (values.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
-    return np.asarray(x ^ (x >> np.uint64(31)))
 
 
 class Subsets:

@@ -11,16 +11,16 @@ import numpy as np
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.stim_files import Structure, file_text
+from qec_insitu.dem.instructions import has_noise
+from qec_insitu.dem.layout import Layout
+from qec_insitu.dem.mechanisms import Mechanisms, probability
+from qec_insitu.dem.stim_files import Structure, file_text
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, write_table
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.check import Check
 from qec_insitu.learning.drift import Timeline
-from qec_insitu.learning.mechanisms import Mechanisms, probability
-from qec_insitu.learning.rounds import Layout
 from qec_insitu.result import Result, with_error
-from qec_insitu.simulate.instructions import has_noise
 
 if TYPE_CHECKING:
     import pandas as pd

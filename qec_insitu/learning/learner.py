@@ -10,6 +10,8 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.experiment import Experiment, as_experiments
 from qec_insitu.data.shots import Shots
+from qec_insitu.dem.layout import Layout, kinship, layout_of, translation_keys
+from qec_insitu.dem.mechanisms import LARGEST_PROBABILITY, Mechanisms, attenuation
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery, pooling
@@ -19,8 +21,6 @@ from qec_insitu.learning.check import band_for, check
 from qec_insitu.learning.drift import Timeline, find_changes
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.learned import LearnedModel
-from qec_insitu.learning.mechanisms import LARGEST_PROBABILITY, Mechanisms, attenuation
-from qec_insitu.learning.rounds import Layout, kinship, layout_of, translation_keys
 
 _LEVEL_TOLERANCE = 0.1
 _SMALLEST = 1e-12

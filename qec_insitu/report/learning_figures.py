@@ -9,10 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from qec_insitu.dem.mechanisms import probability
 from qec_insitu.files.columns import to_rows
 from qec_insitu.learning.error_budget import ErrorBudget, short_name
 from qec_insitu.learning.learned import LearnedModel
-from qec_insitu.learning.mechanisms import probability
 from qec_insitu.report.style import BLUE, GREY, RED, SCALE, Panel, colour, ranked
 from qec_insitu.result import Z95
 

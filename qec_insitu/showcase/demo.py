@@ -8,14 +8,14 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.data.experiment import Experiment
-from qec_insitu.data.stim_files import file_text
 from qec_insitu.decode.bench import bench
+from qec_insitu.dem.locations import Locations
+from qec_insitu.dem.stim_files import file_text
 from qec_insitu.estimate.fit import fit
 from qec_insitu.estimate.validate import validate
 from qec_insitu.files.outputs import PathLike, new_folder, write_text
 from qec_insitu.learning.error_budget import error_budget
 from qec_insitu.learning.learner import learn
-from qec_insitu.learning.locations import Locations
 from qec_insitu.model.channels import BitFlip
 from qec_insitu.model.codes import Code
 from qec_insitu.result import with_error

@@ -6,15 +6,16 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import stim
 
-from qec_insitu.data.stim_files import read_circuit
+from qec_insitu.dem.instructions import add
+from qec_insitu.dem.standard_noise import with_standard_noise
+from qec_insitu.dem.stim_files import read_circuit
 from qec_insitu.errors import InputError, whole
 from qec_insitu.model import surface
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import PAULIS, Code, as_code
 from qec_insitu.model.logicals import logical_supports
 from qec_insitu.model.settings import Rotation, Settings
-from qec_insitu.simulate.instructions import add
-from qec_insitu.simulate.noise import with_channel, with_standard_noise
+from qec_insitu.simulate.noise import with_channel
 
 
 def circuit(

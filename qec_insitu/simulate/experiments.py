@@ -12,7 +12,9 @@ from qec_insitu.arrays import Array, unpack
 from qec_insitu.data.controls import as_controls, marked_settings
 from qec_insitu.data.experiment import MANIFEST, Experiment
 from qec_insitu.data.shots import chunk_shots, row_bytes
-from qec_insitu.data.stim_files import circuit_text, error_model, file_text, read_circuit
+from qec_insitu.dem.instructions import has_noise, marked_qubits
+from qec_insitu.dem.standard_noise import with_standard_noise
+from qec_insitu.dem.stim_files import circuit_text, error_model, file_text, read_circuit
 from qec_insitu.errors import InputError, warn, whole
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.json_files import write_json
@@ -21,8 +23,7 @@ from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code
 from qec_insitu.simulate import frames
 from qec_insitu.simulate.circuits import marked_circuit
-from qec_insitu.simulate.instructions import has_noise, marked_qubits
-from qec_insitu.simulate.noise import with_channel, with_standard_noise
+from qec_insitu.simulate.noise import with_channel
 
 _WRITTEN = ("circuit.stim", "detection_events.b8", "obs_flips_actual.01", "controls.json", MANIFEST)
 

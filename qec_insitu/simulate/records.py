@@ -14,8 +14,8 @@ from qec_insitu.arrays import Array, row_keys, unpack
 from qec_insitu.data.counts import Counts
 from qec_insitu.data.records import control_columns, records_format, write_records
 from qec_insitu.data.shots import row_bytes
-from qec_insitu.data.stim_files import circuit_text
 from qec_insitu.data.tables import Table
+from qec_insitu.dem.stim_files import circuit_text
 from qec_insitu.errors import InputError, whole
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs

@@ -8,9 +8,9 @@ import stim
 from scipy.stats import chi2_contingency
 
 import qec_insitu as qi
-from qec_insitu.data.stim_files import circuit_text
+from qec_insitu.dem.standard_noise import with_standard_noise
+from qec_insitu.dem.stim_files import circuit_text
 from qec_insitu.simulate.frames import with_coins
-from qec_insitu.simulate.noise import with_standard_noise
 from tests import oracle
 from tests.devices import generated
 

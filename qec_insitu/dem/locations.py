@@ -9,9 +9,9 @@ import scipy.sparse
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.stim_files import error_model
-from qec_insitu.learning.mechanisms import attenuation, error_lines, flipped
-from qec_insitu.simulate.instructions import instructions, is_noise, is_operation, qubits_of, rewritten
+from qec_insitu.dem.instructions import instructions, is_noise, is_operation, qubits_of, rewritten
+from qec_insitu.dem.mechanisms import attenuation, error_lines, flipped
+from qec_insitu.dem.stim_files import error_model
 
 TAG = "place "
 

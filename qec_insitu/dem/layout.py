@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qec_insitu.arrays import Array
-from qec_insitu.learning.inversion import scrambled
-from qec_insitu.learning.mechanisms import Mechanisms
+from qec_insitu.arrays import Array, scrambled
+from qec_insitu.dem.mechanisms import Mechanisms
 
 
 @dataclass(frozen=True, eq=False)

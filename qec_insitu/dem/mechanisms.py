@@ -12,12 +12,10 @@ import stim
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.data.stim_files import Structure, error_model
+from qec_insitu.dem.standard_noise import noisy_circuit
+from qec_insitu.dem.stim_files import Structure, error_model
 from qec_insitu.errors import InputError
-from qec_insitu.simulate.instructions import has_noise
-from qec_insitu.simulate.noise import with_standard_noise
 
-STANDARD_NOISE = 0.001
 LARGEST_PROBABILITY = 0.499
 
 _ERROR = re.compile(r"^(error(?:\[[^\]]*\])?)\(([^)]*)\)(.*)$", re.MULTILINE)
@@ -53,10 +51,6 @@ def error_lines(dem: stim.DetectorErrorModel) -> tuple[list[tuple[str, str, str]
     for kind, count in (("detector D", dem.num_detectors), ("logical_observable L", dem.num_observables)):
         declared += [f"{kind}{count - 1}"] if count > 0 and f"{kind[-1]}{count - 1}" not in named else []
     return _ERROR.findall(text), "\n".join(declared)
-
-
-def noisy_circuit(circuit: stim.Circuit) -> stim.Circuit:
-    return circuit if has_noise(circuit) else with_standard_noise(circuit, STANDARD_NOISE)
 
 
 def padded(sets: Sequence[Sequence[int]]) -> Array:
