@@ -1,7 +1,7 @@
 # The public API. Type checkers read this list, and so does `__init__.py`.
 
-from .data.experiment import Experiment as Experiment
-from .data.records import read_records as read_records
+from .data.records.reading import read_records as read_records
+from .data.shots.experiment import Experiment as Experiment
 from .decode.bench import bench as bench
 from .decode.scores import Benchmark as Benchmark
 from .decode.tuning import tune as tune

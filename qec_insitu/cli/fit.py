@@ -39,7 +39,7 @@ def command(
     **more: Any,
 ) -> None:
     """Estimate a channel's parameters, from records or from noisy memory experiments."""
-    from qec_insitu.data.experiment import as_experiments
+    from qec_insitu.data.shots.experiment import as_experiments
     from qec_insitu.files.columns import write_table
     from qec_insitu.files.outputs import check_outputs
 

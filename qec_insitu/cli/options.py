@@ -173,7 +173,7 @@ def controls_of(controls: str | None, **lists: list[float] | None) -> dict[str, 
 
 
 def experiments_of(folders: Iterable[str], registers: str | None, **files: Any) -> list[qi.Experiment]:
-    from qec_insitu.data.experiment import as_experiments
+    from qec_insitu.data.shots.experiment import as_experiments
 
     files["registers"] = [name.strip() for name in registers.split(",")] if registers else None
     if folders:

@@ -38,7 +38,7 @@ def command(
     """Sample records of a code, or experiments of a circuit."""
     import numpy as np
 
-    from qec_insitu.data.experiment import is_experiment_file
+    from qec_insitu.data.shots.experiment import is_experiment_file
     from qec_insitu.files.outputs import check_outputs
 
     if (code is None) == (circuit is None) or (code and not channel):

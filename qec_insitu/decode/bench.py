@@ -12,7 +12,7 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.experiment import Experiment, as_experiments
+from qec_insitu.data.shots.experiment import Experiment, as_experiments
 from qec_insitu.decode.decoders import compile_decoder, compiled_from_text, decoder_names
 from qec_insitu.decode.scores import Benchmark, Tally
 from qec_insitu.decode.tuning import tuner

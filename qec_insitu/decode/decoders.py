@@ -14,7 +14,7 @@ import pymatching
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots import row_bytes
+from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.decode.best import compile_best
 from qec_insitu.decode.graph import Graph
 from qec_insitu.errors import InputError, gist, listing

@@ -9,9 +9,9 @@ from scipy.special import softmax
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.counts import Counts
-from qec_insitu.data.records import count_records, count_windows
-from qec_insitu.data.tables import Table
+from qec_insitu.data.records.counts import Counts
+from qec_insitu.data.records.reading import count_records, count_windows
+from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.estimate import mle
 from qec_insitu.estimate.fit import warn_of_prior

@@ -6,8 +6,8 @@ import numpy as np
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.records import count_records, count_windows
-from qec_insitu.data.tables import Table
+from qec_insitu.data.records.reading import count_records, count_windows
+from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.estimate import mle, tracking
 from qec_insitu.estimate.fitted import Fit

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, xlogy
 
 from qec_insitu.arrays import Array, sum_by
-from qec_insitu.data.counts import Counts
+from qec_insitu.data.records.counts import Counts
 from qec_insitu.files.columns import Columns, to_columns, to_rows
 from qec_insitu.model.codes import all_syndromes, syndrome_texts
 from qec_insitu.model.likelihood import Likelihood

@@ -15,8 +15,8 @@ from scipy.special import chdtrc
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, connected, distinct, sum_by
-from qec_insitu.data.controls import as_columns, as_controls, marked_settings
-from qec_insitu.data.experiment import Experiment, as_experiments
+from qec_insitu.data.records.controls import as_columns, as_controls, marked_settings
+from qec_insitu.data.shots.experiment import Experiment, as_experiments
 from qec_insitu.dem.instructions import add, marked_qubits
 from qec_insitu.dem.locations import TAG, incidence
 from qec_insitu.dem.mechanisms import Mechanisms, attenuation

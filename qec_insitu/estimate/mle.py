@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.controls import as_controls
+from qec_insitu.data.records.controls import as_controls
 from qec_insitu.errors import listing
 from qec_insitu.estimate import design
 from qec_insitu.estimate.fitted import Fit, blanked, estimates

@@ -12,9 +12,9 @@ import numpy as np
 
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.counts import Counts
-from qec_insitu.data.records import count_records
-from qec_insitu.data.tables import Table
+from qec_insitu.data.records.counts import Counts
+from qec_insitu.data.records.reading import count_records
+from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, gist, warn
 from qec_insitu.estimate.belief import Belief
 from qec_insitu.estimate.design import information

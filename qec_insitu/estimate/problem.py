@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array, distinct, sum_by
-from qec_insitu.data.counts import Counts
+from qec_insitu.data.records.counts import Counts
 from qec_insitu.errors import InputError
 from qec_insitu.estimate.unknowns import Space, Unknowns
 from qec_insitu.model.codes import syndrome_texts

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.counts import Counts
+from qec_insitu.data.records.counts import Counts
 from qec_insitu.estimate.fitted import Fit, estimates
 from qec_insitu.estimate.goodness import FEW_ROUNDS, Validation, goodness
 from qec_insitu.estimate.mle import cancelling

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qec_insitu import parallel
-from qec_insitu.data.records import count_records
-from qec_insitu.data.tables import Table
+from qec_insitu.data.records.reading import count_records
+from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, whole
 from qec_insitu.estimate.goodness import ALPHA, Validation, goodness
 from qec_insitu.files.journal import Journal

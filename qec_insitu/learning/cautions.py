@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qec_insitu.data.experiment import Experiment
+from qec_insitu.data.shots.experiment import Experiment
 from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.learning.inversion import Inversion

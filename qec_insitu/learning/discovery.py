@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from qec_insitu import parallel
-from qec_insitu.data.shots import Shots
+from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import Mechanisms, flipped, padded
 from qec_insitu.errors import warn
 from qec_insitu.learning.background import Background

@@ -7,7 +7,7 @@ import numpy as np
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, sum_by
-from qec_insitu.data.shots import Shots
+from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.layout import Layout
 from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.parity import Parities, count_parities

@@ -16,7 +16,7 @@ import numpy as np
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array, scrambled
 from qec_insitu.compiled import kernel
-from qec_insitu.data.shots import Shots
+from qec_insitu.data.shots.packed import Shots
 from qec_insitu.learning.parity import Parities, count_parities
 
 BLOCKS = 64

@@ -8,8 +8,8 @@ import numpy as np
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.experiment import Experiment, as_experiments
-from qec_insitu.data.shots import Shots
+from qec_insitu.data.shots.experiment import Experiment, as_experiments
+from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.layout import Layout, kinship, layout_of, translation_keys
 from qec_insitu.dem.mechanisms import LARGEST_PROBABILITY, Mechanisms, attenuation
 from qec_insitu.errors import InputError, warn

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import kernel
-from qec_insitu.data.shots import Shots, chunk_shots
+from qec_insitu.data.shots.packed import Shots, chunk_shots
 
 _TILE_WORDS = 256
 

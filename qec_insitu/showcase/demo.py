@@ -7,7 +7,7 @@ import numpy as np
 import stim
 
 from qec_insitu import parallel
-from qec_insitu.data.experiment import Experiment
+from qec_insitu.data.shots.experiment import Experiment
 from qec_insitu.decode.bench import bench
 from qec_insitu.dem.locations import Locations
 from qec_insitu.dem.stim_files import file_text

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.counts import Counts
+from qec_insitu.data.records.counts import Counts
 from qec_insitu.errors import whole
 from qec_insitu.estimate.compare import evidence_curve
 from qec_insitu.estimate.priors import Uniform

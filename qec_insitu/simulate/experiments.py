@@ -9,9 +9,9 @@ import stim
 
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array, unpack
-from qec_insitu.data.controls import as_controls, marked_settings
-from qec_insitu.data.experiment import MANIFEST, Experiment
-from qec_insitu.data.shots import chunk_shots, row_bytes
+from qec_insitu.data.records.controls import as_controls, marked_settings
+from qec_insitu.data.shots.experiment import MANIFEST, Experiment
+from qec_insitu.data.shots.packed import chunk_shots, row_bytes
 from qec_insitu.dem.instructions import has_noise, marked_qubits
 from qec_insitu.dem.standard_noise import with_standard_noise
 from qec_insitu.dem.stim_files import circuit_text, error_model, file_text, read_circuit

@@ -11,10 +11,11 @@ import pyarrow as pa
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, row_keys, unpack
-from qec_insitu.data.counts import Counts
-from qec_insitu.data.records import control_columns, records_format, write_records
-from qec_insitu.data.shots import row_bytes
-from qec_insitu.data.tables import Table
+from qec_insitu.data.records.counts import Counts
+from qec_insitu.data.records.reading import control_columns
+from qec_insitu.data.records.tables import Table
+from qec_insitu.data.records.writing import records_format, write_records
+from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.dem.stim_files import circuit_text
 from qec_insitu.errors import InputError, whole
 from qec_insitu.files.journal import Journal

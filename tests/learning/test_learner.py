@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qec_insitu as qi
-from qec_insitu.data.shots import Shots
+from qec_insitu.data.shots.packed import Shots
 from qec_insitu.learning.parity import count_parities
 from tests.devices import experiment, generated, rescaled, shots_of, uneven
 from tests.oracle import mechanisms_of

@@ -11,8 +11,8 @@ import numpy as np
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array, pack
-from qec_insitu.data.binary_shots import APPENDED
-from qec_insitu.data.shots import row_bytes
+from qec_insitu.data.shots.binary_formats import APPENDED
+from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.errors import InputError, gist
 from qec_insitu.files.streams import BLOCK, format_of, open_bytes
 from qec_insitu.parallel import spans

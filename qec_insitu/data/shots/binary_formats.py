@@ -10,7 +10,7 @@ import numpy as np
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots import Shots, row_bytes, spool
+from qec_insitu.data.shots.packed import Shots, row_bytes, spool
 from qec_insitu.errors import InputError, gist, warn
 from qec_insitu.files.streams import BLOCK, blocks, is_gzip, open_bytes
 

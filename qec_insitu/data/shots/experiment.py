@@ -13,10 +13,10 @@ import stim
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.data.binary_shots import APPENDED
-from qec_insitu.data.controls import checked_controls, read_controls
-from qec_insitu.data.shot_formats import FORMATS, read_detections, read_shots
-from qec_insitu.data.shots import Shots, chunk_shots, row_bytes
+from qec_insitu.data.records.controls import checked_controls, read_controls
+from qec_insitu.data.shots.binary_formats import APPENDED
+from qec_insitu.data.shots.formats import FORMATS, read_detections, read_shots
+from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.dem.stim_files import Structure, read_structure
 from qec_insitu.errors import InputError, gist, listing
 from qec_insitu.files.json_files import read_json

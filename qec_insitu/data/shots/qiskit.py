@@ -14,8 +14,8 @@ import numpy as np
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array, pack
-from qec_insitu.data.array_shots import read_header
-from qec_insitu.data.shots import Shots, chunk_shots, row_bytes
+from qec_insitu.data.shots.array_formats import read_header
+from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.errors import InputError, gist, listing
 from qec_insitu.parallel import spans
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from qec_insitu.arrays import Array, pack
-from qec_insitu.data.binary_shots import APPENDED, parse_with_stim
-from qec_insitu.data.shots import chunk_shots
+from qec_insitu.data.shots.binary_formats import APPENDED, parse_with_stim
+from qec_insitu.data.shots.packed import chunk_shots
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.streams import text_blocks
 from qec_insitu.parallel import spans

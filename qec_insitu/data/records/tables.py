@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qec_insitu import limits
-from qec_insitu.data.cells import Cells, column_name, known_columns
+from qec_insitu.data.records.cells import Cells, column_name, known_columns
 from qec_insitu.errors import InputError, gist, listing
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.files.streams import format_of, open_bytes, text_blocks

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qec_insitu.data import array_shots, binary_shots, qiskit, text_shots
-from qec_insitu.data.shots import Shots
+from qec_insitu.data.shots import array_formats, binary_formats, qiskit, text_formats
+from qec_insitu.data.shots.packed import Shots
 from qec_insitu.errors import InputError
 from qec_insitu.files.json_files import read_json
 from qec_insitu.files.streams import format_of
@@ -30,7 +30,7 @@ def read_shots(source: Any, width: int, what: str, *, spare: int = 0, registers:
     elif is_file:
         shots = _read_file(where := Path(source), width, what, spare, registers)
     else:
-        shots = Shots.in_memory(array_shots.packed_rows(source, width, what, where, spare), width)
+        shots = Shots.in_memory(array_formats.packed_rows(source, width, what, where, spare), width)
     if not shots.count:
         raise InputError(f"{where} holds 0 shots; at least one of {width:,} {what} is needed.")
     return shots
@@ -39,21 +39,21 @@ def read_shots(source: Any, width: int, what: str, *, spare: int = 0, registers:
 def _read_file(path: Path, width: int, what: str, spare: int, registers: Sequence[str] | None) -> Shots:
     match form := format_of(path):
         case "b8":
-            return binary_shots.read_b8(path, width, what, spare)
+            return binary_formats.read_b8(path, width, what, spare)
         case "json" if what == "measurements":
             return qiskit.read_qiskit(read_json(path), width, registers, path)
         case "json":
             raise InputError(f"{path} would be a Qiskit result, which holds measurements: pass it as --measurements.")
         case "01":
-            chunks = text_shots.zero_one_chunks(path, width, what, spare)
+            chunks = text_formats.zero_one_chunks(path, width, what, spare)
         case "ptb64":
-            chunks = binary_shots.ptb64_chunks(path, width, what, spare)
+            chunks = binary_formats.ptb64_chunks(path, width, what, spare)
         case "r8":
-            chunks = binary_shots.r8_chunks(path, width, what)
+            chunks = binary_formats.r8_chunks(path, width, what)
         case "hits" | "dets":
-            chunks = text_shots.sparse_chunks(path, form, **{_DETS_SIZE.get(what, "num_measurements"): width})
+            chunks = text_formats.sparse_chunks(path, form, **{_DETS_SIZE.get(what, "num_measurements"): width})
         case "npy" | "npz":
-            chunks = array_shots.npy_chunks(path, width, what, spare)
+            chunks = array_formats.npy_chunks(path, width, what, spare)
         case _:
             raise InputError(f"{path} has no known extension. Use one of {', '.join(FORMATS)}, with or without .gz.")
     return Shots.spooled(chunks, width)
@@ -64,8 +64,8 @@ def read_detections(source: Any, detectors: int, observables: int, appended: boo
     if appended and not observables:
         raise InputError("--appended_observables was given, and the circuit has no observable.")
     is_dets = isinstance(source, str | os.PathLike) and format_of(Path(source)) == "dets"
-    if is_dets and observables and (appended or text_shots.names_observables(Path(source))):
-        chunks = text_shots.sparse_chunks(Path(source), "dets", num_detectors=detectors, num_observables=observables)
+    if is_dets and observables and (appended or text_formats.names_observables(Path(source))):
+        chunks = text_formats.sparse_chunks(Path(source), "dets", num_detectors=detectors, num_observables=observables)
         both = Shots.spooled(chunks, detectors + observables)
     elif appended:
         both = read_shots(source, detectors + observables, "detectors and observables")

@@ -1,0 +1,1 @@
+"""Records: one syndrome a round from a small code, with that round's controls."""

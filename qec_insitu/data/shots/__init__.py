@@ -1,0 +1,1 @@
+"""Experiments: packed shots of any circuit, and the formats that they come in."""
