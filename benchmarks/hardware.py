@@ -9,7 +9,7 @@ import stim
 
 import qec_insitu as qi
 from benchmarks.measure import claim
-from qec_insitu.decode.decoders import compile_decoder
+from qec_insitu.decoding.decoders import compile_decoder
 
 
 def googles(folder: Path, run: qi.Experiment) -> dict[str, int]:

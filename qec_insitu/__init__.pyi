@@ -2,9 +2,9 @@
 
 from .data.records.reading import read_records as read_records
 from .data.shots.experiment import Experiment as Experiment
-from .decode.bench import bench as bench
-from .decode.scores import Benchmark as Benchmark
-from .decode.tuning import tune as tune
+from .decoding.bench import bench as bench
+from .decoding.scores import Benchmark as Benchmark
+from .decoding.tuning import tune as tune
 from .errors import InputError as InputError
 from .errors import InsituError as InsituError
 from .errors import InsituWarning as InsituWarning
@@ -20,13 +20,9 @@ from .estimate.priors import Normal as Normal
 from .estimate.priors import Uniform as Uniform
 from .estimate.qinfer import QInferModel as QInferModel
 from .estimate.validate import validate as validate
-from .feedback.control import ControlRuns as ControlRuns
-from .feedback.control import control as control
 from .feedback.loop import closed_loop as closed_loop
-from .feedback.plan import Plan as Plan
-from .feedback.plan import plan as plan
-from .feedback.rectangles import SurfacePlan as SurfacePlan
-from .feedback.rectangles import plan_surface as plan_surface
+from .feedback.runs import ControlRuns as ControlRuns
+from .feedback.runs import control as control
 from .feedback.strategies import Strategy as Strategy
 from .learning.error_budget import ErrorBudget as ErrorBudget
 from .learning.error_budget import error_budget as error_budget
@@ -44,6 +40,10 @@ from .model.codes import Code as Code
 from .model.probabilities import Probabilities as Probabilities
 from .model.probabilities import probs as probs
 from .parallel import cluster as cluster
+from .planning.rectangles import SurfacePlan as SurfacePlan
+from .planning.rectangles import plan_surface as plan_surface
+from .planning.rounds import Plan as Plan
+from .planning.rounds import plan as plan
 from .showcase.demo import demo as demo
 from .showcase.paper import paper as paper
 from .showcase.story import Story as Story

@@ -92,6 +92,6 @@ def _beside(path: str, infix: str) -> str:
 def _tuner(dem: Any, decoder: str | None, seed: int, workers: Any) -> Callable[[Any], Any]:
     if decoder is None:
         return lambda model: model
-    from qec_insitu.decode.tuning import tuner
+    from qec_insitu.decoding.tuning import tuner
 
     return tuner(dem, decoder, None, seed, workers)

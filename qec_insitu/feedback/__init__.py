@@ -1,1 +1,1 @@
-"""Control strategies, the closed loop and planning."""
+"""The closed loop, its strategies, and simulated runs of it."""

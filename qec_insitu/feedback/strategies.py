@@ -8,7 +8,7 @@ import numpy as np
 
 from qec_insitu.errors import InputError
 from qec_insitu.estimate.belief import Belief
-from qec_insitu.feedback.budget import Budget
+from qec_insitu.feedback.risk_budget import RiskBudget
 from qec_insitu.model.settings import Rotation
 
 PAPER_TAU = 0.718
@@ -44,7 +44,7 @@ STRATEGIES: dict[str, Callable[[float | None, float | None], Strategy]] = {
     "unitary": lambda tau, risk: Simple(tau or PAPER_TAU, random=False, cancel=True),
     "tau": lambda tau, risk: Simple(tau or PAPER_LONGEST_TAU, random=True, cancel=False),
     "unitary_tau": lambda tau, risk: Simple(tau or PAPER_LONGEST_TAU, random=True, cancel=True),
-    "budget": lambda tau, risk: Budget(0.0025 if risk is None else risk, tau or PAPER_LONGEST_TAU),
+    "budget": lambda tau, risk: RiskBudget(0.0025 if risk is None else risk, tau or PAPER_LONGEST_TAU),
 }
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qec_insitu.estimate.unknowns import family
-from qec_insitu.feedback.control import ControlRuns
-from qec_insitu.feedback.plan import Plan
+from qec_insitu.feedback.runs import ControlRuns
+from qec_insitu.planning.rounds import Plan
 from qec_insitu.report.style import BLUE, GREY, ORANGE, Panel, banded, greek
 
 

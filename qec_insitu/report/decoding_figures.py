@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from qec_insitu.decode.scores import Benchmark
-from qec_insitu.feedback.rectangles import SurfacePlan
+from qec_insitu.decoding.scores import Benchmark
+from qec_insitu.planning.rectangles import SurfacePlan
 from qec_insitu.report.style import BLUE, GREY, Panel, banded, colour, ranked
 
 

@@ -8,7 +8,7 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.data.shots.experiment import Experiment
-from qec_insitu.decode.bench import bench
+from qec_insitu.decoding.bench import bench
 from qec_insitu.dem.locations import Locations
 from qec_insitu.dem.stim_files import file_text
 from qec_insitu.estimate.fit import fit

@@ -17,8 +17,7 @@ from qec_insitu.errors import whole
 from qec_insitu.estimate.compare import evidence_curve
 from qec_insitu.estimate.priors import Uniform
 from qec_insitu.estimate.unknowns import Unknowns
-from qec_insitu.feedback.control import control
-from qec_insitu.feedback.plan import longest_round, risk_at
+from qec_insitu.feedback.runs import control
 from qec_insitu.feedback.strategies import PAPER_TAU
 from qec_insitu.files.columns import write_table
 from qec_insitu.files.outputs import PathLike, new_folder
@@ -28,6 +27,7 @@ from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.model.qubit import pauli_errors
 from qec_insitu.model.risk import risk
 from qec_insitu.model.settings import Settings
+from qec_insitu.planning.rounds import longest_round, risk_at
 from qec_insitu.report import paper_figures
 from qec_insitu.report.style import rendered, style
 from qec_insitu.showcase.story import Story

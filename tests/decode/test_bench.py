@@ -7,8 +7,8 @@ import sinter
 import stim
 
 import qec_insitu as qi
-from qec_insitu.decode.decoders import compile_decoder
-from qec_insitu.decode.propagation import propagate
+from qec_insitu.decoding.decoders import compile_decoder
+from qec_insitu.decoding.propagation import propagate
 from tests.devices import experiment, generated, shots_of, uneven
 
 

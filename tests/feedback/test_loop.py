@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import binom
 
 import qec_insitu as qi
-from qec_insitu.feedback.budget import Budget, best_detunings
+from qec_insitu.feedback.risk_budget import RiskBudget, best_detunings
 from tests.devices import PAPER_PRIORS
 from tests.oracle import flip_chance
 
@@ -41,7 +41,7 @@ def test_the_search_finds_the_closed_form():
     chance = 0.016421  # 3P² − 2P³ = 0.0008
     rng = np.random.default_rng(3)
     ((searched, detuning),) = best_detunings(posterior, 0.0008, 100, rng)
-    for tau, omega_c in (Budget(0.0008, 100).choose(posterior, rng), (searched, 1 + detuning[0])):
+    for tau, omega_c in (RiskBudget(0.0008, 100).choose(posterior, rng), (searched, 1 + detuning[0])):
         assert tau == pytest.approx(chance / 0.03, rel=0.15)
         assert flip_chance(1 - np.ravel(omega_c)[0], 0.01, tau) == pytest.approx(chance, rel=0.05)
 

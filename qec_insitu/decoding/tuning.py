@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import chunk_shots
-from qec_insitu.decode.decoders import compile_decoder, compiled_from_text, decoder_names
+from qec_insitu.decoding.decoders import compile_decoder, compiled_from_text, decoder_names
 from qec_insitu.dem.mechanisms import error_lines, flipped
 from qec_insitu.errors import InputError, warn, whole
 

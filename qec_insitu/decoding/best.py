@@ -9,8 +9,8 @@ import stim
 
 from qec_insitu.arrays import Array, distinct, pack, unpack
 from qec_insitu.compiled import LANES
-from qec_insitu.decode.graph import Graph
-from qec_insitu.decode.propagation import propagate
+from qec_insitu.decoding.graph import Graph
+from qec_insitu.decoding.propagation import propagate
 from qec_insitu.dem.mechanisms import attenuation, error_lines, flipped, probability
 from qec_insitu.parallel import spans
 

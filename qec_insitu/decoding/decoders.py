@@ -15,8 +15,8 @@ import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import row_bytes
-from qec_insitu.decode.best import compile_best
-from qec_insitu.decode.graph import Graph
+from qec_insitu.decoding.best import compile_best
+from qec_insitu.decoding.graph import Graph
 from qec_insitu.errors import InputError, gist, listing
 
 Decode: TypeAlias = Callable[[Array], Array]

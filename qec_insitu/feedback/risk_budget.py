@@ -19,7 +19,7 @@ from qec_insitu.model.settings import Rotation, Settings
 _DRAWS = 48
 
 
-class Budget:
+class RiskBudget:
     """Detunes to either side of the estimate in turn, by what the risk allows.
 
     `bitflip` has a closed form. Any other channel gets a search for the most expected information, repeated as the

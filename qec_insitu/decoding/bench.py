@@ -13,9 +13,9 @@ import stim
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.experiment import Experiment, as_experiments
-from qec_insitu.decode.decoders import compile_decoder, compiled_from_text, decoder_names
-from qec_insitu.decode.scores import Benchmark, Tally
-from qec_insitu.decode.tuning import tuner
+from qec_insitu.decoding.decoders import compile_decoder, compiled_from_text, decoder_names
+from qec_insitu.decoding.scores import Benchmark, Tally
+from qec_insitu.decoding.tuning import tuner
 from qec_insitu.dem.instructions import rounds_of
 from qec_insitu.dem.layout import layout_of
 from qec_insitu.dem.mechanisms import Mechanisms

@@ -17,8 +17,8 @@ from qec_insitu.estimate.posterior import Posterior
 from qec_insitu.estimate.priors import Normal, Uniform
 from qec_insitu.estimate.qubit_posteriors import QubitPosteriors
 from qec_insitu.estimate.unknowns import Priors, Unknowns
-from qec_insitu.feedback.budget import Budget
 from qec_insitu.feedback.loop import as_settings, steps
+from qec_insitu.feedback.risk_budget import RiskBudget
 from qec_insitu.feedback.strategies import Strategy, as_strategy
 from qec_insitu.files.columns import Columns
 from qec_insitu.model.channels import TURNS, Channel, as_channel
@@ -141,7 +141,7 @@ def control(
         "survival_low": np.maximum(mean - margin, 0),
         "survival_high": np.minimum(mean + margin, 1),
     }
-    if isinstance(job.strategy, Budget) and risks.mean() > 1.5 * job.strategy.risk:
+    if isinstance(job.strategy, RiskBudget) and risks.mean() > 1.5 * job.strategy.risk:
         warn(f"the mean risk of {risks.mean():.2g} is beyond the budget. Are the true values within the priors?")
     return ControlRuns(
         strategy if isinstance(strategy, str) else type(strategy).__name__,

@@ -1,0 +1,1 @@
+"""Plans made before a run: round lengths, settings and code shapes."""
