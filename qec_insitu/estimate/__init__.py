@@ -1,1 +1,1 @@
-"""Channel parameters: validation, maximum likelihood, particles, QInfer and model choice."""
+"""A channel's parameters, from records and from noisy memories."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from qec_insitu import parallel
 from qec_insitu.errors import whole
-from qec_insitu.estimate.belief import Belief
+from qec_insitu.estimate.bayes.belief import Belief
 from qec_insitu.feedback.strategies import Strategy, as_strategy
 from qec_insitu.model.settings import Rotation, Settings
 from qec_insitu.simulate.devices import Device

@@ -8,7 +8,7 @@ from scipy.special import betaincinv
 
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError
-from qec_insitu.estimate.belief import Belief
+from qec_insitu.estimate.bayes.belief import Belief
 from qec_insitu.model.channels import TURNS, BitFlip
 from qec_insitu.model.codes import Code
 from qec_insitu.model.likelihood import Likelihood

@@ -12,11 +12,12 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError, warn, whole
-from qec_insitu.estimate.belief import Belief
-from qec_insitu.estimate.posterior import Posterior
-from qec_insitu.estimate.priors import Normal, Uniform
-from qec_insitu.estimate.qubit_posteriors import QubitPosteriors
-from qec_insitu.estimate.unknowns import Priors, Unknowns
+from qec_insitu.estimate.bayes.belief import Belief
+from qec_insitu.estimate.bayes.posterior import Posterior
+from qec_insitu.estimate.bayes.qubit_posteriors import QubitPosteriors
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.priors import Normal, Uniform
+from qec_insitu.estimate.optimize.space import Priors
 from qec_insitu.feedback.loop import as_settings, steps
 from qec_insitu.feedback.risk_budget import RiskBudget
 from qec_insitu.feedback.strategies import Strategy, as_strategy
@@ -114,7 +115,7 @@ def control(
         for name, term in truth._terms.items()
     }
     stated = {**defaults, **(priors or {})}
-    space = Unknowns(type(truth)(), code.qubits, Settings.one(1.0), stated, per_qubit)
+    space = ChannelSpace(type(truth)(), code.qubits, Settings.one(1.0), stated, per_qubit)
     space.check(drift)
     truth._physics(code.qubits)
     rounds, runs, root = whole("rounds", rounds), whole("runs", runs), parallel.root_seed(seed)
@@ -158,7 +159,7 @@ def control(
 class _Job:
     code: Code
     truth: Channel
-    space: Unknowns
+    space: ChannelSpace
     priors: Priors
     strategy: Strategy
     rounds: int
@@ -202,7 +203,7 @@ class _Job:
     def _engine(self, seed: int) -> tuple[AbstractContextManager[None], Belief]:
         code, channel = self.code, self.space.channel
         if self.method == "qinfer":
-            from qec_insitu.estimate.qinfer import QInferPosterior, seeded
+            from qec_insitu.estimate.bayes.qinfer import QInferPosterior, seeded
 
             return seeded(seed), QInferPosterior(code, channel, self.priors, self.particles, self.drift, seed)
         if self.space.per_qubit:

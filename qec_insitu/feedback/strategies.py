@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from qec_insitu.errors import InputError
-from qec_insitu.estimate.belief import Belief
+from qec_insitu.estimate.bayes.belief import Belief
 from qec_insitu.feedback.risk_budget import RiskBudget
 from qec_insitu.model.settings import Rotation
 

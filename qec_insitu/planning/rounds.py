@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError
-from qec_insitu.estimate import design
-from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.estimate.optimize import design
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.model.channels import RATES, TURNS, Channel, Term, as_channel
@@ -97,7 +97,7 @@ def plan(code: Code | str, channel: Channel | str, *, risk: float = 0.05, tau: f
     cancelled[:, TURNS] = 0
     longest, longer = longest_round(code, physics, risk), longest_round(code, cancelled, risk)
     tau = tau or (longest if 0 < longest < math.inf else 1.0)
-    space = Unknowns(type(channel)(), code.qubits, Settings.one(tau))
+    space = ChannelSpace(type(channel)(), code.qubits, Settings.one(tau))
     count = 2 * len(space.names) + 2 if channel._timed else 1
     chosen, hidden = design.choose(Likelihood(code, channel), space, space.points(physics[None])[0], tau, count=count)
     lengths = np.geomspace(tau / 10, 3 * max(tau, longer if longer < math.inf else 0), 300)

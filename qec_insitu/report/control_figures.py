@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from qec_insitu.estimate.unknowns import family
+from qec_insitu.estimate.optimize.space import family
 from qec_insitu.feedback.runs import ControlRuns
 from qec_insitu.planning.rounds import Plan
 from qec_insitu.report.style import BLUE, GREY, ORANGE, Panel, banded, greek

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qec_insitu.estimate.compare import Comparison
-from qec_insitu.estimate.fitted import Fit
-from qec_insitu.estimate.goodness import Validation
-from qec_insitu.estimate.unknowns import family
+from qec_insitu.estimate.checking.goodness import Validation
+from qec_insitu.estimate.fitting.compare import Comparison
+from qec_insitu.estimate.optimize.space import family
+from qec_insitu.estimate.results.fit import Fit
 from qec_insitu.model.probabilities import Probabilities
 from qec_insitu.report.style import BLUE, GREY, ORANGE, RED, Panel, banded, greek, literal
 from qec_insitu.result import Z95
@@ -64,10 +64,10 @@ def _pair(fit: Fit) -> tuple[int, int]:
 
 
 def contours(fit: Fit, ax: Axes) -> None:
-    surface, names, (i, j) = fit._surface, list(fit.parameters), _pair(fit)
-    assert surface is not None
+    objective, names, (i, j) = fit._objective, list(fit.parameters), _pair(fit)
+    assert objective is not None
     point, stderr = np.array(list(fit.parameters.values())).T
-    reach = np.where(np.isnan(stderr), np.where(surface.space.turns, 1, 0.2) * surface.space.scale, 4.5 * stderr)
+    reach = np.where(np.isnan(stderr), np.where(objective.space.turns, 1, 0.2) * objective.space.scale, 4.5 * stderr)
     size = 60 if fit.identifiable else 200
     axes = [
         np.linspace(max(point[k] - reach[k], fit._bounds[0][k]), min(point[k] + reach[k], fit._bounds[1][k]), size)
@@ -76,11 +76,11 @@ def contours(fit: Fit, ax: Axes) -> None:
     grid = np.tile(point, (size if len(names) == 1 else size**2, 1))
     if len(names) == 1:
         grid[:, 0] = axes[0]
-        ax.plot(axes[0], surface.log_likelihood(grid) - (fit.log_likelihood or 0), color=BLUE)
+        ax.plot(axes[0], objective.log_likelihood(grid) - (fit.log_likelihood or 0), color=BLUE)
         ax.set(xlabel=greek(names[0]), ylabel="log-likelihood, less its maximum")
         return
     grid[:, i], grid[:, j] = (mesh.ravel() for mesh in np.meshgrid(*axes))
-    fall = np.minimum((fit.log_likelihood or 0) - surface.log_likelihood(grid), 1e300).reshape(size, size)
+    fall = np.minimum((fit.log_likelihood or 0) - objective.log_likelihood(grid), 1e300).reshape(size, size)
     # A ridge is far thinner than the grid, so it is shown by its flanks.
     levels = np.array([1.15, 3.09, 5.91]) if fit.identifiable else np.unique(np.quantile(fall, [0.01, 0.05, 0.15]))
     ax.contourf(*axes, fall, levels=[-1e9, *levels], colors=["#5aa2cc", "#a0c9e2", "#dcebf5"])
@@ -155,7 +155,7 @@ def _fit(fit: Fit) -> list[Panel]:
     kinds = dict.fromkeys(family(name) for name in fit.parameters if family(name) != name)
     if fit._track is not None:
         panels = [Panel("The rotation in time", "With its 95% band.", partial(track, fit))]
-    elif kinds or (fit._surface is None and fit._samples is None):
+    elif kinds or (fit._objective is None and fit._samples is None):
         kinds = kinds or dict.fromkeys(fit.parameters)
         panels = [
             Panel(f"Each qubit's {greek(kind)}", "With 95% intervals.", partial(by_qubit, fit, kind)) for kind in kinds

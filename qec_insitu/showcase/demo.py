@@ -11,8 +11,8 @@ from qec_insitu.data.shots.experiment import Experiment
 from qec_insitu.decoding.bench import bench
 from qec_insitu.dem.locations import Locations
 from qec_insitu.dem.stim_files import file_text
-from qec_insitu.estimate.fit import fit
-from qec_insitu.estimate.validate import validate
+from qec_insitu.estimate.checking.validate import validate
+from qec_insitu.estimate.fitting.records import fit
 from qec_insitu.files.outputs import PathLike, new_folder, write_text
 from qec_insitu.learning.error_budget import error_budget
 from qec_insitu.learning.learner import learn

@@ -14,9 +14,9 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.records.counts import Counts
 from qec_insitu.errors import whole
-from qec_insitu.estimate.compare import evidence_curve
-from qec_insitu.estimate.priors import Uniform
-from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.estimate.fitting.compare import evidence_curve
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.priors import Uniform
 from qec_insitu.feedback.runs import control
 from qec_insitu.feedback.strategies import PAPER_TAU
 from qec_insitu.files.columns import write_table
@@ -42,7 +42,7 @@ _STRATEGIES = (
     ("budget", 0.0008),
 )
 _CHECKPOINTS = np.array([1, 2, 5, 10, 20, 30, 50, 70, 100, 150, 200, 300, 400, 500, 700, 1000])
-_SPACE = Unknowns(BitFlip(), 3, Settings.one(1.0))
+_SPACE = ChannelSpace(BitFlip(), 3, Settings.one(1.0))
 
 
 def paper(
@@ -141,7 +141,10 @@ def true_model_probability(truth: int, seed: int) -> Array:
     """At each checkpoint, for one device drawn from the prior of `flips` (0) or of `pairflips` (1)."""
     rng, setting = np.random.default_rng(seed), Settings.one(1.0)
     models = [
-        (Likelihood(_THREE, channel), Unknowns(channel, 3, setting, dict.fromkeys(channel.parameters, Uniform(0, 0.1))))
+        (
+            Likelihood(_THREE, channel),
+            ChannelSpace(channel, 3, setting, dict.fromkeys(channel.parameters, Uniform(0, 0.1))),
+        )
         for channel in (Flips(), PairFlips())
     ]
     likelihood, space = models[truth]

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import qec_insitu as qi
-from qec_insitu.estimate.one_round import OneRound
-from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.estimate.bayes.one_round import OneRound
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.model.settings import Settings
 from qec_insitu.showcase.paper import true_model_probability
@@ -150,7 +150,7 @@ def test_a_saved_posterior_resumes_exactly(tmp_path, controls, drift):
 def test_the_vector_kernel_equals_its_numpy_twin(tau):
     code, rng = qi.Code.repetition(5), np.random.default_rng(10)
     omega, gamma = columns = np.array([rng.normal(0, 5, 37), rng.uniform(0, 0.3, 37)])
-    one = OneRound(Likelihood(code, qi.BitFlip()), Unknowns(qi.BitFlip(), 5, Settings.one(1)), 37)
+    one = OneRound(Likelihood(code, qi.BitFlip()), ChannelSpace(qi.BitFlip(), 5, Settings.one(1)), 37)
     decay = -np.expm1(-4 * gamma * tau) / 2
     p = decay + (1 - 2 * decay) * np.sin((omega - 0.3) * tau / 2) ** 2
     expected = p**2 * (1 - p) ** 3 + p**3 * (1 - p) ** 2
@@ -202,7 +202,7 @@ def test_a_missing_extra_says_how_to_install_it(module, arguments, extra):
 
 
 def test_draws_from_a_prior_are_independent_even_one_at_a_time():
-    space, rng = Unknowns(qi.BitFlip(), 3, Settings.one(1), PAPER_PRIORS), np.random.default_rng(13)
+    space, rng = ChannelSpace(qi.BitFlip(), 3, Settings.one(1), PAPER_PRIORS), np.random.default_rng(13)
     assert abs(np.corrcoef(np.vstack([space.draw(1, rng) for _ in range(400)]).T)[0, 1]) < 0.2
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import inlined, vector_kernel
 from qec_insitu.errors import InputError
-from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.model.channels import Term
 from qec_insitu.model.codes import syndrome_bits
 from qec_insitu.model.likelihood import Likelihood
@@ -28,7 +28,7 @@ _LONGEST_POLYNOMIAL = 64
 class OneRound:
     """Methods take the particles as columns[parameter, particle]."""
 
-    def __init__(self, likelihood: Likelihood, space: Unknowns, particles: int) -> None:
+    def __init__(self, likelihood: Likelihood, space: ChannelSpace, particles: int) -> None:
         self._likelihood, self._space, channel = likelihood, space, space.channel
         self._fast = channel._flips_only and space.alike and not likelihood.exact
         self._fast &= likelihood.code.qubits <= _LONGEST_POLYNOMIAL

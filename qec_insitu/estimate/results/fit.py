@@ -10,17 +10,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array
+from qec_insitu.data.records.controls import as_controls
 from qec_insitu.errors import InputError, listing, warn
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.files.columns import Columns, to_rows
 from qec_insitu.files.json_files import write_json
 from qec_insitu.files.outputs import PathLike
+from qec_insitu.model.channels import TURNS
+from qec_insitu.model.settings import Settings
 from qec_insitu.result import Result, with_error
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from qec_insitu.estimate.goodness import Validation
-    from qec_insitu.estimate.problem import Surface
+    from qec_insitu.estimate.checking.goodness import Validation
+    from qec_insitu.estimate.optimize.objective import Objective
 
 
 class Estimate(NamedTuple):
@@ -59,7 +63,7 @@ class Fit(Result):
     """What is left open, where each parameter has an error all the same."""
     _samples: tuple[Array, Array] | None = None
     """A posterior's points and weights."""
-    _surface: Surface | None = None
+    _objective: Objective | None = None
     _track: Columns | None = None
 
     @property
@@ -168,3 +172,8 @@ def estimates(names: Sequence[str], values: Array, covariance: Array) -> dict[st
 
 def blanked(covariance: Array, undetermined: Array) -> Array:
     return np.where(undetermined[:, None] | undetermined, np.nan, covariance)
+
+
+def cancelling(space: ChannelSpace, point: Array) -> dict[str, Any]:
+    rotation = space.physics(point[None])[..., TURNS]
+    return as_controls(Settings(np.full(1, np.nan), rotation), range(rotation.shape[1]))

@@ -16,16 +16,17 @@ from qec_insitu.data.records.counts import Counts
 from qec_insitu.data.records.reading import count_records
 from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, gist, warn
-from qec_insitu.estimate.belief import Belief
-from qec_insitu.estimate.design import information
-from qec_insitu.estimate.fitted import Fit
-from qec_insitu.estimate.one_round import OneRound
-from qec_insitu.estimate.particles import Cloud, LogLikelihood
-from qec_insitu.estimate.priors import Normal, Uniform
-from qec_insitu.estimate.problem import Problem
-from qec_insitu.estimate.solution import generic, hidden_directions
-from qec_insitu.estimate.summary import summarize
-from qec_insitu.estimate.unknowns import Priors, Unknowns
+from qec_insitu.estimate.bayes.belief import Belief
+from qec_insitu.estimate.bayes.one_round import OneRound
+from qec_insitu.estimate.bayes.particles import Cloud, LogLikelihood
+from qec_insitu.estimate.bayes.summary import summarize
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.counts_objective import CountsObjective
+from qec_insitu.estimate.optimize.design import information
+from qec_insitu.estimate.optimize.priors import Normal, Uniform
+from qec_insitu.estimate.optimize.space import Priors
+from qec_insitu.estimate.optimize.uncertainty import generic, hidden_directions
+from qec_insitu.estimate.results.fit import Fit
 from qec_insitu.files.json_files import read_json, write_json
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.model.channels import Channel, as_channel
@@ -62,7 +63,7 @@ class Posterior(Belief):
         seed: int | None = None,
     ) -> None:
         self.code, self.channel = as_code(code), as_channel(channel)
-        self._space = Unknowns(self.channel, self.code.qubits, Settings.one(1.0), priors)
+        self._space = ChannelSpace(self.channel, self.code.qubits, Settings.one(1.0), priors)
         self._space.check(drift)
         self._likelihood, self._drift = Likelihood(self.code, self.channel, exact), drift
         self._cloud = Cloud(self._space, particles, np.random.default_rng(parallel.root_seed(seed)))
@@ -95,9 +96,9 @@ class Posterior(Belief):
     def update_records(self, records: Table) -> None:
         """Takes in any number of rounds at once. The parameters are taken to be steady during them."""
         counts = count_records(records, self.code).acting_on(self.channel, self.code.qubits)
-        problem = Problem(self._likelihood, self._space, counts)
-        problem.check_possible(self._cloud.points[:: len(self._cloud.weights) // 4])
-        self._cloud.temper(problem.log_likelihood, self._log_density())
+        objective = CountsObjective(self._likelihood, self._space, counts)
+        objective.check_possible(self._cloud.points[:: len(self._cloud.weights) // 4])
+        self._cloud.temper(objective.log_likelihood, self._log_density())
         self.rounds += counts.rounds
         for index in range(min(len(counts.settings), _REMEMBERED)):
             self._settings.add(_key(counts.settings[index : index + 1]))
@@ -175,7 +176,7 @@ class Posterior(Belief):
             parts.append(Counts(setting, np.zeros(1, int), bits, np.array([count])))
         if not parts:
             return self._space.log_prior
-        return Problem(self._likelihood, self._space, Counts.total(parts)).log_posterior
+        return CountsObjective(self._likelihood, self._space, Counts.total(parts)).log_posterior
 
     def _warn_of_prior(self) -> None:
         """Data that the prior excludes press the particles against its edge, or far into its tail."""

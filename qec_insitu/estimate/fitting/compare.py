@@ -13,12 +13,13 @@ from qec_insitu.data.records.counts import Counts
 from qec_insitu.data.records.reading import count_records, count_windows
 from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, listing, warn
-from qec_insitu.estimate import mle
-from qec_insitu.estimate.fit import warn_of_prior
-from qec_insitu.estimate.goodness import ALPHA, goodness
-from qec_insitu.estimate.particles import Cloud, LogLikelihood
-from qec_insitu.estimate.problem import ImpossibleData, Problem
-from qec_insitu.estimate.unknowns import Priors, Unknowns
+from qec_insitu.estimate.bayes.particles import Cloud, LogLikelihood
+from qec_insitu.estimate.checking.goodness import ALPHA, goodness
+from qec_insitu.estimate.fitting import mle
+from qec_insitu.estimate.fitting.records import warn_of_prior
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.counts_objective import CountsObjective, ImpossibleData
+from qec_insitu.estimate.optimize.space import Priors
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
@@ -123,12 +124,12 @@ def compare(
         )
     likelihoods = [Likelihood(code, channel, exact) for channel in models]
     counts = count_records(records, code)
-    problems = []
+    objectives = []
     for likelihood, channel, own in zip(likelihoods, models, free, strict=True):
         felt = counts.acting_on(channel, code.qubits)
         stated = {k: v for k, v in (priors or {}).items() if k in own}
-        problems.append(Problem(likelihood, Unknowns(channel, code.qubits, felt.settings, stated), felt))
-    scores = [_score(problem, counts, particles, rng) for problem in problems]
+        objectives.append(CountsObjective(likelihood, ChannelSpace(channel, code.qubits, felt.settings, stated), felt))
+    scores = [_score(objective, counts, particles, rng) for objective in objectives]
     evidence = np.array([score["log_evidence"] for score in scores])
     if not np.isfinite(evidence).any():
         raise ImpossibleData("the records are impossible under every one of these channels.")
@@ -139,26 +140,26 @@ def compare(
         fractions = np.geomspace(min(10 / counts.rounds, 0.1), 1, _CURVE_POINTS)
         cut = count_windows(records, code, fractions)
         windows = _dealt(counts, fractions, rng) if cut is None else cut[0]
-        columns = _curve(problems, names, windows, evidence, particles, rng)
+        columns = _curve(objectives, names, windows, evidence, particles, rng)
     result = Comparison(counts.rounds, dict(zip(names, scores, strict=True)), columns, curve and cut is None)
     if not result.fits:
         warn(f"even the best model, {result.best}, does not fit the data.")
     return result
 
 
-def _score(problem: Problem, counts: Counts, particles: int, rng: np.random.Generator) -> dict[str, Any]:
-    space, likelihood = problem.space, problem.likelihood
+def _score(objective: CountsObjective, counts: Counts, particles: int, rng: np.random.Generator) -> dict[str, Any]:
+    space, likelihood = objective.space, objective.likelihood
     try:
         if space.names:
-            space.include((solution := mle.maximize(problem)).point)
+            space.include((solution := mle.maximize(objective)).point)
             cloud = Cloud(space, particles, rng)
-            cloud.temper(problem.log_likelihood, space.log_prior)
+            cloud.temper(objective.log_likelihood, space.log_prior)
             point, height, evidence, rank = solution.point, solution.height, cloud.log_evidence, solution.rank
-            warn_of_prior(problem, cloud.points, height)
+            warn_of_prior(objective, cloud.points, height)
         else:
             point, rank = np.zeros(0), 0
-            problem.check_possible(point[None])
-            height = evidence = float(problem.log_likelihood(point[None])[0])
+            objective.check_possible(point[None])
+            height = evidence = float(objective.log_likelihood(point[None])[0])
     except ImpossibleData as error:
         warn(str(error))
         return {
@@ -169,7 +170,7 @@ def _score(problem: Problem, counts: Counts, particles: int, rng: np.random.Gene
             "priors": space.described(space.priors),
         }
     physics = space.physics(point[None])[0]
-    likelihood.warn_of_twirl(physics, problem.counts.settings, problem.counts.per_setting)
+    likelihood.warn_of_twirl(physics, objective.counts.settings, objective.counts.per_setting)
     p_value = goodness(likelihood, physics, counts, fitted=rank).p_value
     return {
         "log_evidence": evidence,
@@ -181,7 +182,7 @@ def _score(problem: Problem, counts: Counts, particles: int, rng: np.random.Gene
 
 
 def _curve(
-    problems: Sequence[Problem],
+    objectives: Sequence[CountsObjective],
     names: Sequence[str],
     windows: Sequence[Counts],
     final: Array,
@@ -192,7 +193,7 @@ def _curve(
     counts, rounds = Counts.total(windows), np.cumsum([window.rounds for window in windows])
 
     def follow(order: Sequence[Counts], size: int) -> Array:
-        evidence = np.array([evidence_curve(p.likelihood, p.space, order, size, rng) for p in problems])
+        evidence = np.array([evidence_curve(p.likelihood, p.space, order, size, rng) for p in objectives])
         evidence[:, -1] = final
         seen = np.log(np.cumsum([window.rounds for window in order]))
         return np.array([np.interp(np.log(rounds), seen, row) for row in softmax(evidence, axis=0)])
@@ -207,22 +208,24 @@ def _curve(
 
 
 def evidence_curve(
-    likelihood: Likelihood, space: Unknowns, windows: Sequence[Counts], particles: int, rng: np.random.Generator
+    likelihood: Likelihood, space: ChannelSpace, windows: Sequence[Counts], particles: int, rng: np.random.Generator
 ) -> Array:
     """The log evidence after each window."""
     felt = [window.acting_on(space.channel, likelihood.code.qubits) for window in windows]
     if not space.names:
-        return np.cumsum([Problem(likelihood, space, counts).log_likelihood(np.zeros((1, 0)))[0] for counts in felt])
+        return np.cumsum(
+            [CountsObjective(likelihood, space, counts).log_likelihood(np.zeros((1, 0)))[0] for counts in felt]
+        )
     cloud, logs = Cloud(space, max(particles, 10), rng), np.full(len(windows), -np.inf)
     past: LogLikelihood = space.log_prior
     for index, counts in enumerate(felt):
         try:
-            cloud.temper(Problem(likelihood, space, counts).log_likelihood, past)
+            cloud.temper(CountsObjective(likelihood, space, counts).log_likelihood, past)
         except ImpossibleData:
             break
         logs[index], past = (
             cloud.log_evidence,
-            Problem(likelihood, space, Counts.total(felt[: index + 1])).log_posterior,
+            CountsObjective(likelihood, space, Counts.total(felt[: index + 1])).log_posterior,
         )
     return logs
 

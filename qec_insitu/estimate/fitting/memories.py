@@ -23,12 +23,12 @@ from qec_insitu.dem.mechanisms import Mechanisms, attenuation
 from qec_insitu.dem.standard_noise import STANDARD_NOISE, with_standard_noise
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, listing, warn
-from qec_insitu.estimate.fitted import Fit, blanked, estimates
-from qec_insitu.estimate.priors import as_prior
-from qec_insitu.estimate.problem import Surface, differences
-from qec_insitu.estimate.search import explore
-from qec_insitu.estimate.solution import solve
-from qec_insitu.estimate.unknowns import Priors, Space, family
+from qec_insitu.estimate.optimize.objective import Objective, finite_differences
+from qec_insitu.estimate.optimize.priors import as_prior
+from qec_insitu.estimate.optimize.search import explore
+from qec_insitu.estimate.optimize.space import ParameterSpace, Priors, family
+from qec_insitu.estimate.optimize.uncertainty import solve
+from qec_insitu.estimate.results.fit import Fit, blanked, estimates
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning.inversion import Inversion, block_variance
 from qec_insitu.model.channels import BitFlip, Channel, Term, as_channel
@@ -60,15 +60,15 @@ def fit_memory(
     fixed = np.broadcast_to(channel._physics(len(marked)), (len(marked), len(Term)))
     causes = data.flips.T @ data.flips > 0
     parts = connected(causes) if per_qubit else [np.arange(len(marked))]
-    surfaces = [_Idling(data, qubits, marked, fixed, channel, per_qubit, priors) for qubits in parts]
-    names = [name for surface in surfaces for name in surface.space.names]
+    objectives = [_Idling(data, qubits, marked, fixed, channel, per_qubit, priors) for qubits in parts]
+    names = [name for objective in objectives for name in objective.space.names]
     if not any(family(name) in channel.parameters for name in names):
         raise InputError("every parameter of bitflip is set, so there is nothing to estimate.")
     if strays := set(priors or ()) - set(names) - set(map(family, names)):
         raise InputError(
             f"there is a prior on {listing(sorted(strays))}, which is not among the parameters to estimate."
         )
-    solutions = [solve(surface, *explore(surface)) for surface in surfaces]
+    solutions = [solve(objective, *explore(objective)) for objective in objectives]
 
     values, undetermined = (np.concatenate([getattr(s, part) for s in solutions]) for part in ("point", "undetermined"))
     kept = [index for kind in channel.parameters for index, name in enumerate(names) if family(name) == kind]
@@ -82,8 +82,8 @@ def fit_memory(
             "between them?"
         )
     rotation = np.zeros((len(marked), 3))
-    for surface, solution in zip(surfaces, solutions, strict=True):
-        rotation[surface.qubits, 0] = surface.rates(solution.point[None])[0][0]
+    for objective, solution in zip(objectives, solutions, strict=True):
+        rotation[objective.qubits, 0] = objective.rates(solution.point[None])[0][0]
     remarks, swappable = _remarks(data, marked, per_qubit, bool(undetermined[kept].any()))
     return Fit(
         method="mle",
@@ -92,8 +92,8 @@ def fit_memory(
         parameters=estimates([names[index] for index in kept], values[kept], covariance),
         identifiable=not undetermined[kept].any() and not swappable,
         alternatives=[
-            {n: v for n, v in zip(surface.space.names, other.tolist(), strict=True) if family(n) == "omega"}
-            for surface, solution in zip(surfaces, solutions, strict=True)
+            {n: v for n, v in zip(objective.space.names, other.tolist(), strict=True) if family(n) == "omega"}
+            for objective, solution in zip(objectives, solutions, strict=True)
             for other in solution.alternatives[:4]
         ],
         controls=as_controls(
@@ -101,7 +101,7 @@ def fit_memory(
         ),
         priors={name: str(as_prior(prior)) for name, prior in (priors or {}).items()},
         _covariance=covariance,
-        _bounds=tuple(np.concatenate([getattr(s.space, end) for s in surfaces])[kept] for end in ("low", "high")),
+        _bounds=tuple(np.concatenate([getattr(s.space, end) for s in objectives])[kept] for end in ("low", "high")),
         _remarks=remarks,
         _open="which qubit has which ω",
     )
@@ -165,7 +165,7 @@ def _measure(
     return _Data(flips[caused[first]], np.array(means), np.array(weights), settings)
 
 
-class _Idling(Surface):
+class _Idling(Objective):
     """Weighted least squares for some qubits. A point holds their ω, their γ, and their classes' floors."""
 
     def __init__(
@@ -193,7 +193,7 @@ class _Idling(Surface):
                 terms.append(channel._terms[name])
                 self._owners.append(group / (group.sum() if per_qubit else 1))
         floors = [f"floor_{index}" for index in classes]
-        self.space = Space(names + floors, terms + [Term.RATE_X] * len(floors), priors, self._settings)
+        self.space = ParameterSpace(names + floors, terms + [Term.RATE_X] * len(floors), priors, self._settings)
 
     def rates(self, points: Array) -> tuple[Array, Array]:
         """Each qubit's ω and γ, as [point, qubit]."""
@@ -213,7 +213,7 @@ class _Idling(Surface):
         return np.asarray(-((self._seen - self._predicted(points)) ** 2 * self._weight).sum(axis=(1, 2)) / 2)
 
     def slopes(self, points: Array) -> tuple[Array, Array]:
-        predicted, slope = differences(self._predicted, points, self.space)
+        predicted, slope = finite_differences(self._predicted, points, self.space)
         gradient = np.einsum("pksc,psc->pk", slope, (self._seen - predicted) * self._weight)
         return gradient, np.einsum("pksc,plsc->pkl", slope * self._weight, slope)
 

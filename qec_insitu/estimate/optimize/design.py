@@ -6,23 +6,23 @@ import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.errors import listing
-from qec_insitu.estimate.problem import differences
-from qec_insitu.estimate.solution import generic, hidden_directions
-from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.objective import finite_differences
+from qec_insitu.estimate.optimize.uncertainty import generic, hidden_directions
 from qec_insitu.model.channels import TURNS
 from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.model.settings import Settings
 
 
-def information(likelihood: Likelihood, space: Unknowns, point: Array, settings: Settings) -> Array:
+def information(likelihood: Likelihood, space: ChannelSpace, point: Array, settings: Settings) -> Array:
     """[setting, parameter, parameter], for one round. For a large code, the sum over windows of its stabilizers."""
     if not likelihood.tabulated:
         return np.asarray(sum(information(part, space, point, settings) for _, part in likelihood.windows))
-    (table,), (slope,) = differences(lambda x: likelihood.table(space.physics(x), settings), point[None], space)
+    (table,), (slope,) = finite_differences(lambda x: likelihood.table(space.physics(x), settings), point[None], space)
     return np.asarray(np.einsum("ksc,lsc->skl", slope / np.maximum(table, 1e-12), slope))
 
 
-def candidates(space: Unknowns, point: Array, tau: float) -> Settings:
+def candidates(space: ChannelSpace, point: Array, tau: float) -> Settings:
     """Three round lengths, with the rotation cancelled or detuned by up to a radian, along axes and diagonals."""
     axes = space.channel._axes
     directions = np.zeros((3 ** len(axes), 3))
@@ -43,7 +43,7 @@ def candidates(space: Unknowns, point: Array, tau: float) -> Settings:
 
 def choose(
     likelihood: Likelihood,
-    space: Unknowns,
+    space: ChannelSpace,
     point: Array,
     tau: float,
     *,

@@ -3,13 +3,12 @@
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.estimate.fitted import Fit, estimates
-from qec_insitu.estimate.mle import cancelling
-from qec_insitu.estimate.particles import modes
-from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.estimate.bayes.particles import modes
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.results.fit import Fit, cancelling, estimates
 
 
-def summarize(space: Unknowns, points: Array, weights: Array, log_evidence: float, method: str, rounds: int) -> Fit:
+def summarize(space: ChannelSpace, points: Array, weights: Array, log_evidence: float, method: str, rounds: int) -> Fit:
     mean = weights @ points
     covariance = (points - mean).T * weights @ (points - mean)
     even = points[np.searchsorted(np.cumsum(weights)[:-1], (np.arange(len(points)) + 0.5) / len(points))]

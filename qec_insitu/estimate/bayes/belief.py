@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.model.channels import TURNS, Channel, Term
 from qec_insitu.model.codes import Code
 from qec_insitu.model.settings import Rotation
@@ -17,7 +17,7 @@ class Belief(ABC):
 
     code: Code
     channel: Channel
-    _space: Unknowns
+    _space: ChannelSpace
 
     @abstractmethod
     def update(self, syndrome: str, *, tau: float | None = None, omega_c: Rotation = 0.0) -> None:

@@ -7,7 +7,7 @@ from qec_insitu import parallel
 from qec_insitu.data.records.reading import count_records
 from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, whole
-from qec_insitu.estimate.goodness import ALPHA, Validation, goodness
+from qec_insitu.estimate.checking.goodness import ALPHA, Validation, goodness
 from qec_insitu.files.journal import Journal
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code

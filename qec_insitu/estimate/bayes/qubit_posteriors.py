@@ -3,10 +3,11 @@
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.estimate.belief import Belief
-from qec_insitu.estimate.one_round import OneRound
-from qec_insitu.estimate.particles import Cloud
-from qec_insitu.estimate.unknowns import Priors, Unknowns, family
+from qec_insitu.estimate.bayes.belief import Belief
+from qec_insitu.estimate.bayes.one_round import OneRound
+from qec_insitu.estimate.bayes.particles import Cloud
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.space import Priors, family
 from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code
 from qec_insitu.model.likelihood import Likelihood
@@ -18,12 +19,12 @@ class QubitPosteriors(Belief):
 
     def __init__(self, code: Code, channel: Channel, priors: Priors, particles: int, drift: float, seed: int) -> None:
         self.code, self.channel, self._drift = code, channel, drift
-        self._space = space = Unknowns(channel, code.qubits, Settings.one(1.0), priors, per_qubit=True)
+        self._space = space = ChannelSpace(channel, code.qubits, Settings.one(1.0), priors, per_qubit=True)
         self._likelihood, rng = Likelihood(code, channel), np.random.default_rng(seed)
         self._clouds = []
         for qubit in range(code.qubits):
             own = {family(n): p for n, p, q in zip(space.names, space.priors, space.qubit, strict=True) if q == qubit}
-            self._clouds.append(Cloud(Unknowns(channel, 1, space.settings, own), particles, rng))
+            self._clouds.append(Cloud(ChannelSpace(channel, 1, space.settings, own), particles, rng))
         self._round = OneRound(self._likelihood, self._clouds[0].space, particles)
 
     def update(self, syndrome: str, *, tau: float | None = None, omega_c: Rotation = 0.0) -> None:

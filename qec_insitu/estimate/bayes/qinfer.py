@@ -12,11 +12,12 @@ import scipy.linalg
 
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError
-from qec_insitu.estimate.belief import Belief
-from qec_insitu.estimate.one_round import OneRound
-from qec_insitu.estimate.particles import Cloud, particle_count, tempering_step
-from qec_insitu.estimate.problem import ImpossibleData, Problem
-from qec_insitu.estimate.unknowns import Priors, Unknowns
+from qec_insitu.estimate.bayes.belief import Belief
+from qec_insitu.estimate.bayes.one_round import OneRound
+from qec_insitu.estimate.bayes.particles import Cloud, particle_count, tempering_step
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.counts_objective import CountsObjective, ImpossibleData
+from qec_insitu.estimate.optimize.space import Priors
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
@@ -69,7 +70,7 @@ class QInferModel(_Model):
 
     def __init__(self, code: Code | str, channel: Channel | str, *, exact: bool = False) -> None:
         self._likelihood = Likelihood(as_code(code), as_channel(channel), exact)
-        self._space = Unknowns(self._likelihood.channel, self._likelihood.code.qubits, Settings.one(1.0))
+        self._space = ChannelSpace(self._likelihood.channel, self._likelihood.code.qubits, Settings.one(1.0))
         self._rounds: dict[int, OneRound] = {}
         super().__init__()
 
@@ -114,12 +115,12 @@ class QInferModel(_Model):
 
     def prior(self, priors: Priors | None = None, *, seed: int | None = None) -> Any:
         """A `qinfer.Distribution` of this model's parameters."""
-        space = Unknowns(self._space.channel, self._likelihood.code.qubits, self._space.settings, priors)
+        space = ChannelSpace(self._space.channel, self._likelihood.code.qubits, self._space.settings, priors)
         return _Prior(space, np.random.default_rng(seed))
 
 
 class _Prior(_Distribution):
-    def __init__(self, space: Unknowns, rng: np.random.Generator) -> None:
+    def __init__(self, space: ChannelSpace, rng: np.random.Generator) -> None:
         self._space, self._rng = space, rng
 
     @property
@@ -175,30 +176,30 @@ class QInferPosterior(Belief):
 class _Fraction(QInferModel):
     """A fraction of all the counts as one datum, whose likelihoods the caller has worked out and scaled."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.likelihood.code, problem.likelihood.channel)
-        self._space, self.values = problem.space, np.empty(0)
+    def __init__(self, objective: CountsObjective) -> None:
+        super().__init__(objective.likelihood.code, objective.likelihood.channel)
+        self._space, self.values = objective.space, np.empty(0)
         self._Q = np.ones(self.n_modelparams)
 
     def likelihood(self, outcomes: Any, modelparams: Array, expparams: Array) -> Array:
         return self.values[None, :, None]
 
 
-def sample_posterior(problem: Problem, particles: int, seed: int) -> tuple[Array, Array, float]:
+def sample_posterior(objective: CountsObjective, particles: int, seed: int) -> tuple[Array, Array, float]:
     """Points, weights and the log evidence. Linear weights survive only a small share of the counts at a time."""
-    model, rng = _Fraction(problem), np.random.default_rng(seed)
-    cloud, left, log_evidence = Cloud(problem.space, particles, rng), 1.0, 0.0
+    model, rng = _Fraction(objective), np.random.default_rng(seed)
+    cloud, left, log_evidence = Cloud(objective.space, particles, rng), 1.0, 0.0
 
     def resampler(_: Any, weights: Array, points: Array, **__: Any) -> tuple[Array, Array]:
         """QInfer's default, Liu and West's, drops modes and biases the evidence over so many steps."""
         cloud.place(points, weights)
-        cloud.renew(lambda x: problem.space.log_prior(x) + (1 - left) * problem.log_likelihood(x))
+        cloud.renew(lambda x: objective.space.log_prior(x) + (1 - left) * objective.log_likelihood(x))
         return cloud.weights.copy(), cloud.points.copy()
 
     with seeded(seed):
-        updater = qinfer.SMCUpdater(model, len(cloud.weights), _Prior(problem.space, rng), resampler=resampler)
+        updater = qinfer.SMCUpdater(model, len(cloud.weights), _Prior(objective.space, rng), resampler=resampler)
         while left > 0:
-            logs = problem.log_likelihood(updater.particle_locations)
+            logs = objective.log_likelihood(updater.particle_locations)
             if not np.isfinite(logs).any():
                 raise ImpossibleData(
                     "the data are impossible everywhere in the prior. Widen it, or choose another channel."

@@ -9,15 +9,17 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.records.reading import count_records, count_windows
 from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, listing, warn
-from qec_insitu.estimate import mle, tracking
-from qec_insitu.estimate.fitted import Fit
-from qec_insitu.estimate.goodness import goodness
-from qec_insitu.estimate.particles import Cloud
-from qec_insitu.estimate.problem import Problem
-from qec_insitu.estimate.search import maxima
-from qec_insitu.estimate.solution import Solution
-from qec_insitu.estimate.summary import summarize
-from qec_insitu.estimate.unknowns import Priors, Unknowns
+from qec_insitu.estimate.bayes.particles import Cloud
+from qec_insitu.estimate.bayes.summary import summarize
+from qec_insitu.estimate.checking.goodness import goodness
+from qec_insitu.estimate.fitting import mle
+from qec_insitu.estimate.fitting.drift import WINDOWS, track
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.counts_objective import CountsObjective
+from qec_insitu.estimate.optimize.search import maxima
+from qec_insitu.estimate.optimize.space import Priors
+from qec_insitu.estimate.optimize.uncertainty import Solution
+from qec_insitu.estimate.results.fit import Fit
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
@@ -56,18 +58,18 @@ def fit(
     likelihood = Likelihood(code, channel, exact)
     counts = count_records(records, code)
     felt = counts.acting_on(channel, code.qubits)
-    space = Unknowns(channel, code.qubits, felt.settings, priors, per_qubit)
+    space = ChannelSpace(channel, code.qubits, felt.settings, priors, per_qubit)
     space.check(float(drift))
-    problem = Problem(likelihood, space, felt)
-    solution = mle.maximize(problem)
-    _warn_of_twirl(problem, solution)
+    objective = CountsObjective(likelihood, space, felt)
+    solution = mle.maximize(objective)
+    _warn_of_twirl(objective, solution)
     if drift and not solution.undetermined.any():
-        result = _tracked(records, problem, solution, None if drift is True else drift)
+        result = _tracked(records, objective, solution, None if drift is True else drift)
     else:
         if drift:
             warn("drift cannot be followed, since these controls do not determine even a steady channel.")
         validation = goodness(likelihood, space.physics(solution.point[None])[0], counts, fitted=solution.rank)
-        result = dataclasses.replace(mle.describe(problem, solution), validation=validation)
+        result = dataclasses.replace(mle.describe(objective, solution), validation=validation)
     if result.validation and not result.validation.agrees:
         warn(
             f"{channel.name} does not fit these records, even at its best values (p = {result.validation.p_value:.1g})."
@@ -77,37 +79,39 @@ def fit(
             warn(f"the data put {listing(outside)} outside the prior, which maximum likelihood does not enforce.")
         return result
     space.include(solution.point)
-    points, weights, log_evidence = _sample(problem, method, particles, parallel.root_seed(seed))
-    warn_of_prior(problem, points[weights > 0], solution.height)
+    points, weights, log_evidence = _sample(objective, method, particles, parallel.root_seed(seed))
+    warn_of_prior(objective, points[weights > 0], solution.height)
     posterior = summarize(space, points, weights, log_evidence, method, counts.rounds)
-    shared = {name: getattr(result, name) for name in ("identifiable", "known", "suggested", "validation", "_surface")}
+    shared = {
+        name: getattr(result, name) for name in ("identifiable", "known", "suggested", "validation", "_objective")
+    }
     return dataclasses.replace(posterior, **shared, _remarks=posterior._remarks + result._remarks)
 
 
-def _tracked(records: Table, problem: Problem, steady: Solution, step: float | None) -> Fit:
-    code = problem.likelihood.code
-    cut = count_windows(records, code, np.arange(1, tracking.WINDOWS + 1) / tracking.WINDOWS)
+def _tracked(records: Table, objective: CountsObjective, steady: Solution, step: float | None) -> Fit:
+    code = objective.likelihood.code
+    cut = count_windows(records, code, np.arange(1, WINDOWS + 1) / WINDOWS)
     if cut is None or len(cut[0]) < 2:
         raise InputError("drift needs records in order of time: a row a round, or counts with a round column.")
-    windows = [window.acting_on(problem.space.channel, code.qubits) for window in cut[0]]
+    windows = [window.acting_on(objective.space.channel, code.qubits) for window in cut[0]]
     # Drift itself can make a wrong copy of the solution the best steady fit, so its near rivals are followed too.
-    starts = maxima(problem, *steady.ends, within=0.01 * abs(steady.height) + 30, most=12)[:3]
+    starts = maxima(objective, *steady.ends, within=0.01 * abs(steady.height) + 30, most=12)[:3]
     if not np.isclose(starts, steady.point).all(axis=1).any():
         starts = np.vstack([starts, steady.point])
-    return tracking.track(problem, starts, windows, cut[1], step)
+    return track(objective, starts, windows, cut[1], step)
 
 
-def _sample(problem: Problem, method: str, particles: int, seed: int) -> tuple[Array, Array, float]:
+def _sample(objective: CountsObjective, method: str, particles: int, seed: int) -> tuple[Array, Array, float]:
     if method == "qinfer":
-        from qec_insitu.estimate.qinfer import sample_posterior
+        from qec_insitu.estimate.bayes.qinfer import sample_posterior
 
-        return sample_posterior(problem, particles, seed)
-    cloud = Cloud(problem.space, particles, np.random.default_rng(seed))
-    cloud.temper(problem.log_likelihood, problem.space.log_prior)
+        return sample_posterior(objective, particles, seed)
+    cloud = Cloud(objective.space, particles, np.random.default_rng(seed))
+    cloud.temper(objective.log_likelihood, objective.space.log_prior)
     return cloud.points, cloud.weights, cloud.log_evidence
 
 
-def _beyond_prior(space: Unknowns, result: Fit) -> list[str]:
+def _beyond_prior(space: ChannelSpace, result: Fit) -> list[str]:
     outside = []
     for (name, (value, stderr)), prior in zip(result.parameters.items(), space.stated, strict=True):
         if prior and max(prior._range[0] - value, value - prior._range[1]) > 3 * np.nan_to_num(stderr):
@@ -115,10 +119,10 @@ def _beyond_prior(space: Unknowns, result: Fit) -> list[str]:
     return outside
 
 
-def warn_of_prior(problem: Problem, points: Array, best: float) -> None:
+def warn_of_prior(objective: CountsObjective, points: Array, best: float) -> None:
     """Warns if no particle comes near the best fit."""
-    space = problem.space
-    gap = best - problem.log_likelihood(points[:: len(points) // 200 + 1]).max()
+    space = objective.space
+    gap = best - objective.log_likelihood(points[:: len(points) // 200 + 1]).max()
     priors = listing(f"{name}={prior}" for name, prior in space.described(space.priors).items())
     if gap > 8 + len(space.names):
         warn(
@@ -127,15 +131,15 @@ def warn_of_prior(problem: Problem, points: Array, best: float) -> None:
         )
 
 
-def _warn_of_twirl(problem: Problem, solution: Solution) -> None:
+def _warn_of_twirl(objective: CountsObjective, solution: Solution) -> None:
     """Gives the twirl's bias: how far a twirled fit would move if the data came from the whole channel."""
-    likelihood, counts, space = problem.likelihood, problem.counts, problem.space
+    likelihood, counts, space = objective.likelihood, objective.counts, objective.space
     physics = space.physics(solution.point[None])
     if not likelihood.twirl_is_checkable:
         likelihood.warn_of_twirl(physics[0], counts.settings, counts.per_setting)
         return
     surplus = (likelihood.twirl_error(physics, counts.settings)[0] * counts.per_setting[:, None]).ravel()
-    bias = solution.covariance @ (next(problem.cell_slopes(solution.point[None])).slope[0] @ surplus)
+    bias = solution.covariance @ (next(objective.cell_slopes(solution.point[None])).slope[0] @ surplus)
     sigmas = np.where(solution.undetermined, 0, abs(bias) / np.sqrt(np.diag(solution.covariance) + 1e-300))
     if sigmas[worst := sigmas.argmax()] > 1:
         warn(

@@ -1,7 +1,6 @@
 """The log-likelihood of counts, and its slopes, as functions of the unknown parameters."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,36 +8,13 @@ import numpy as np
 from qec_insitu.arrays import Array, distinct, sum_by
 from qec_insitu.data.records.counts import Counts
 from qec_insitu.errors import InputError
-from qec_insitu.estimate.unknowns import Space, Unknowns
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.objective import Objective, finite_differences
 from qec_insitu.model.codes import syndrome_texts
 from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.parallel import spans
 
 _CELLS = 2**21
-
-
-class Surface(ABC):
-    """Something to maximize. Both methods take points[point, parameter]."""
-
-    space: Space
-
-    @abstractmethod
-    def log_likelihood(self, points: Array) -> Array: ...
-
-    @abstractmethod
-    def slopes(self, points: Array) -> tuple[Array, Array]:
-        """The gradient, and the information: the curvature to be expected."""
-
-
-def differences(function: Callable[[Array], Array], points: Array, space: Space) -> tuple[Array, Array]:
-    """A function's values [point, ...] and derivatives [point, parameter, ...], by steps that stay within bounds."""
-    step = np.where(space.turns, 1e-7 * space.scale, 1e-7 * abs(points) + 1e-10 * space.scale)
-    step = np.where(space.chances & (points > 0.5), -step, step)
-    shifted = points[:, None] + np.eye(points.shape[1] + 1, points.shape[1], -1) * step[:, None]
-    values = function(shifted.reshape(-1, points.shape[1]))
-    values = values.reshape(*shifted.shape[:2], *values.shape[1:])
-    with np.errstate(invalid="ignore"):
-        return values[:, 0], (values[:, 1:] - values[:, :1]) / step.reshape(*step.shape, *[1] * (values.ndim - 2))
 
 
 class Slopes(NamedTuple):
@@ -51,10 +27,10 @@ class Slopes(NamedTuple):
     setting: Array
 
 
-class Problem(Surface):
-    space: Unknowns
+class CountsObjective(Objective):
+    space: ChannelSpace
 
-    def __init__(self, likelihood: Likelihood, space: Unknowns, counts: Counts) -> None:
+    def __init__(self, likelihood: Likelihood, space: ChannelSpace, counts: Counts) -> None:
         """`counts` has its settings as the channel feels them."""
         self.likelihood, self.space = likelihood, space
         alike = space.alike and counts.settings.omega_c.shape[1] == 1
@@ -86,7 +62,9 @@ class Problem(Surface):
     def cell_slopes(self, points: Array) -> Iterator[Slopes]:
         counts, space, likelihood = self.counts, self.space, self.likelihood
         if likelihood.tabulated:
-            table, slope = differences(lambda x: likelihood.table(space.physics(x), counts.settings), points, space)
+            table, slope = finite_differences(
+                lambda x: likelihood.table(space.physics(x), counts.settings), points, space
+            )
             observed = counts.table().ravel()
             expected = (table * counts.per_setting[:, None]).reshape(len(points), -1)
             # A syndrome that no one could expect to see must not pass for infinite information.
@@ -95,12 +73,14 @@ class Problem(Surface):
             slope = slope.reshape(*slope.shape[:2], -1) / table[:, None]
             yield Slopes(slope, observed - expected, table * counts.per_setting[setting], setting)
         elif not space.per_qubit:
-            slope = np.nan_to_num(differences(self.log_rows, points, space)[1], posinf=0, neginf=0)
+            slope = np.nan_to_num(finite_differences(self.log_rows, points, space)[1], posinf=0, neginf=0)
             count = np.broadcast_to(counts.count, (len(points), len(counts.count)))
             yield Slopes(slope, count, count, counts.setting)
         else:
             # Each parameter moves one qubit's errors, so one backward pass through the trellis serves them all.
-            errors, change = differences(lambda x: likelihood.errors(space.physics(x), counts.settings), points, space)
+            errors, change = finite_differences(
+                lambda x: likelihood.errors(space.physics(x), counts.settings), points, space
+            )
             column = np.array([-1 if qubit is None else qubit for qubit in space.qubit])
             change = change[:, np.arange(len(column)), :, column].transpose(1, 2, 0, 3)
             for rows in (slice(*span) for span in spans(0, len(counts.count), _CELLS // (4 * len(column)) + 1)):

@@ -8,38 +8,39 @@ import numpy as np
 import scipy.sparse
 
 from qec_insitu.arrays import Array, distinct
-from qec_insitu.estimate.problem import Problem, Surface, differences
-from qec_insitu.estimate.search import climb, explore, maxima
-from qec_insitu.estimate.unknowns import Space
+from qec_insitu.estimate.optimize.counts_objective import CountsObjective
+from qec_insitu.estimate.optimize.objective import Objective, finite_differences
+from qec_insitu.estimate.optimize.search import climb, explore, maxima
+from qec_insitu.estimate.optimize.space import ParameterSpace
 from qec_insitu.model.qubit import pauli_errors
 from qec_insitu.model.settings import Settings
 from qec_insitu.parallel import spans
 
 
-def explore_qubits(problem: Problem) -> tuple[Array, Array, list[Array]]:
+def explore_qubits(objective: CountsObjective) -> tuple[Array, Array, list[Array]]:
     """The ends of climbs and their heights, and points that differ from the best in one qubit's equal solutions."""
-    space = problem.space
+    space = objective.space
     point = np.where(space.turns, 0.1, 0.01) * space.scale
-    errors = problem.likelihood.errors(space.physics(point[None]), problem.counts.settings)[0]
+    errors = objective.likelihood.errors(space.physics(point[None]), objective.counts.settings)[0]
     for _ in range(20):  # Expectation-maximization, with every error probability free.
-        expected = _expected_errors(problem, errors)
+        expected = _expected_errors(objective, errors)
         errors, before = expected / expected.sum(axis=2, keepdims=True), errors
         if abs(errors - before).max() < 1e-4:
             break
     ends, heights, twins = [], [], []
     for folded in (True, False):
         rivals = []
-        for qubit in range(problem.likelihood.code.qubits):
-            alone = _OneQubit(problem, point, qubit, expected[:, qubit], folded)
+        for qubit in range(objective.likelihood.code.qubits):
+            alone = _OneQubit(objective, point, qubit, expected[:, qubit], folded)
             found = maxima(alone, *explore(alone, effort=0.5))
             point[alone.own] = found[0]
             rivals.append((alone.own, found[1:4]))
-        (point,), (height,) = climb(problem, point[None])
+        (point,), (height,) = climb(objective, point[None])
         ends.append(point.copy())
         heights.append(height)
         twins.append([_with(point, own, other) for own, others in rivals for other in others])
         expected = _expected_errors(
-            problem, problem.likelihood.errors(space.physics(point[None]), problem.counts.settings)[0]
+            objective, objective.likelihood.errors(space.physics(point[None]), objective.counts.settings)[0]
         )
     best = int(heights[1] > heights[0] + 0.01)
     return ends[best][None], np.array([heights[best]]), twins[best]
@@ -51,11 +52,11 @@ def _with(point: Array, own: Array, values: Array) -> Array:
     return changed
 
 
-def _expected_errors(problem: Problem, errors: Array) -> Array:
+def _expected_errors(objective: CountsObjective, errors: Array) -> Array:
     """[setting, column, outcome]: how often each error happened, given the syndromes."""
-    counts, total = problem.counts, np.zeros_like(errors)
+    counts, total = objective.counts, np.zeros_like(errors)
     for rows in (slice(*span) for span in spans(0, len(counts.count), 2**13)):
-        slopes = problem.likelihood.trellis.slopes(errors, counts.setting[rows], counts.syndromes[rows])
+        slopes = objective.likelihood.trellis.slopes(errors, counts.setting[rows], counts.syndromes[rows])
         weights = scipy.sparse.coo_array(
             (counts.count[rows], (counts.setting[rows], np.arange(len(slopes)))), (len(errors), len(slopes))
         )
@@ -63,22 +64,22 @@ def _expected_errors(problem: Problem, errors: Array) -> Array:
     return total * errors + 1e-300
 
 
-class _OneQubit(Surface):
+class _OneQubit(Objective):
     """The likelihood of one qubit's errors, as if they had been seen, up to those that have the same syndrome.
 
     Syndromes alone hardly tell an error rate P from 1 − P. While `folded`, neither does this.
     """
 
-    def __init__(self, problem: Problem, point: Array, qubit: int, expected: Array, folded: bool) -> None:
-        whole, settings = problem.space, problem.counts.settings
+    def __init__(self, objective: CountsObjective, point: Array, qubit: int, expected: Array, folded: bool) -> None:
+        whole, settings = objective.space, objective.counts.settings
         self.own = np.array([q == qubit for q in whole.qubit])
         self._settings = Settings(settings.tau, settings.omega_c[:, [qubit % settings.omega_c.shape[1]]])
         self._terms = [term for term, own in zip(whole.terms, self.own, strict=True) if own]
         names = [name for name, own in zip(whole.names, self.own, strict=True) if own]
         priors = {name: prior for name, prior in zip(whole.names, whole.stated, strict=True) if prior}
-        self.space = Space(names, self._terms, priors, self._settings)
+        self.space = ParameterSpace(names, self._terms, priors, self._settings)
         self._physics, self._folded = whole.physics(point[None])[:, [qubit]], folded
-        first, label = distinct(problem.likelihood.code._syndromes[qubit])
+        first, label = distinct(objective.likelihood.code._syndromes[qubit])
         self._merge = np.eye(len(first))[label]
         self._observed = expected @ self._merge
 
@@ -95,7 +96,7 @@ class _OneQubit(Surface):
         return np.where(possible, (np.log(self._chances(points)) * self._observed).sum(axis=(1, 2)), -np.inf)
 
     def slopes(self, points: Array) -> tuple[Array, Array]:
-        chances, slope = differences(self._chances, points, self.space)
+        chances, slope = finite_differences(self._chances, points, self.space)
         rounds, floor = self._observed.sum(axis=1, keepdims=True), np.maximum(chances, 1e-12)
         gradient = np.einsum("pkso,pso->pk", slope, (self._observed - rounds * chances) / floor)
         return gradient, np.einsum("pkso,plso->pkl", slope * (rounds / floor)[:, None], slope)

@@ -11,8 +11,8 @@ from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import vector_kernel
 from qec_insitu.errors import whole
-from qec_insitu.estimate.problem import ImpossibleData
-from qec_insitu.estimate.unknowns import Unknowns
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.counts_objective import ImpossibleData
 
 LogLikelihood: TypeAlias = Callable[[Array], Array]
 
@@ -29,7 +29,7 @@ def particle_count(particles: int) -> int:
 
 
 class Cloud:
-    def __init__(self, space: Unknowns, particles: int, rng: np.random.Generator) -> None:
+    def __init__(self, space: ChannelSpace, particles: int, rng: np.random.Generator) -> None:
         self.space, self.rng, self.log_evidence = space, rng, 0.0
         self.moments = np.empty((2, len(space.names)))
         """The means, and the standard deviations."""

@@ -1,0 +1,1 @@
+"""Posteriors: particles, running estimates and QInfer."""

@@ -1,0 +1,1 @@
+"""Tests of whether syndromes follow a likelihood."""

@@ -1,0 +1,1 @@
+"""Fits to records and to noisy memories, and the choice between channels."""

@@ -1,0 +1,1 @@
+"""Finds the maxima of a likelihood with no starting value, and says how well the data fix them."""
