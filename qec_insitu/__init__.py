@@ -9,5 +9,9 @@ from qec_insitu.version import VERSION
 
 __version__ = VERSION
 
-__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
-__all__.remove("QInferModel")  # It needs an extra, so a star import leaves it out.
+__getattr__, _, __all__ = _lazy_loader.attach_stub(__name__, __file__)
+__all__.remove("QInferModel")  # It needs an extra, so a star import or help() leaves it out.
+
+
+def __dir__() -> list[str]:
+    return __all__

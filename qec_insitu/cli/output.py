@@ -14,7 +14,7 @@ from qec_insitu.errors import InputError, whole
 
 if TYPE_CHECKING:
     from qec_insitu.parallel import Workers
-    from qec_insitu.result import Result
+    from qec_insitu.report.result import Result
 
 
 def executor(workers: int | None, scheduler: str | None) -> Workers:
@@ -37,9 +37,10 @@ def say(text: str, fields: Mapping[str, Any], as_json: bool) -> None:
 def show(*results: Result, as_json: bool, report: str | None = None, **more: Any) -> None:
     """Prints results, the main one first, and writes their report."""
     if report is not None:
-        from qec_insitu.report.html import write_report
+        from qec_insitu.report.html import write_page
+        from qec_insitu.report.result import sections_of
 
-        write_report(results, report, warnings=click.get_current_context().obj)
+        write_page(sections_of(results), report, warnings=click.get_current_context().obj)
     fields = (
         {name: value for result in reversed(results) for name, value in result.to_dict().items()} if as_json else {}
     )

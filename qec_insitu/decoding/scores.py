@@ -12,7 +12,9 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.files.columns import Columns, inert, to_columns
 from qec_insitu.files.outputs import PathLike, write_text
-from qec_insitu.result import Z95, Result, with_error
+from qec_insitu.report.numbers import Z95, with_error
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 
 
 def interval(errors: int, shots: int) -> tuple[float, float]:
@@ -175,6 +177,11 @@ class Benchmark(Result):
             for row in self.results
         ]
         return to_columns(rows)
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.decoding.figures import benchmark_panels
+
+        return benchmark_panels(self)
 
     def _fields(self) -> Mapping[str, Any]:
         return {"results": self.results, "differences": self.differences, "error_per_round": self.error_per_round}

@@ -26,7 +26,9 @@ from qec_insitu.model.channels import TURNS, Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.risk import risk as round_risk
 from qec_insitu.model.settings import Settings
-from qec_insitu.result import Z95, Result
+from qec_insitu.report.numbers import Z95
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 from qec_insitu.simulate.devices import CircuitDevice, LikelihoodDevice
 
 DEVICES = {"likelihood": LikelihoodDevice, "circuit": CircuitDevice}
@@ -69,6 +71,11 @@ class ControlRuns(Result):
         return {"parameter": names} | {
             title: [self._curves[f"{n}_{part}"][-1] for n in names] for title, part in parts.items()
         }
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.feedback.figures import control_panels
+
+        return control_panels(self)
 
     def _fields(self) -> Mapping[str, Any]:
         names = ("strategy", "runs", "rounds", "median_squared_error", "mean_risk", "priors")

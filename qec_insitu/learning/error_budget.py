@@ -22,7 +22,9 @@ from qec_insitu.errors import InputError, listing
 from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.learned import LearnedModel
-from qec_insitu.result import Result, with_error
+from qec_insitu.report.numbers import with_error
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,6 +69,11 @@ class ErrorBudget(Result):
             "errors a shot": [with_error(row["errors_per_shot"], row["stderr"]) for row in rows],
             **{name: [row[name] for row in rows] for name in ("share", "probability", "given")},
         }
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.learning.budget_figures import budget_panels
+
+        return budget_panels(self)
 
     def _fields(self) -> Mapping[str, Any]:
         return {"budget": to_rows(self._table), "misfit": self.misfit}

@@ -20,7 +20,9 @@ from qec_insitu.files.columns import Columns, write_table
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.check import Check
 from qec_insitu.learning.drift import Timeline
-from qec_insitu.result import Result, with_error
+from qec_insitu.report.numbers import with_error
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,6 +149,11 @@ class LearnedModel(Result):
             "probability": [with_error(columns["probability"][m], columns["stderr"][m]) for m in top],
             "given": columns["given"][top],
         }
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.learning.figures import learned_panels
+
+        return learned_panels(self)
 
     def _fields(self) -> Mapping[str, Any]:
         return {

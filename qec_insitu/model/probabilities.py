@@ -11,7 +11,8 @@ from qec_insitu.model.codes import Code, all_syndromes, as_code, syndrome_texts
 from qec_insitu.model.likelihood import DETECTABLE, Likelihood
 from qec_insitu.model.risk import risk
 from qec_insitu.model.settings import Rotation, Settings
-from qec_insitu.result import Result
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,6 +33,11 @@ class Probabilities(Result):
     def _brief(self) -> Columns:
         rows = sorted(self.probabilities.items(), key=lambda row: -float(f"{row[1]:.12g}"))
         return {"syndrome": [s for s, _ in rows], "probability": [f"{p:.8g}" for _, p in rows]}
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.model.figures import syndrome_panels
+
+        return syndrome_panels(self.probabilities)
 
     def _fields(self) -> Mapping[str, Any]:
         return {"probabilities": self.probabilities, "risk": self.risk}

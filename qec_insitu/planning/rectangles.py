@@ -16,7 +16,8 @@ from qec_insitu.errors import InputError, whole
 from qec_insitu.files.columns import Columns, to_columns, to_rows
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code
-from qec_insitu.result import Result
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 from qec_insitu.simulate.circuits import circuit
 from qec_insitu.simulate.experiments import sample_circuit
 
@@ -60,6 +61,11 @@ class SurfacePlan(Result):
 
     def _columns(self) -> Columns:
         return self._candidates
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.planning.figures import rectangle_panels
+
+        return rectangle_panels(self)
 
     def _fields(self) -> Mapping[str, Any]:
         fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}

@@ -23,7 +23,8 @@ from qec_insitu.model.qubit import pair_errors, pauli_errors
 from qec_insitu.model.risk import excess
 from qec_insitu.model.risk import risk as round_risk
 from qec_insitu.model.settings import Settings
-from qec_insitu.result import Result
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,6 +76,11 @@ class Plan(Result):
 
     def _columns(self) -> Columns:
         return to_columns(self.settings)
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.planning.figures import plan_panels
+
+        return plan_panels(self)
 
     def _fields(self) -> Mapping[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}

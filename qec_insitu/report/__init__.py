@@ -1,1 +1,1 @@
-"""Results as terminal text, plots and HTML."""
+"""What every result can do: print, plot and become a page. It knows no particular result."""

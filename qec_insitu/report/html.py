@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.report import text
-from qec_insitu.report.figures import panels_of
-from qec_insitu.report.style import Panel, rendered, style
-from qec_insitu.result import Result
+from qec_insitu.report.section import Panel, Section
+from qec_insitu.report.style import rendered, style
 from qec_insitu.version import VERSION
 
 _TEMPLATES = jinja2.Environment(
@@ -26,29 +25,24 @@ def _image(panel: Panel) -> str:
         return "data:image/svg+xml;base64," + base64.b64encode(rendered(figure, "svg")).decode()
 
 
-def _section(result: Result, panels: Sequence[Panel]) -> dict[str, Any]:
-    columns = result._brief()
+def _template_fields(section: Section) -> dict[str, Any]:
+    columns = section.table
     cells, left_out = text.shown(columns, most=30)
     return {
-        "finding": result.finding,
-        "notes": result.notes,
+        "finding": section.finding,
+        "notes": section.notes,
         "headings": [(name, text.is_text(values)) for name, values in columns.items()],
         "rows": list(zip(*cells.values(), strict=True)),
         "left_out": left_out,
-        "figures": [(panel.title, panel.caption, _image(panel)) for panel in panels],
+        "figures": [(panel.title, panel.caption, _image(panel)) for panel in section.panels],
     }
 
 
-def fragment(result: Result) -> str:
+def fragment(section: Section) -> str:
     """For a notebook: the finding, the table and the notes."""
-    return _TEMPLATES.get_template("section.html").render(section=_section(result, []), heading="p")
+    return _TEMPLATES.get_template("section.html").render(section=_template_fields(section), heading="p")
 
 
-def write_report(results: Sequence[Result], path: PathLike, *, warnings: Sequence[str] = ()) -> None:
-    sections = []
-    for result in results:
-        own = result._parts == (result,)
-        sections += ([_section(result, [])] if not own else []) + [
-            _section(part, panels_of(part)) for part in result._parts
-        ]
-    write_text(path, _TEMPLATES.get_template("page.html").render(sections=sections, warnings=warnings, version=VERSION))
+def write_page(sections: Sequence[Section], path: PathLike, *, warnings: Sequence[str] = ()) -> None:
+    fields = [_template_fields(section) for section in sections]
+    write_text(path, _TEMPLATES.get_template("page.html").render(sections=fields, warnings=warnings, version=VERSION))

@@ -1,13 +1,14 @@
 """One look for every figure. The colours are Okabe and Ito's, which are safe for colour-blind readers."""
 
 import io
-from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from qec_insitu.report.section import Panel
 
 BLUE, ORANGE, RED, PURPLE = "#0072B2", "#E69F00", "#D55E00", "#CC79A7"
 COLOURS = (BLUE, ORANGE, "#009E73", RED, PURPLE, "#56B4E9")
@@ -26,12 +27,6 @@ _SETTINGS: Any = {
     "savefig.dpi": 150,
     "svg.hashsalt": "qec-insitu",
 }
-
-
-class Panel(NamedTuple):
-    title: str
-    caption: str
-    draw: Callable[[Axes], object]
 
 
 def style() -> AbstractContextManager[None]:
@@ -70,3 +65,14 @@ def rendered(figure: Figure, form: str) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=form, metadata={"Date": None} if form == "svg" else None)
     return buffer.getvalue()
+
+
+def draw(panel: Panel, ax: Axes | None) -> Axes:
+    """Draws on the user's axes, or on those of a new figure."""
+    with style():
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots()[1]
+        panel.draw(ax)
+    return ax

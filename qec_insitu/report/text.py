@@ -5,7 +5,7 @@ from typing import Any
 
 from qec_insitu.files.columns import Columns
 from qec_insitu.files.json_files import plain
-from qec_insitu.result import Result
+from qec_insitu.report.section import Section
 
 _ROWS = 16
 
@@ -47,5 +47,6 @@ def table(columns: Columns) -> str:
     return "\n".join(lines + ([f"  and {left_out:,} more rows"] if left_out else []))
 
 
-def describe(result: Result) -> str:
-    return "\n\n".join(part for part in (result.finding, table(result._brief()), "\n".join(result.notes)) if part)
+def describe(section: Section) -> str:
+    parts = (section.finding, table(section.table), "\n".join(section.notes))
+    return "\n\n".join(part for part in parts if part)

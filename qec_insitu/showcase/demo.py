@@ -18,7 +18,7 @@ from qec_insitu.learning.error_budget import error_budget
 from qec_insitu.learning.learner import learn
 from qec_insitu.model.channels import BitFlip
 from qec_insitu.model.codes import Code
-from qec_insitu.result import with_error
+from qec_insitu.report.numbers import with_error
 from qec_insitu.showcase.story import Story
 from qec_insitu.simulate.circuits import circuit
 from qec_insitu.simulate.experiments import earlier_sample, sample_circuit

@@ -28,8 +28,8 @@ from qec_insitu.model.qubit import pauli_errors
 from qec_insitu.model.risk import risk
 from qec_insitu.model.settings import Settings
 from qec_insitu.planning.rounds import longest_round, risk_at
-from qec_insitu.report import paper_figures
 from qec_insitu.report.style import rendered, style
+from qec_insitu.showcase import paper_figures
 from qec_insitu.showcase.story import Story
 
 _THREE, _GAMMA, _THRESHOLD = Code.repetition(3), 0.01, 0.05

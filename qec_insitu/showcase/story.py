@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from qec_insitu.files.columns import Columns, to_columns
-from qec_insitu.result import Result
+from qec_insitu.report.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,7 +27,6 @@ class Story(Result):
     def notes(self) -> tuple[str, ...]:
         return self.remarks
 
-    @property
     def _parts(self) -> tuple[Result, ...]:
         return self.results
 

@@ -12,7 +12,8 @@ from qec_insitu.data.records.counts import Counts
 from qec_insitu.files.columns import Columns, to_columns, to_rows
 from qec_insitu.model.codes import all_syndromes, syndrome_texts
 from qec_insitu.model.likelihood import Likelihood
-from qec_insitu.result import Result
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 
 ALPHA = 0.001
 _AMPLE = 20
@@ -64,6 +65,11 @@ class Validation(Result):
         return to_columns(
             self.settings if len(self.settings) <= 64 else sorted(self.settings, key=lambda s: s["p_value"])
         )
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.estimate.checking.figures import validation_panels
+
+        return validation_panels(self)
 
     def _fields(self) -> Mapping[str, Any]:
         fields = {"agrees": self.agrees, "p_value": self.p_value, "alpha": self.alpha, "rounds": self.rounds}

@@ -24,7 +24,8 @@ from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
-from qec_insitu.result import Result
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,6 +83,11 @@ class Comparison(Result):
     def _brief(self) -> Columns:
         columns = self._columns()
         return columns | {name: [f"{value:,.2f}" for value in columns[name]] for name in ("log_evidence", "aic")}
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.estimate.fitting.comparison_figures import comparison_panels
+
+        return comparison_panels(self)
 
     def _fields(self) -> Mapping[str, Any]:
         return {

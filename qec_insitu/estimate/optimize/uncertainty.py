@@ -8,7 +8,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.estimate.optimize.objective import Objective
 from qec_insitu.estimate.optimize.search import climb, maxima
 from qec_insitu.estimate.optimize.space import ParameterSpace
-from qec_insitu.result import Z95
+from qec_insitu.report.numbers import Z95
 
 _PROFILED = 12
 """The most parameters for which widths are measured, where the curvature cannot be trusted."""

@@ -18,7 +18,9 @@ from qec_insitu.files.json_files import write_json
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.model.channels import TURNS
 from qec_insitu.model.settings import Settings
-from qec_insitu.result import Result, with_error
+from qec_insitu.report.numbers import with_error
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -149,6 +151,11 @@ class Fit(Result):
             ],
             "95% interval": ["-" if np.isnan(a) else f"{a:.5g} to {b:.5g}" for a, b in self.interval().values()],
         }
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.estimate.results.figures import fit_panels
+
+        return fit_panels(self)
 
     def _fields(self) -> Mapping[str, Any]:
         intervals, correlation = self.interval(), self._covariance / self._error_products

@@ -1,58 +1,17 @@
-"""Figures of likelihoods, fits, posteriors and model choice."""
+"""Figures of a fit: its likelihood or posterior, by qubit and in time."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qec_insitu.estimate.checking.goodness import Validation
-from qec_insitu.estimate.fitting.compare import Comparison
+from qec_insitu.estimate.checking.figures import validation_panels
 from qec_insitu.estimate.optimize.space import family
 from qec_insitu.estimate.results.fit import Fit
-from qec_insitu.model.probabilities import Probabilities
-from qec_insitu.report.style import BLUE, GREY, ORANGE, RED, Panel, banded, greek, literal
-from qec_insitu.result import Z95
-
-_CELLS = 4000
-
-
-def syndromes(result: Probabilities, ax: Axes) -> None:
-    rows = sorted(result.probabilities.items(), key=lambda row: -row[1])[:32]
-    ax.bar([syndrome for syndrome, _ in rows], [p for _, p in rows], color=BLUE)
-    ax.tick_params(axis="x", rotation=90 * (len(rows) > 8))
-    ax.set(xlabel="syndrome", ylabel="probability", yscale="log")
-
-
-def _cells(validation: Validation) -> tuple[Any, Any, Any]:
-    cells = validation._cells
-    shown = np.union1d(
-        np.argsort(-abs(cells["sigmas"]))[:200], np.arange(0, len(cells["sigmas"]), len(cells["sigmas"]) // _CELLS + 1)
-    )
-    return (
-        np.maximum(cells["expected"][shown], 1e-3),
-        cells["observed"][shown],
-        np.clip(cells["sigmas"][shown], -1e6, 1e6),
-    )
-
-
-def observed_against_expected(validation: Validation, ax: Axes) -> None:
-    expected, observed, sigmas = _cells(validation)
-    ends = [max(min(expected.min(), observed.min()), 0.1) / 2, 2 * max(expected.max(), observed.max())]
-    ax.plot(ends, ends, color=GREY, linewidth=1, linestyle="--")
-    ax.scatter(
-        expected, np.maximum(observed, ends[0]), c=np.where(abs(sigmas) > 4, RED, BLUE), s=16, zorder=3, rasterized=True
-    )
-    ax.set(xscale="log", yscale="log", xlabel="expected count", ylabel="observed count")
-
-
-def residuals(validation: Validation, ax: Axes) -> None:
-    expected, _, sigmas = _cells(validation)
-    ax.axhspan(-2, 2, color=GREY, alpha=0.15, linewidth=0)
-    ax.scatter(expected, sigmas, c=np.where(abs(sigmas) > 4, RED, BLUE), s=16, zorder=3, rasterized=True)
-    reach = 1.1 * max(abs(sigmas).max(), 4)
-    ax.set(xscale="log", xlabel="expected count", ylabel="observed less expected (σ)", ylim=(-reach, reach))
+from qec_insitu.report.numbers import Z95
+from qec_insitu.report.section import Panel
+from qec_insitu.report.style import BLUE, banded, greek
 
 
 def _pair(fit: Fit) -> tuple[int, int]:
@@ -121,37 +80,7 @@ def track(fit: Fit, ax: Axes) -> None:
         ax.legend()
 
 
-def model_odds(result: Comparison, ax: Axes) -> None:
-    if (curve := result._curve) is None:
-        ax.bar(
-            [literal(name) for name in result.models],
-            [model["probability"] for model in result.models.values()],
-            color=ORANGE,
-        )
-        ax.set(xlabel="model", ylabel="posterior probability")
-        return
-    for index, name in enumerate(result.models):
-        banded(ax, curve["rounds"], curve[name], curve[f"{name}_q1"], curve[f"{name}_q3"], index, name)
-    ax.set(xscale="log", xlabel="rounds", ylabel="posterior probability", ylim=(-0.02, 1.02))
-    ax.legend()
-
-
-def _validation(validation: Validation) -> list[Panel]:
-    return [
-        Panel(
-            "Residuals",
-            "A dot for each setting and syndrome. About 95% belong in the band; red is beyond 4σ.",
-            partial(residuals, validation),
-        ),
-        Panel(
-            "Observed against expected",
-            "A dot for each setting and syndrome.",
-            partial(observed_against_expected, validation),
-        ),
-    ]
-
-
-def _fit(fit: Fit) -> list[Panel]:
+def fit_panels(fit: Fit) -> list[Panel]:
     kinds = dict.fromkeys(family(name) for name in fit.parameters if family(name) != name)
     if fit._track is not None:
         panels = [Panel("The rotation in time", "With its 95% band.", partial(track, fit))]
@@ -170,17 +99,4 @@ def _fit(fit: Fit) -> list[Panel]:
         panels = [
             Panel("The likelihood", (f"{regions}{others}." if len(fit.parameters) > 1 else ""), partial(contours, fit))
         ]
-    return panels + (_validation(fit.validation)[::-1] if fit.validation else [])
-
-
-def _comparison(result: Comparison) -> list[Panel]:
-    caption = "As the rounds came. Each band is the middle half of what other orders of the same rounds give."
-    return [Panel("Which model", caption * (result._curve is not None), partial(model_odds, result))]
-
-
-PANELS: dict[type, Any] = {
-    Probabilities: lambda result: [Panel("Syndromes", "The likeliest first.", partial(syndromes, result))],
-    Validation: _validation,
-    Fit: _fit,
-    Comparison: _comparison,
-}
+    return panels + (validation_panels(fit.validation)[::-1] if fit.validation else [])

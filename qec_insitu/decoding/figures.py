@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qec_insitu.decoding.scores import Benchmark
-from qec_insitu.planning.rectangles import SurfacePlan
-from qec_insitu.report.style import BLUE, GREY, Panel, banded, colour, ranked
+from qec_insitu.report.section import Panel
+from qec_insitu.report.style import GREY, banded, colour, ranked
 
 
 def _dots(ax: Axes, rows: list[dict[str, Any]], value: str, result: Benchmark) -> None:
@@ -53,14 +53,7 @@ def against_rounds(result: Benchmark, ax: Axes) -> None:
     ax.legend(fontsize=7)
 
 
-def rectangles(plan: SurfacePlan, ax: Axes) -> None:
-    table = plan._candidates
-    colours = [BLUE if code == plan.best else GREY for code in table["code"]]
-    ranked(ax, table["code"], table["logical_error"], table["low"], table["high"], colours)
-    ax.set(xscale="log", xlabel=f"logical error in {plan.rounds} rounds", ylabel="code")
-
-
-def _benchmark(result: Benchmark) -> list[Panel]:
+def benchmark_panels(result: Benchmark) -> list[Panel]:
     panels = [
         Panel(
             "Logical error rates",
@@ -75,11 +68,3 @@ def _benchmark(result: Benchmark) -> list[Panel]:
         Panel("Against the length of the memory", "With 95% bands.", partial(against_rounds, result)),
     ]
     return panels if result.error_per_round else panels[:2]
-
-
-PANELS: dict[type, Any] = {
-    Benchmark: _benchmark,
-    SurfacePlan: lambda plan: [
-        Panel("Rectangles that fit", "Both memories' errors, with 95% intervals.", partial(rectangles, plan))
-    ],
-}

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
+from qec_insitu.feedback.figures import squared_error, survival
 from qec_insitu.feedback.runs import ControlRuns
-from qec_insitu.report.control_figures import squared_error, survival
 from qec_insitu.report.style import BLUE, GREY, PURPLE, RED, banded, colour
 
 _DASHES = {3: "-", 5: "--"}

@@ -1,4 +1,4 @@
-"""Figures of the closed loop and of plans."""
+"""Figures of the closed loop."""
 
 from functools import partial
 from typing import Any
@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from qec_insitu.estimate.optimize.space import family
 from qec_insitu.feedback.runs import ControlRuns
-from qec_insitu.planning.rounds import Plan
-from qec_insitu.report.style import BLUE, GREY, ORANGE, Panel, banded, greek
+from qec_insitu.report.section import Panel
+from qec_insitu.report.style import banded, greek
 
 
 def _curves(runs: ControlRuns, *names: str) -> list[Any]:
@@ -33,30 +33,10 @@ def survival(runs: ControlRuns, ax: Axes, index: int = 0, label: str | None = No
     ax.set(xscale="log", xlabel="round", ylabel="probability of no uncorrectable error", ylim=(0, 1.02))
 
 
-def risk_against_tau(plan: Plan, ax: Axes) -> None:
-    ax.plot(plan._curves["tau"], plan._curves["risk"], color=BLUE, label="as it is")
-    ax.plot(plan._curves["tau"], plan._curves["cancelled"], color=ORANGE, linestyle="--", label="rotation cancelled")
-    ax.axhline(plan.risk, color=GREY, linewidth=1, label="risk allowed")
-    ax.set(xscale="log", yscale="log", xlabel="round length τ", ylabel="risk of a round")
-    ax.legend()
-
-
-def _control(runs: ControlRuns) -> list[Panel]:
+def control_panels(runs: ControlRuns) -> list[Panel]:
     kinds = dict.fromkeys(map(family, runs.median_squared_error))
     caption = "The median over the devices, and their middle half."
     return [
         *(Panel(f"Learning {greek(kind)}", caption, partial(squared_error, runs, kind)) for kind in kinds),
         Panel("What it costs", "The mean over the devices, with its 95% interval.", partial(survival, runs)),
     ]
-
-
-PANELS: dict[type, Any] = {
-    ControlRuns: _control,
-    Plan: lambda plan: [
-        Panel(
-            "Risk against round length",
-            "Where a curve meets the line is the longest round.",
-            partial(risk_against_tau, plan),
-        )
-    ],
-}

@@ -1,0 +1,18 @@
+"""Numbers with their errors."""
+
+import math
+
+Z95 = 1.959964
+"""The half-width of a 95% interval, in standard errors."""
+
+
+def with_error(value: float, error: float) -> str:
+    """A value to the precision that its error deserves.
+
+    >>> with_error(1.002345, 0.00123)
+    '1.0023 ± 0.0012'
+    """
+    if not 0 < error < math.inf:
+        return f"{value:.4g}"
+    digits = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{digits}f} ± {error:.{digits}f}" if digits < 10 else f"{value:.6g} ± {error:.2g}"
