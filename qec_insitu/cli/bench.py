@@ -40,10 +40,11 @@ def command(
     **files: Any,
 ) -> None:
     """Count logical errors on shots that the model was not learned from."""
+    from qec_insitu.data.shots.experiment import files_of
     from qec_insitu.files.outputs import check_outputs
 
     runs = options.experiments_of(folders, **files)
-    check_outputs([out, report], [*dems, *(file for run in runs for file in run._files)])
+    check_outputs([out, report], [*dems, *files_of(runs)])
     result = qi.bench(
         runs,
         decoders=decoders,

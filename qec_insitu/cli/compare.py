@@ -34,8 +34,9 @@ def command(
 
     A value or a prior applies to each channel that has its parameter.
     """
-    from qec_insitu.files.columns import write_table
+    from qec_insitu.files.columns import write_frame
     from qec_insitu.files.outputs import check_outputs
+    from qec_insitu.model.channels import with_values
 
     check_outputs([curve, report], [records])
     # pairflips goes by rates if they are named for it, and not just for a rival such as bitflip.
@@ -44,7 +45,9 @@ def command(
     blanks = [options.channel_of(name, {}, named) for name in channel]
     if strays := set(values).difference(*(blank.parameters for blank in blanks)):
         raise InputError(f"none of {listing(channel)} has the parameter {listing(sorted(strays))}.")
-    channels = [blank._with(**{name: values[name] for name in blank.parameters if name in values}) for blank in blanks]
+    channels = [
+        with_values(blank, {name: values[name] for name in blank.parameters if name in values}) for blank in blanks
+    ]
     labels = channel if len(set(channel)) == len(channel) else None
     result = qi.compare(
         records,
@@ -55,5 +58,5 @@ def command(
         **more,
     )
     if curve is not None:
-        write_table(curve, result._curve or {})
+        write_frame(curve, result.curve)
     output.show(result, as_json=as_json, report=report)

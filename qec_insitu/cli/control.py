@@ -43,7 +43,7 @@ def command(
 
     --set gives the devices' true values, which the loop is not told. Others are drawn from the priors.
     """
-    from qec_insitu.files.columns import write_table
+    from qec_insitu.files.columns import write_frame
     from qec_insitu.files.outputs import check_outputs
 
     check_outputs([out, report])
@@ -51,5 +51,5 @@ def command(
         channel=options.channel_of(channel, values, more["priors"]), workers=output.executor(workers, scheduler), **more
     )
     if out is not None:
-        write_table(out, result._columns())
+        write_frame(out, result.to_frame())
     output.show(result, as_json=as_json, report=report)

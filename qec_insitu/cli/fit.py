@@ -39,8 +39,8 @@ def command(
     **more: Any,
 ) -> None:
     """Estimate a channel's parameters, from records or from noisy memory experiments."""
-    from qec_insitu.data.shots.experiment import as_experiments
-    from qec_insitu.files.columns import write_table
+    from qec_insitu.data.shots.experiment import as_experiments, files_of
+    from qec_insitu.files.columns import write_frame
     from qec_insitu.files.outputs import check_outputs
 
     chosen = options.channel_of(channel, values, priors)
@@ -56,7 +56,7 @@ def command(
         if code is not None:
             warn("--code is not used: the experiments' circuit says what the code is.")
         runs = as_experiments(sources, circuit=circuit)
-        check_outputs([out, table, report], [file for run in runs for file in run._files])
+        check_outputs([out, table, report], files_of(runs))
         result = qi.fit_memory(
             runs, chosen, per_qubit=per_qubit, priors=priors, workers=output.executor(workers, scheduler)
         )
@@ -81,5 +81,5 @@ def command(
     if out is not None:
         result.write_controls(out)
     if table is not None:
-        write_table(table, result._track or result._columns())
+        write_frame(table, result.to_frame() if result.track is None else result.track)
     output.show(result, as_json=as_json, report=report)

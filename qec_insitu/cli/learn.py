@@ -43,12 +43,13 @@ def command(
 
     Several experiments on one device are learned together.
     """
+    from qec_insitu.data.shots.experiment import files_of
     from qec_insitu.files.outputs import check_outputs
 
     if out is None:
         options.refuse("without --out", "tune_for")
     runs, executor = options.experiments_of(folders, **files), output.executor(workers, scheduler)
-    inputs = [file for run in runs for file in run._files]
+    inputs = files_of(runs)
     check_outputs([out, table, budget, budget_circuit, report], inputs)
     models = qi.learn_together(runs, pool=not no_pool, discover=discover, drift=drift, workers=executor)
 

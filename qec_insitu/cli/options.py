@@ -151,9 +151,9 @@ experiment = together(
 
 
 def channel_of(name: str, values: dict[str, Any], mentioned: Iterable[str] = ()) -> qi.Channel:
-    from qec_insitu.model.channels import channel_class
+    from qec_insitu.model.channels import channel_class, with_values
 
-    return channel_class(name, [*values, *mentioned])()._with(**values)
+    return with_values(channel_class(name, [*values, *mentioned])(), values)
 
 
 def rotation_of(

@@ -45,7 +45,7 @@ def command(
     **surface: Any,
 ) -> None:
     """The longest round and smallest code for a risk, or the best surface code."""
-    from qec_insitu.files.columns import write_table
+    from qec_insitu.files.columns import write_frame
     from qec_insitu.files.outputs import check_outputs
 
     check_outputs([out, report])
@@ -54,7 +54,7 @@ def command(
         options.refuse("with --qubits, which seeks the least logical error", "risk")
         shapes = qi.plan_surface(chosen, qubits=qubits, tau=tau, workers=output.executor(workers, scheduler), **surface)
         if out is not None:
-            write_table(out, shapes._columns())
+            write_frame(out, shapes.to_frame())
         output.show(shapes, as_json=as_json, report=report)
         return
     if code in (None, "surface") or qubits is not None:

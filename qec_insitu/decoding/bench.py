@@ -12,7 +12,7 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.experiment import Experiment, as_experiments
+from qec_insitu.data.shots.experiment import Experiment, as_experiments, files_of, recording_of
 from qec_insitu.decoding.decoders import compile_decoder, compiled_from_text, decoder_names
 from qec_insitu.decoding.scores import Benchmark, Tally
 from qec_insitu.decoding.tuning import tuner
@@ -51,7 +51,7 @@ def bench(
     if not (names := [name for given in listed for name in decoder_names(given)]):
         raise InputError("no decoder was given.")
     dems = [dems] if isinstance(dems, str | Path) else dems
-    check_outputs([out], [file for run in runs for file in run._files])
+    check_outputs([out], files_of(runs))
     others = dict(dems) if isinstance(dems, Mapping) else _read_models(dems, runs)
     if reserved := others.keys() & {"given", "learned", "tuned"}:
         raise InputError(f"a model cannot be named {reserved.pop()}: that is one of our own.")
@@ -78,7 +78,7 @@ def _read_models(paths: Sequence[PathLike], runs: Sequence[Experiment]) -> dict[
         if isinstance(model, stim.Circuit):
             model = (mechanisms := Mechanisms.of(model)).dem(mechanisms.given)
         seen = next(text_blocks(Path(path)), "")[:1000].partition(LEARNED_FROM)[2]
-        if any(run._dets.fingerprint() in seen for run in runs):
+        if any(recording_of(run).dets.fingerprint() in seen for run in runs):
             warn(f"{path} was learned from these very shots, so its score flatters it. `learned` is held out.")
         models[name if names.count(name) == 1 else str(path)] = model
     return models
@@ -90,12 +90,13 @@ class _Job:
     def __init__(
         self, experiment: Experiment, label: str, decoders: list[str], others: Mapping[str, stim.DetectorErrorModel]
     ) -> None:
-        if experiment._obs is None:
+        recording = recording_of(experiment)
+        if recording.obs is None:
             raise InputError(f"{label} has no logical outcomes to count errors by. Name them with --obs.")
         if experiment.shots < 2:
             raise InputError(f"{label} has one shot, and a model must be learned from some and scored on others.")
         self._experiment, self._label, self._decoders = experiment, label, decoders
-        self.fingerprint = experiment._dets.fingerprint() + experiment._obs.fingerprint()
+        self.fingerprint = recording.dets.fingerprint() + recording.obs.fingerprint()
         circuit, mechanisms = experiment.circuit, Mechanisms.of(experiment.circuit)
         self._layout = layout_of(mechanisms)
         given = mechanisms.dem(mechanisms.given) if isinstance(circuit, stim.Circuit) else circuit
@@ -130,7 +131,7 @@ class _Job:
 
     def _chunks(self) -> Iterator[tuple[Experiment, dict[tuple[str, str], str]]]:
         for shots, models in self._pieces:
-            for start, stop in parallel.spans(0, shots.shots, max(2**20 // shots._dets.width, 2048)):
+            for start, stop in parallel.spans(0, shots.shots, max(2**20 // recording_of(shots).dets.width, 2048)):
                 yield shots[start:stop], models
 
     def tasks(self) -> Iterator[tuple[Any, ...]]:

@@ -13,6 +13,7 @@ from qec_insitu.model.channels import TURNS, BitFlip
 from qec_insitu.model.codes import Code
 from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.model.logicals import distance
+from qec_insitu.model.physics import rotation_axes
 from qec_insitu.model.risk import risk
 from qec_insitu.model.settings import Rotation, Settings
 
@@ -87,7 +88,7 @@ def best_detunings(
     allowed = np.logical_and.accumulate(within(ladder, np.zeros((len(ladder), 3)))[::-1])[::-1]
     if not allowed.any():
         raise InputError(f"no round is short enough to keep the risk under {budget:g}, at the current estimate.")
-    axes = np.eye(3)[space.channel._axes] if space.channel._axes else np.zeros((1, 3))
+    axes = np.eye(3)[rotation_axes(space.channel)] if rotation_axes(space.channel) else np.zeros((1, 3))
     lengths = np.minimum(ladder[allowed][0] * np.geomspace(1.3, 0.3, 8), longest)
     tau, direction = np.tile(lengths, len(axes)), np.repeat(axes, len(lengths), axis=0)
     low, high = np.zeros(len(tau)), np.pi / 2 / tau

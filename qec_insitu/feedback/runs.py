@@ -22,14 +22,15 @@ from qec_insitu.feedback.loop import as_settings, steps
 from qec_insitu.feedback.risk_budget import RiskBudget
 from qec_insitu.feedback.strategies import Strategy, as_strategy
 from qec_insitu.files.columns import Columns
-from qec_insitu.model.channels import TURNS, Channel, as_channel
+from qec_insitu.model.channels import TURNS, Channel, as_channel, terms_of, with_values
 from qec_insitu.model.codes import Code, as_code
+from qec_insitu.model.physics import has_pairs, physics_of
 from qec_insitu.model.risk import risk as round_risk
 from qec_insitu.model.settings import Settings
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
-from qec_insitu.simulate.devices import CircuitDevice, LikelihoodDevice
+from qec_insitu.simulate.devices import CircuitDevice, LikelihoodDevice, true_physics
 
 DEVICES = {"likelihood": LikelihoodDevice, "circuit": CircuitDevice}
 _KEPT_VALUES = 3 * 10**7
@@ -113,18 +114,18 @@ def control(
         raise InputError(
             f"the method is smc or qinfer, and the device {' or '.join(DEVICES)}; not {method} and {device}."
         )
-    if per_qubit and truth._paired:
+    if per_qubit and has_pairs(truth):
         raise InputError(f"controls per qubit need a channel of single-qubit errors, and {truth.name} has pairs.")
     if per_qubit and method == "qinfer":
         raise InputError("controls per qubit need the method smc: QInfer keeps one cloud for all parameters.")
     defaults = {
         name: Normal(1, 0.1) if term.is_rotation else Uniform(0, 0.1) if term.is_probability else Normal(0.01, 0.001)
-        for name, term in truth._terms.items()
+        for name, term in terms_of(truth).items()
     }
     stated = {**defaults, **(priors or {})}
     space = ChannelSpace(type(truth)(), code.qubits, Settings.one(1.0), stated, per_qubit)
     space.check(drift)
-    truth._physics(code.qubits)
+    physics_of(truth, code.qubits)
     rounds, runs, root = whole("rounds", rounds), whole("runs", runs), parallel.root_seed(seed)
     # Every round is reported, unless that would take too much memory.
     stride = rounds * runs * (len(space.names) + 1) // _KEPT_VALUES + 1
@@ -183,21 +184,21 @@ class _Job:
         """One device's squared errors and chance of survival against the round, and its mean risk."""
         rng, space, code = np.random.default_rng(seed), self.space, self.code
         drawn = space.physics(space.draw(1, rng))[0]
-        values = {name: drawn[:, term].tolist() for name, term in self.truth._terms.items()}
-        channel = self.truth._with(**{**values, **self.truth.values})
+        values = {name: drawn[:, term].tolist() for name, term in terms_of(self.truth).items()}
+        channel = with_values(self.truth, values | self.truth.values)
         device = DEVICES[self.device](code, channel, drift=self.drift, seed=parallel.chunk_seed(seed, 0))
-        errors, risks, start = [], [], device._physics.copy()
+        errors, risks, start = [], [], true_physics(device)
         context, posterior = self._engine(parallel.chunk_seed(seed, 1))
         loop = steps(device, posterior, copy.deepcopy(self.strategy), self.rounds, rng)
         with context:
             for first, last in parallel.spans(0, self.rounds, _PIECE):
-                taus, rotations, means, path = [], [], [], [device._physics.copy()]
+                taus, rotations, means, path = [], [], [], [true_physics(device)]
                 for tau, omega_c, _ in itertools.islice(loop, last - first):
                     taus.append(tau)
                     rotations.append(omega_c)
                     means.append(posterior._moments[0].tolist())
                     if self.drift:
-                        path.append(device._physics.copy())
+                        path.append(true_physics(device))
                 physics = np.array(path[:-1] or path)
                 felt = as_settings(taus, rotations).acting_on(channel, code.qubits)
                 # A rotation that has walked away is the first one with its control moved back.

@@ -45,3 +45,8 @@ def write_table(path: PathLike, columns: Columns) -> None:
         [map(inert, columns), *rows]
     )
     write_text(path, text.getvalue())
+
+
+def write_frame(path: PathLike, frame: Any) -> None:
+    """The same for a DataFrame."""
+    write_table(path, {name: frame[name].to_numpy() for name in frame})

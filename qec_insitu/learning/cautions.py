@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qec_insitu.data.shots.experiment import Experiment
+from qec_insitu.data.shots.experiment import Experiment, recording_of
 from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.learning.inversion import Inversion
@@ -41,7 +41,10 @@ def warn_of_shots(name: str, mechanisms: Mechanisms, inversion: Inversion) -> No
 def check_joinable(experiments: Sequence[Experiment]) -> None:
     """Shots of one circuit are joined as if from one run. That needs them to be different shots of a like device."""
     for a, b in itertools.combinations(experiments, 2):
-        if a._dets.fingerprint() == b._dets.fingerprint() and a[:_SAMPLE].detection_events().any():
+        if (
+            recording_of(a).dets.fingerprint() == recording_of(b).dets.fingerprint()
+            and a[:_SAMPLE].detection_events().any()
+        ):
             raise InputError(f"{a.name} and {b.name} hold the same shots, which would be counted twice.")
     for a, b in itertools.pairwise(experiments):
         x, y = (np.bitwise_count(run[:_SAMPLE].detection_events()).sum(axis=1) for run in (a, b))

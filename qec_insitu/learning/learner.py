@@ -8,7 +8,7 @@ import numpy as np
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.experiment import Experiment, as_experiments
+from qec_insitu.data.shots.experiment import Experiment, as_experiments, recording_of
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.layout import Layout, kinship, layout_of, translation_keys
 from qec_insitu.dem.mechanisms import LARGEST_PROBABILITY, Mechanisms, attenuation
@@ -64,7 +64,7 @@ def learn_together(
         same.append(experiment)
     for group in alike:
         check_joinable(group)
-    shots = [Shots.joined([experiment._dets for experiment in group]) for group in alike]
+    shots = [Shots.joined([recording_of(experiment).dets for experiment in group]) for group in alike]
     if drift and not all(part.ordered for part in shots):
         raise InputError("counts have no order in time, so drift cannot be found in them.")
     given = [Mechanisms.of(group[0].circuit) for group in alike]
@@ -84,7 +84,7 @@ def learn_together(
                 name=name,
                 shots=run.shots.count,
                 _structure=group[0].circuit,
-                _fingerprint=" ".join(experiment._dets.fingerprint() for experiment in group),
+                _fingerprint=" ".join(recording_of(experiment).dets.fingerprint() for experiment in group),
                 _mechanisms=run.mechanisms,
                 _discovered=len(run.mechanisms) - len(mechanisms),
                 _layout=run.layout,

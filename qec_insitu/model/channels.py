@@ -7,14 +7,13 @@ Neighbouring qubits may also flip together. A channel says which of these its pa
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError, listing
 
 Value: TypeAlias = float | Sequence[float] | None
@@ -66,13 +65,15 @@ class Channel:
             CHANNELS.setdefault(cls.name, cls)
 
     def __post_init__(self) -> None:
-        for name, term in self._terms.items():
+        for name, term in terms_of(self).items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _checked(name, term, value))
         lengths = {len(value) for value in self.values.values() if isinstance(value, tuple)}
         if len(lengths) > 1:
             raise InputError(f"the lists of values for {self.name} differ in length: {listing(sorted(lengths))}.")
-        if (total := self._physics(max(lengths, default=1))[:, FLIPS].sum(axis=1).max()) > 1 + 1e-12:
+        by_term = {terms_of(self)[name]: np.array(value) for name, value in self.values.items()}
+        total = np.max(sum(by_term.get(term, 0.0) for term in (Term.FLIP_X, Term.FLIP_Y, Term.FLIP_Z)))
+        if total > 1 + 1e-12:
             raise InputError(f"the probabilities of X, Y and Z add up to {total:g}, which is more than 1.")
 
     @staticmethod
@@ -82,53 +83,28 @@ class Channel:
         >>> Channel.parse("bitflip", omega=1)
         BitFlip(omega=1.0, gamma=None)
         """
-        return channel_class(name, values)()._with(**values)
+        return with_values(channel_class(name, values)(), values)
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return tuple(self._terms)
+        return tuple(terms_of(self))
 
     @property
     def values(self) -> dict[str, Any]:
         """The parameters that are set."""
-        return {name: value for name in self._terms if (value := getattr(self, name)) is not None}
+        return {name: value for name in terms_of(self) if (value := getattr(self, name)) is not None}
 
-    def _with(self, /, **values: Value) -> Self:
-        if unknown := [name for name in values if name not in self._terms]:
-            raise InputError(f"{self.name} has no parameter {listing(unknown)}; it has {listing(self.parameters)}.")
-        return dataclasses.replace(self, **values)
 
-    @property
-    def _terms(self) -> dict[str, Term]:
-        return {field.name: field.metadata["term"] for field in dataclasses.fields(self)}
+def terms_of(channel: Channel) -> dict[str, Term]:
+    """What each parameter stands for, by its name."""
+    return {field.name: field.metadata["term"] for field in dataclasses.fields(channel)}
 
-    @property
-    def _axes(self) -> list[int]:
-        """The axes that the channel rotates about."""
-        return [term - Term.TURN_X for term in self._terms.values() if term.is_rotation]
 
-    @property
-    def _timed(self) -> bool:
-        return not all(term.is_probability for term in self._terms.values())
-
-    @property
-    def _paired(self) -> bool:
-        return any(term.is_pair for term in self._terms.values())
-
-    @property
-    def _flips_only(self) -> bool:
-        """Whether the channel is independent X errors and nothing else."""
-        return set(self._terms.values()) <= {Term.FLIP_X, Term.RATE_X, Term.TURN_X}
-
-    def _physics(self, qubits: int) -> Array:
-        """[qubit, Term], with a single row if the qubits are alike."""
-        values = self.values
-        physics = np.zeros((qubits if any(isinstance(v, tuple) for v in values.values()) else 1, len(Term)))
-        for name, value in values.items():
-            if isinstance(value, tuple) and len(value) != qubits:
-                raise InputError(f"{name} has {len(value)} values for {qubits} qubits. Give one, or one for each.")
-            physics[:, self._terms[name]] = value
-        return physics
+def with_values(channel: Channel, values: Mapping[str, Value]) -> Channel:
+    """A copy with these parameters set."""
+    if unknown := [name for name in values if name not in channel.parameters]:
+        raise InputError(f"{channel.name} has no parameter {listing(unknown)}; it has {listing(channel.parameters)}.")
+    return dataclasses.replace(channel, **values)
 
 
 def _checked(name: str, term: Term, value: Any) -> float | tuple[float, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from qec_insitu.model.surface import plaquettes
 
 PAULIS = "IXYZ"
 """Paulis are numbered in this order, which makes their product an XOR."""
+
+_CODES_KEPT = 8
+"""How many codes keep their arrays. Loops ask for one code's again and again, and the largest take 16 MB."""
 
 _NAMED = {
     "five_qubit": "XZZXI,IXZZX,XIXZZ,ZXIXZ",
@@ -93,24 +96,6 @@ class Code:
     def qubits(self) -> int:
         return len(self.stabilizers[0])
 
-    @property
-    def _rectangle(self) -> tuple[int, int] | None:
-        """A surface code's two distances."""
-        match = re.fullmatch(r"surface:(\d+)x(\d+)", self.name)
-        return (int(match[1]), int(match[2])) if match else None
-
-    @cached_property
-    def _paulis(self) -> Array:
-        """[stabilizer, qubit]: the Pauli's number."""
-        digits = "".join(self.stabilizers).translate(str.maketrans(PAULIS, "\0\1\2\3"))
-        return np.frombuffer(digits.encode(), np.uint8).reshape(len(self.stabilizers), self.qubits)
-
-    @cached_property
-    def _syndromes(self) -> Array:
-        """[qubit, Pauli, stabilizer]: whether that error anticommutes with that stabilizer."""
-        error, check = np.arange(4, dtype=np.uint8)[:, None], self._paulis.T[:, None, :]
-        return (error != 0) & (check != 0) & (error != check)
-
     def _check(self) -> None:
         if not self.stabilizers:
             raise InputError("a code needs at least one stabilizer.")
@@ -124,7 +109,7 @@ class Code:
                 )
             if len(word) != self.qubits:
                 raise InputError(f"the stabilizers {self.stabilizers[0]} and {word} differ in length.")
-        x, z = (np.isin(self._paulis, kinds).astype(np.float32) for kinds in ((1, 2), (2, 3)))
+        x, z = (np.isin(pauli_numbers(self), kinds).astype(np.float32) for kinds in ((1, 2), (2, 3)))
         overlap = (x @ z.T).astype(np.int32)
         for first, second in np.argwhere((overlap + overlap.T) & 1)[:1]:
             raise InputError(
@@ -133,6 +118,27 @@ class Code:
 
     def __repr__(self) -> str:
         return f"Code.parse({self.name!r})"
+
+
+def rectangle_of(code: Code) -> tuple[int, int] | None:
+    """A surface code's two distances, or None for any other code."""
+    match = re.fullmatch(r"surface:(\d+)x(\d+)", code.name)
+    return (int(match[1]), int(match[2])) if match else None
+
+
+@lru_cache(maxsize=_CODES_KEPT)
+def pauli_numbers(code: Code) -> Array:
+    """[stabilizer, qubit]: the Pauli's place in `PAULIS`."""
+    digits = "".join(code.stabilizers).translate(str.maketrans(PAULIS, "\0\1\2\3"))
+    return np.frombuffer(digits.encode(), np.uint8).reshape(len(code.stabilizers), code.qubits)
+
+
+@lru_cache(maxsize=_CODES_KEPT)
+def error_syndromes(code: Code) -> Array:
+    """[qubit, Pauli, stabilizer]: whether that error anticommutes with that stabilizer."""
+    error = np.arange(len(PAULIS), dtype=np.uint8)[:, None]
+    check = pauli_numbers(code).T[:, None, :]
+    return (error != 0) & (check != 0) & (error != check)
 
 
 def as_code(code: Code | str) -> Code:

@@ -8,8 +8,9 @@ from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.errors import warn
 from qec_insitu.model.channels import TURNS, Channel
-from qec_insitu.model.codes import Code, syndrome_numbers
+from qec_insitu.model.codes import Code, pauli_numbers, syndrome_numbers
 from qec_insitu.model.coherence import Coherences, check_exact_size
+from qec_insitu.model.physics import has_pairs, rotation_axes
 from qec_insitu.model.qubit import bloch_matrices, pair_errors, pauli_errors
 from qec_insitu.model.settings import Settings
 from qec_insitu.model.trellis import Trellis
@@ -29,8 +30,8 @@ class Likelihood:
         if exact:
             check_exact_size(code)
         self.code, self.channel = code, channel
-        self.exact = exact and bool(channel._axes)
-        self.trellis = Trellis(code, channel._paired)
+        self.exact = exact and bool(rotation_axes(channel))
+        self.trellis = Trellis(code, has_pairs(channel))
 
     @property
     def tabulated(self) -> bool:
@@ -49,7 +50,7 @@ class Likelihood:
     def errors(self, physics: Array, settings: Settings) -> Array:
         """[model, setting, column, outcome], as the trellis takes them."""
         errors = pauli_errors(physics, settings)
-        if not self.channel._paired:
+        if not has_pairs(self.channel):
             return errors
         pair = pair_errors(physics, settings)[..., None, None]
         return np.concatenate([errors, np.array([1.0, 0, 0, 0]) + pair * np.array([-1.0, 1, 0, 0])], axis=2)
@@ -74,13 +75,13 @@ class Likelihood:
     def twirl_is_checkable(self) -> bool:
         """Whether this is a twirl that may differ from the exact likelihood, and small enough to find out."""
         size = max(self.code.qubits, len(self.code.stabilizers))
-        return bool(self.channel._axes) and not self.exact and size <= limits.EXACT_QUBITS.most
+        return bool(rotation_axes(self.channel)) and not self.exact and size <= limits.EXACT_QUBITS.most
 
     def twirl_distance(self, physics: Array, settings: Settings) -> tuple[Array, float]:
         """The χ² that one round at each setting holds against the twirl, and the largest error in a probability."""
         if not self.twirl_is_checkable:
             # Coherences need two kinds of Pauli on some qubit; a repetition code of any length has none.
-            kinds = sum((self.code._paulis == pauli).any(axis=0) for pauli in (1, 2, 3))
+            kinds = sum((pauli_numbers(self.code) == pauli).any(axis=0) for pauli in (1, 2, 3))
             if not self.exact and np.max(kinds) > 1 and (physics[:, TURNS] != settings.omega_c).any():
                 warn(f"{self.code.name} is too large to work out how far the Pauli twirl is from a coherent rotation.")
             return np.zeros(len(settings)), 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from qec_insitu.arrays import Array, pack
 from qec_insitu.errors import InputError
-from qec_insitu.model.codes import Code
+from qec_insitu.model.codes import Code, error_syndromes, pauli_numbers, rectangle_of
 
 _SEARCH = 3_000_000
 
@@ -41,13 +41,13 @@ def _number(bits: Array) -> int:
 
 def _stabilizers(code: Code) -> list[int]:
     """An operator holds its Pauli on qubit q in bits 2q and 2q + 1."""
-    return [_number(np.stack([row & 1, row >> 1], axis=1)) for row in code._paulis]
+    return [_number(np.stack([row & 1, row >> 1], axis=1)) for row in pauli_numbers(code)]
 
 
 def _undetected(code: Code, paulis: Iterable[int]) -> list[int]:
     """A basis of the errors that are made of `paulis` and leave no syndrome."""
     span, shift = _Span(), 2 * code.qubits
-    errors = [_number(code._syndromes[q, p]) << shift | p << 2 * q for p in paulis for q in range(code.qubits)]
+    errors = [_number(error_syndromes(code)[q, p]) << shift | p << 2 * q for p in paulis for q in range(code.qubits)]
     return [new for error in errors if 0 < (new := span.add(error)) < 1 << shift]
 
 
@@ -70,7 +70,7 @@ def distance(code: Code, paulis: tuple[int, ...]) -> int:
     (5, 1)
     """
     paulis = (1, 2, 3) if len(paulis) > 1 else paulis
-    if (sides := code._rectangle) and paulis != (2,) and paulis:
+    if (sides := rectangle_of(code)) and paulis != (2,) and paulis:
         return min(sides) if len(paulis) > 1 else sides[paulis == (3,)]
     stabilizers, basis = _Span(_stabilizers(code)), _undetected(code, paulis)
     if not any(map(stabilizers.remainder, basis)):
@@ -86,7 +86,7 @@ def distance(code: Code, paulis: tuple[int, ...]) -> int:
 
 def _undetected_by_weight(code: Code, paulis: tuple[int, ...]) -> Iterator[tuple[int, int]]:
     shift = 2 * code.qubits
-    options = [[_number(code._syndromes[q, p]) << shift | p << 2 * q for p in paulis] for q in range(code.qubits)]
+    options = [[_number(error_syndromes(code)[q, p]) << shift | p << 2 * q for p in paulis] for q in range(code.qubits)]
     for weight in itertools.count(1):
         if math.comb(code.qubits, weight) * len(paulis) ** weight > _SEARCH:
             raise InputError(f"the code's distance is {weight} or more, and too costly to find; risk needs it.")

@@ -9,6 +9,7 @@ from qec_insitu.files.columns import Columns
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, all_syndromes, as_code, syndrome_texts
 from qec_insitu.model.likelihood import DETECTABLE, Likelihood
+from qec_insitu.model.physics import physics_of
 from qec_insitu.model.risk import risk
 from qec_insitu.model.settings import Rotation, Settings
 from qec_insitu.report.result import Result
@@ -53,7 +54,7 @@ def probs(
     0.65164947
     """
     code, channel = as_code(code), as_channel(channel)
-    likelihood, physics = Likelihood(code, channel, exact), channel._physics(code.qubits)
+    likelihood, physics = Likelihood(code, channel, exact), physics_of(channel, code.qubits)
     settings = Settings.one(tau, omega_c).acting_on(channel, code.qubits)
     table = likelihood.table(physics[None], settings)[0, 0]
     (chi2,), largest = likelihood.twirl_distance(physics, settings)

@@ -13,6 +13,7 @@ import numpy as np
 from qec_insitu.arrays import Array, distinct
 from qec_insitu.errors import InputError
 from qec_insitu.model.channels import Channel
+from qec_insitu.model.physics import is_timed, rotation_axes
 
 Rotation: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]] | Array
 """A counter-rotation: one about x for all qubits, a list by qubit, or rows (x, y, z), one for all or one for each."""
@@ -104,10 +105,10 @@ class Settings:
         """The settings as a channel feels them: without the controls that it does not depend on."""
         if self.omega_c.shape[1] not in (1, qubits):
             raise InputError(f"omega_c has {self.omega_c.shape[1]} values for {qubits} qubits.")
-        if channel._timed and np.isnan(self.tau).any():
+        if is_timed(channel) and np.isnan(self.tau).any():
             raise InputError(f"{channel.name} depends on the round's length: give tau.")
-        omega_c = self.omega_c if channel._axes else np.zeros((len(self), 1, 3))
-        return Settings(self.tau if channel._timed else np.ones(len(self)), omega_c)
+        omega_c = self.omega_c if rotation_axes(channel) else np.zeros((len(self), 1, 3))
+        return Settings(self.tau if is_timed(channel) else np.ones(len(self)), omega_c)
 
     def __getitem__(self, index: Array | slice) -> Settings:
         return Settings(self.tau[index], self.omega_c[index])

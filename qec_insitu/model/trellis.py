@@ -12,7 +12,7 @@ import numpy as np
 from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import LANES, kernel
-from qec_insitu.model.codes import Code, syndrome_numbers
+from qec_insitu.model.codes import Code, error_syndromes, syndrome_numbers
 
 
 class Trellis:
@@ -25,7 +25,7 @@ class Trellis:
     def __init__(self, code: Code, paired: bool) -> None:
         self._code, self._paired = code, paired
         self._qubit = np.arange(code.qubits)
-        self._effects = code._syndromes
+        self._effects = error_syndromes(code)
         if paired:
             pairs = np.zeros_like(self._effects[1:])
             pairs[:, 1] = self._effects[1:, 1] ^ self._effects[:-1, 1]

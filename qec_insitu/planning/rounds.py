@@ -19,6 +19,7 @@ from qec_insitu.files.outputs import PathLike
 from qec_insitu.model.channels import RATES, TURNS, Channel, Term, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.physics import is_timed, physics_of
 from qec_insitu.model.qubit import pair_errors, pauli_errors
 from qec_insitu.model.risk import excess
 from qec_insitu.model.risk import risk as round_risk
@@ -98,13 +99,13 @@ def plan(code: Code | str, channel: Channel | str, *, risk: float = 0.05, tau: f
         raise InputError(f"risk must be between 0 and 1, not {risk}.")
     if tau is not None and not 0 < tau < math.inf:
         raise InputError(f"tau must be above 0, not {tau}.")
-    physics = channel._physics(code.qubits)
+    physics = physics_of(channel, code.qubits)
     cancelled = physics.copy()
     cancelled[:, TURNS] = 0
     longest, longer = longest_round(code, physics, risk), longest_round(code, cancelled, risk)
     tau = tau or (longest if 0 < longest < math.inf else 1.0)
     space = ChannelSpace(type(channel)(), code.qubits, Settings.one(tau))
-    count = 2 * len(space.names) + 2 if channel._timed else 1
+    count = 2 * len(space.names) + 2 if is_timed(channel) else 1
     chosen, hidden = design.choose(Likelihood(code, channel), space, space.points(physics[None])[0], tau, count=count)
     lengths = np.geomspace(tau / 10, 3 * max(tau, longer if longer < math.inf else 0), 300)
     curves = {"tau": lengths, "risk": risk_at(code, physics, lengths), "cancelled": risk_at(code, cancelled, lengths)}

@@ -11,6 +11,7 @@ from qec_insitu.files.columns import Columns
 from qec_insitu.files.json_files import plain
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.report.section import Panel, Section
+from qec_insitu.report.text import describe
 
 if TYPE_CHECKING:
     import pandas as pd

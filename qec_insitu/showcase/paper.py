@@ -19,7 +19,7 @@ from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.priors import Uniform
 from qec_insitu.feedback.runs import control
 from qec_insitu.feedback.strategies import PAPER_TAU
-from qec_insitu.files.columns import write_table
+from qec_insitu.files.columns import write_frame
 from qec_insitu.files.outputs import PathLike, new_folder
 from qec_insitu.model.channels import BitFlip, Flips, PairFlips
 from qec_insitu.model.codes import Code, all_syndromes
@@ -75,7 +75,7 @@ def paper(
             "model_choice": (paper_figures.model_choice, (tables["model_choice"],), (10, 3.8)),
         }
         for name, table in tables.items():
-            write_table(draft / f"{name}.csv", {column: table[column].to_numpy() for column in table})
+            write_frame(draft / f"{name}.csv", table)
         for name, (draw, data, size) in figures.items():
             with style():
                 draw(figure := Figure(figsize=size), *data)

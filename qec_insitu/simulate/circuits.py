@@ -12,7 +12,7 @@ from qec_insitu.dem.stim_files import read_circuit
 from qec_insitu.errors import InputError, whole
 from qec_insitu.model import surface
 from qec_insitu.model.channels import Channel, as_channel
-from qec_insitu.model.codes import PAULIS, Code, as_code
+from qec_insitu.model.codes import PAULIS, Code, as_code, pauli_numbers, rectangle_of
 from qec_insitu.model.logicals import logical_supports
 from qec_insitu.model.settings import Rotation, Settings
 from qec_insitu.simulate.noise import with_channel
@@ -120,8 +120,8 @@ def _extraction(code: Code, stabilizers: Sequence[int], *, reset: bool = True) -
 
 def _schedule(code: Code, stabilizers: Sequence[int]) -> list[list[tuple[int, int]]]:
     """Layers of (stabilizer, data qubit)."""
-    if code._rectangle:
-        checks = surface.plaquettes(*code._rectangle)
+    if sides := rectangle_of(code):
+        checks = surface.plaquettes(*sides)
         return [[(s, q) for s in stabilizers if (q := checks[s].corners[step]) is not None] for step in range(4)]
     # A gate waits for those of earlier stabilizers that it does not commute with, and then takes the first free layer.
     layers: list[list[tuple[int, int]]] = []
@@ -139,8 +139,8 @@ def _schedule(code: Code, stabilizers: Sequence[int]) -> list[list[tuple[int, in
 
 
 def _positions(code: Code) -> list[tuple[int, int]]:
-    if code._rectangle:
-        return surface.data_positions(*code._rectangle) + [p.centre for p in surface.plaquettes(*code._rectangle)]
+    if sides := rectangle_of(code):
+        return surface.data_positions(*sides) + [p.centre for p in surface.plaquettes(*sides)]
     return [(2 * q, 0) for q in range(code.qubits)] + [(2 * s + 1, 1) for s in range(len(code.stabilizers))]
 
 
@@ -149,7 +149,7 @@ def _is_of(code: Code, stabilizer: int, pauli: str) -> bool:
 
 
 def _support(code: Code, stabilizer: int) -> list[int]:
-    return list(np.flatnonzero(code._paulis[stabilizer]).tolist())
+    return list(np.flatnonzero(pauli_numbers(code)[stabilizer]).tolist())
 
 
 def _records(offsets: Iterable[int]) -> list[str]:

@@ -9,8 +9,9 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError
 from qec_insitu.model.channels import TURNS, Channel, Term, as_channel
-from qec_insitu.model.codes import Code, as_code, syndrome_texts
+from qec_insitu.model.codes import Code, as_code, error_syndromes, syndrome_texts
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.physics import has_only_flips, has_pairs, physics_of, rotation_axes
 from qec_insitu.model.qubit import flip_chance
 from qec_insitu.model.settings import Rotation, Settings
 from qec_insitu.simulate.circuits import round_circuit
@@ -37,12 +38,12 @@ class LikelihoodDevice:
         self._code, self._channel = as_code(code), as_channel(channel)
         self._likelihood = Likelihood(self._code, self._channel)
         self._rng = np.random.default_rng(parallel.root_seed(seed))
-        self._physics = self._channel._physics(self._code.qubits)
+        self._physics = physics_of(self._channel, self._code.qubits)
         if not 0 <= drift < np.inf:
             raise InputError(f"drift must be 0 or more, not {drift}.")
-        self._steps = drift * np.isin(range(3), self._channel._axes) if drift else None
-        self._plain = self._channel._flips_only and len(self._physics) == 1 and bool(self._channel._axes)
-        self._masks = [int(text, 2) for text in syndrome_texts(self._code._syndromes[:, 1])]
+        self._steps = drift * np.isin(range(3), rotation_axes(self._channel)) if drift else None
+        self._plain = has_only_flips(self._channel) and len(self._physics) == 1 and bool(rotation_axes(self._channel))
+        self._masks = [int(text, 2) for text in syndrome_texts(error_syndromes(self._code)[:, 1])]
         self._format = f"0{len(self._code.stabilizers)}b"
 
     def round(self, tau: float, omega_c: Rotation) -> str:
@@ -79,8 +80,13 @@ class CircuitDevice(LikelihoodDevice):
         self._simulator = stim.FlipSimulator(batch_size=1, seed=int(self._rng.integers(2**63)))
 
     def _errors(self, errors: Array) -> str:
-        pair = errors[-1, 1] if self._channel._paired else 0.0
-        qubits = errors[: len(errors) - self._channel._paired]
+        pair = errors[-1, 1] if has_pairs(self._channel) else 0.0
+        qubits = errors[: len(errors) - has_pairs(self._channel)]
         self._simulator.clear()
         self._simulator.do(with_errors(self._circuit, range(self._code.qubits), qubits, pair))
         return syndrome_texts(self._simulator.get_detector_flips().T)[0]
+
+
+def true_physics(device: LikelihoodDevice) -> Array:
+    """[qubit, Term]: a copy of what the device is just now, drift included."""
+    return device._physics.copy()  # noqa: SLF001 (our own class)

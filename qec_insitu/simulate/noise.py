@@ -14,6 +14,7 @@ from qec_insitu.dem.instructions import (
     rewritten,
 )
 from qec_insitu.model.channels import Channel
+from qec_insitu.model.physics import physics_of
 from qec_insitu.model.qubit import pair_errors, pauli_errors
 from qec_insitu.model.settings import Settings
 
@@ -32,7 +33,7 @@ def at_marks(circuit: stim.Circuit, noise: Callable[[Sequence[int], stim.Circuit
 def with_channel(circuit: stim.Circuit, channel: Channel, setting: Settings) -> stim.Circuit:
     """The twirled channel at each mark. Values by qubit follow the marked qubits in rising order."""
     marked = marked_qubits(circuit)
-    physics = channel._physics(len(marked))[None]
+    physics = physics_of(channel, len(marked))[None]
     setting = setting.acting_on(channel, len(marked))
     return with_errors(circuit, marked, pauli_errors(physics, setting)[0, 0], pair_errors(physics, setting)[0, 0])
 

@@ -23,6 +23,7 @@ from qec_insitu.files.outputs import PathLike, check_outputs
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code, syndrome_texts
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.physics import physics_of
 from qec_insitu.model.settings import Settings
 from qec_insitu.simulate import frames
 from qec_insitu.simulate.circuits import round_circuit
@@ -59,7 +60,7 @@ class RecordJob:
     def __post_init__(self) -> None:
         Likelihood(self.code, self.channel, self.exact)  # Refuses a code too large to be exact.
         self.settings.acting_on(self.channel, self.code.qubits)
-        self.channel._physics(self.code.qubits)
+        physics_of(self.channel, self.code.qubits)
 
     def chunks(self, journal: Journal, tallied: bool, workers: parallel.Workers) -> Iterator[tuple[int, Array]]:
         """Each chunk's setting, and its rows or their tally."""
@@ -75,7 +76,7 @@ class RecordJob:
                 yield from ((setting, start, stop) for start, stop in parallel.spans(0, self.shots, size))
 
         def tasks() -> Iterator[tuple[Any, int, int]]:
-            marked, physics = round_circuit(self.code), self.channel._physics(self.code.qubits)
+            marked, physics = round_circuit(self.code), physics_of(self.channel, self.code.qubits)
             source: Any = None
             for setting, start, stop in plan():
                 if start == 0:
@@ -151,7 +152,7 @@ def sample(
     settings = Settings.from_columns(chosen_columns(controls, tau=tau, omega_c=omega_c), code.qubits)
     job = RecordJob(code, channel, settings, whole("shots", shots), exact)
     felt = settings.acting_on(channel, code.qubits)
-    Likelihood(code, channel, exact).warn_of_twirl(channel._physics(code.qubits), felt, job.shots)
+    Likelihood(code, channel, exact).warn_of_twirl(physics_of(channel, code.qubits), felt, job.shots)
     if out is not None:
         records_format(out)
         check_outputs([out], [controls if isinstance(controls, str | os.PathLike) else None])

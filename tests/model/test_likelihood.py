@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import qec_insitu as qi
 from qec_insitu.model.codes import all_syndromes
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.physics import physics_of
 from qec_insitu.model.settings import Settings
 from tests import oracle
 
@@ -125,7 +126,7 @@ def test_tiny_probabilities_stay_accurate(channel):
 def test_a_long_code_costs_nothing_like_two_to_its_length():
     likelihood, errors = Likelihood(qi.Code.repetition(1500), qi.Flips()), np.random.default_rng(1).random(1500) < 0.4
     syndrome = (errors[1:] ^ errors[:-1]).astype(np.uint8)[None]
-    found = likelihood.log_rows(qi.Flips(p=0.4)._physics(1500)[None], Settings.one(1), np.zeros(1, int), syndrome)
+    found = likelihood.log_rows(physics_of(qi.Flips(p=0.4), 1500)[None], Settings.one(1), np.zeros(1, int), syndrome)
     assert found[0, 0] == pytest.approx(np.logaddexp(*(np.log(np.where(e, 0.4, 0.6)).sum() for e in (errors, ~errors))))
 
 

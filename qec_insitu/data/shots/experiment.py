@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,16 @@ _STEMS = {
 }
 
 
+@dataclass(frozen=True)
+class Recording:
+    """An experiment's shots as the rest of the package reads them: packed, and a range at a time."""
+
+    dets: Shots
+    obs: Shots | None
+    files: Sequence[Path]
+    """The user's files, which no output may replace."""
+
+
 class Experiment:
     """A circuit, or a detector error model in its place, with shots of it.
 
@@ -67,8 +78,8 @@ class Experiment:
         name: str | None = None,
     ) -> None:
         sources = (dets, measurements, sweep, obs, circuit, controls)
-        self._files = [Path(source) for source in sources if isinstance(source, str | os.PathLike)]
-        self.name = name or (self._files[0].name if self._files else "experiment")
+        files = [Path(source) for source in sources if isinstance(source, str | os.PathLike)]
+        self.name = name or (files[0].name if files else "experiment")
         self.circuit = read_structure(circuit)
         detectors, observables = self.circuit.num_detectors, self.circuit.num_observables
         if not detectors:
@@ -78,13 +89,15 @@ class Experiment:
         if dets is not None:
             if registers or sweep is not None:
                 raise InputError("--registers and --sweep go with measurements, and detection events were given.")
-            self._dets, self._obs = read_detections(dets, detectors, observables, appended_observables)
+            events, flips = read_detections(dets, detectors, observables, appended_observables)
         elif appended_observables:
             raise InputError("--appended_observables goes with detection events; measurements give the observables.")
         else:
-            self._dets, self._obs = _convert(self.circuit, measurements, sweep, registers)
+            events, flips = _convert(self.circuit, measurements, sweep, registers)
         if obs is not None:
-            self._take_observables(obs, _named(measurements if dets is None else dets, "shots"))
+            shots_name = _named(measurements if dets is None else dets, "shots")
+            flips = _read_observables(obs, observables, events, flips, shots_name)
+        self._recording = Recording(events, flips, files)
         self.controls: dict[str, Any] | None = None
         if isinstance(controls, str | os.PathLike):
             self.controls = read_controls(Path(controls))
@@ -123,51 +136,60 @@ class Experiment:
         look_for("obs")
         experiment = cls(**{"name": folder.resolve().name, "controls": files.get("controls.json"), **given})
         # Files that were passed over are the user's data too, and no output may replace them.
-        experiment._files += [
-            path for name, path in files.items() if is_experiment_file(name) and name != "circuit.dem"
-        ]
-        return experiment
+        others = [path for name, path in files.items() if is_experiment_file(name) and name != "circuit.dem"]
+        recording = recording_of(experiment)
+        return experiment._with(replace(recording, files=[*recording.files, *others]))
 
     @property
     def shots(self) -> int:
-        return self._dets.count
+        return self._recording.dets.count
 
     def detection_events(self) -> Array:
         """All the shots' detection events, packed as Stim packs them."""
-        return self._dets.read(0, self.shots)
+        return self._recording.dets.read(0, self.shots)
 
     def observables(self) -> Array | None:
         """All the shots' observable flips, packed as Stim packs them, if they are known."""
-        return None if self._obs is None else self._obs.read(0, self.shots)
+        return None if self._recording.obs is None else self._recording.obs.read(0, self.shots)
 
     def __getitem__(self, shots: slice) -> Experiment:
         """Some of the shots: `experiment[::2]` has the even ones."""
         if not isinstance(shots, slice) or (shots.step or 1) < 1 or not range(self.shots)[shots]:
             raise InputError(f"{shots} is not a forward slice that holds any of the {self.shots:,} shots.")
-        part = copy.copy(self)
-        part._dets = self._dets[shots]
-        part._obs = None if self._obs is None else self._obs[shots]
-        return part
+        whole = self._recording
+        return self._with(replace(whole, dets=whole.dets[shots], obs=None if whole.obs is None else whole.obs[shots]))
+
+    def _with(self, recording: Recording) -> Experiment:
+        changed: Experiment = copy.copy(self)
+        changed._recording = recording
+        return changed
 
     def __repr__(self) -> str:
-        return f"<Experiment {self.name!r}: {self.shots:,} shots of {self._dets.width:,} detectors>"
+        return f"<Experiment {self.name!r}: {self.shots:,} shots of {self._recording.dets.width:,} detectors>"
 
-    def _take_observables(self, source: Any, shots_name: object) -> None:
-        name, width = _named(source, "observables"), self.circuit.num_observables
-        if not width:
-            raise InputError(f"{name} was found, and the circuit has no observable.")
-        obs = read_shots(source, width, "observables")
-        if obs.count != self.shots:
-            size = self.shots * row_bytes(self._dets.width)
-            hint = (
-                f" The sizes would agree otherwise: {APPENDED}"
-                if size == obs.count * row_bytes(self._dets.width + width)
-                else ""
-            )
-            raise InputError(f"{shots_name} holds {self.shots:,} shots, and {name} holds {obs.count:,}.{hint}")
-        if self._obs is not None and not all(map(np.array_equal, obs.chunks(), self._obs.chunks())):
-            raise InputError(f"{name} disagrees with the observables in {shots_name}. Are they of the same shots?")
-        self._obs = obs
+
+def recording_of(experiment: Experiment) -> Recording:
+    return experiment._recording  # noqa: SLF001 (our own class)
+
+
+def files_of(experiments: Iterable[Experiment]) -> list[Path]:
+    """The user's files, which no output may replace."""
+    return [file for experiment in experiments for file in recording_of(experiment).files]
+
+
+def _read_observables(source: Any, width: int, dets: Shots, known: Shots | None, shots_name: object) -> Shots:
+    """Logical outcomes from a source of their own. They must agree with any that came with the shots."""
+    name = _named(source, "observables")
+    if not width:
+        raise InputError(f"{name} was found, and the circuit has no observable.")
+    obs = read_shots(source, width, "observables")
+    if obs.count != dets.count:
+        fits_if_appended = dets.count * row_bytes(dets.width) == obs.count * row_bytes(dets.width + width)
+        hint = f" The sizes would agree otherwise: {APPENDED}" if fits_if_appended else ""
+        raise InputError(f"{shots_name} holds {dets.count:,} shots, and {name} holds {obs.count:,}.{hint}")
+    if known is not None and not all(map(np.array_equal, obs.chunks(), known.chunks())):
+        raise InputError(f"{name} disagrees with the observables in {shots_name}. Are they of the same shots?")
+    return obs
 
 
 def _named(source: Any, what: str) -> object:

@@ -17,6 +17,7 @@ from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.model.channels import Term
 from qec_insitu.model.codes import syndrome_bits
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.physics import has_only_flips, is_timed, rotation_axes
 from qec_insitu.model.qubit import pauli_errors
 from qec_insitu.model.settings import Rotation, Settings
 
@@ -30,9 +31,9 @@ class OneRound:
 
     def __init__(self, likelihood: Likelihood, space: ChannelSpace, particles: int) -> None:
         self._likelihood, self._space, channel = likelihood, space, space.channel
-        self._fast = channel._flips_only and space.alike and not likelihood.exact
+        self._fast = has_only_flips(channel) and space.alike and not likelihood.exact
         self._fast &= likelihood.code.qubits <= _LONGEST_POLYNOMIAL
-        self._timed, self._rotates = channel._timed, bool(channel._axes)
+        self._timed, self._rotates = is_timed(channel), bool(rotation_axes(channel))
         terms = (Term.FLIP_X, Term.RATE_X, Term.TURN_X)
         self._rows = np.array([space.terms.index(term) if term in space.terms else -1 for term in terms])
         self._fixed = np.repeat(space.physics(np.zeros((1, len(space.names))))[0, 0, terms, None], particles, axis=1)

@@ -21,6 +21,7 @@ from qec_insitu.estimate.optimize.space import Priors
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.physics import rotation_axes
 from qec_insitu.model.settings import Rotation, Settings
 
 
@@ -84,7 +85,7 @@ class QInferModel(_Model):
 
     @property
     def expparams_dtype(self) -> list[tuple[str, str]]:
-        others = ["omega_cy", "omega_cz"] if any(self._space.channel._axes) else []
+        others = ["omega_cy", "omega_cz"] if any(rotation_axes(self._space.channel)) else []
         return [(name, "float") for name in ("tau", "omega_c", *others)]
 
     @property

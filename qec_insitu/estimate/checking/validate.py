@@ -12,6 +12,7 @@ from qec_insitu.files.journal import Journal
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.physics import physics_of
 from qec_insitu.model.settings import Settings
 from qec_insitu.simulate.records import RecordJob, chosen_columns
 
@@ -35,7 +36,7 @@ def validate(
     With no `records`, `shots` fresh rounds (a million by default) are sampled at each setting, as `sample` would.
     """
     code, channel = as_code(code), as_channel(channel)
-    likelihood, physics = Likelihood(code, channel, exact), channel._physics(code.qubits)
+    likelihood, physics = Likelihood(code, channel, exact), physics_of(channel, code.qubits)
     if not 0 < alpha < 1:
         raise InputError(f"alpha must be between 0 and 1, not {alpha}.")
     if records is None:

@@ -16,7 +16,7 @@ from scipy.special import chdtrc
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, connected, distinct, sum_by
 from qec_insitu.data.records.controls import as_columns, as_controls, marked_settings
-from qec_insitu.data.shots.experiment import Experiment, as_experiments
+from qec_insitu.data.shots.experiment import Experiment, as_experiments, recording_of
 from qec_insitu.dem.instructions import add, marked_qubits
 from qec_insitu.dem.locations import TAG, incidence
 from qec_insitu.dem.mechanisms import Mechanisms, attenuation
@@ -31,7 +31,8 @@ from qec_insitu.estimate.optimize.uncertainty import solve
 from qec_insitu.estimate.results.fit import Fit, blanked, estimates
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning.inversion import Inversion, block_variance
-from qec_insitu.model.channels import BitFlip, Channel, Term, as_channel
+from qec_insitu.model.channels import BitFlip, Channel, Term, as_channel, terms_of
+from qec_insitu.model.physics import physics_of
 from qec_insitu.model.settings import Settings
 from qec_insitu.simulate.noise import at_marks
 
@@ -57,7 +58,7 @@ def fit_memory(
     if settings.acting_on(channel, len(marked)).omega_c[..., 1:].any():
         raise InputError("from experiments, only counter-rotations about x can be fitted.")
     data = _measure(runs, circuit, marked, settings, workers)
-    fixed = np.broadcast_to(channel._physics(len(marked)), (len(marked), len(Term)))
+    fixed = np.broadcast_to(physics_of(channel, len(marked)), (len(marked), len(Term)))
     causes = data.flips.T @ data.flips > 0
     parts = connected(causes) if per_qubit else [np.arange(len(marked))]
     objectives = [_Idling(data, qubits, marked, fixed, channel, per_qubit, priors) for qubits in parts]
@@ -151,7 +152,7 @@ def _measure(
 
     means, weights = [], []
     for run in runs:
-        inversion = Inversion.of(run._dets, mechanisms.detectors, mechanisms.given, workers=workers)
+        inversion = Inversion.of(recording_of(run).dets, mechanisms.detectors, mechanisms.given, workers=workers)
         variance = block_variance(map(mean, inversion.deviations()), inversion.parities.shots)
         variance = np.maximum(
             variance, 2 * np.maximum(mean(inversion.estimate), 2 / run.shots) / run.shots / np.bincount(label)
@@ -190,7 +191,7 @@ class _Idling(Objective):
             groups = [label == k for k in range(label.max() + 1)] if per_qubit else [label >= 0]
             for group in groups if name not in channel.values else ():
                 names.append("+".join(f"{name}_{marked[q]}" for q in qubits[group]) if per_qubit else name)
-                terms.append(channel._terms[name])
+                terms.append(terms_of(channel)[name])
                 self._owners.append(group / (group.sum() if per_qubit else 1))
         floors = [f"floor_{index}" for index in classes]
         self.space = ParameterSpace(names + floors, terms + [Term.RATE_X] * len(floors), priors, self._settings)

@@ -16,6 +16,8 @@ from qec_insitu.estimate.optimize.uncertainty import Solution, generic, solve
 from qec_insitu.estimate.results.fit import Fit, blanked, cancelling, estimates
 from qec_insitu.files.columns import to_rows
 from qec_insitu.model.channels import RATES
+from qec_insitu.model.codes import error_syndromes
+from qec_insitu.model.physics import has_pairs
 from qec_insitu.model.settings import Settings
 
 _KNOWN_SETTINGS = 20
@@ -89,5 +91,5 @@ def _error_chance(objective: CountsObjective, points: Array, settings: Settings)
     """[point, setting]: the mean chance of an error that a stabilizer can see."""
     code = objective.likelihood.code
     errors = objective.likelihood.errors(objective.space.physics(points), settings)
-    errors = errors[:, :, : errors.shape[2] - objective.space.channel._paired]
-    return np.asarray((errors * code._syndromes.any(axis=2)).sum(axis=3).mean(axis=2))
+    errors = errors[:, :, : errors.shape[2] - has_pairs(objective.space.channel)]
+    return np.asarray((errors * error_syndromes(code).any(axis=2)).sum(axis=3).mean(axis=2))

@@ -12,6 +12,7 @@ from qec_insitu.estimate.optimize.counts_objective import CountsObjective
 from qec_insitu.estimate.optimize.objective import Objective, finite_differences
 from qec_insitu.estimate.optimize.search import climb, explore, maxima
 from qec_insitu.estimate.optimize.space import ParameterSpace
+from qec_insitu.model.codes import error_syndromes
 from qec_insitu.model.qubit import pauli_errors
 from qec_insitu.model.settings import Settings
 from qec_insitu.parallel import spans
@@ -79,7 +80,7 @@ class _OneQubit(Objective):
         priors = {name: prior for name, prior in zip(whole.names, whole.stated, strict=True) if prior}
         self.space = ParameterSpace(names, self._terms, priors, self._settings)
         self._physics, self._folded = whole.physics(point[None])[:, [qubit]], folded
-        first, label = distinct(objective.likelihood.code._syndromes[qubit])
+        first, label = distinct(error_syndromes(objective.likelihood.code)[qubit])
         self._merge = np.eye(len(first))[label]
         self._observed = expected @ self._merge
 

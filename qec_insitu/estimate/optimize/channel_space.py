@@ -5,7 +5,8 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError, listing
 from qec_insitu.estimate.optimize.space import ParameterSpace, Priors
-from qec_insitu.model.channels import FLIPS, Channel, Term
+from qec_insitu.model.channels import FLIPS, Channel, Term, terms_of
+from qec_insitu.model.physics import physics_of
 from qec_insitu.model.settings import Settings
 
 
@@ -15,7 +16,7 @@ class ChannelSpace(ParameterSpace):
     def __init__(
         self, channel: Channel, qubits: int, settings: Settings, priors: Priors | None = None, per_qubit: bool = False
     ) -> None:
-        free = {name: term for name, term in channel._terms.items() if name not in channel.values}
+        free = {name: term for name, term in terms_of(channel).items() if name not in channel.values}
         places: list[tuple[str, Term, int | None]] = []
         for name, term in free.items():
             apart = per_qubit and not term.is_pair
@@ -28,7 +29,7 @@ class ChannelSpace(ParameterSpace):
         super().__init__([place[0] for place in places], [place[1] for place in places], priors, settings)
         self.channel, self.per_qubit = channel, per_qubit
         self.qubit = [place[2] for place in places]
-        fixed = channel._physics(qubits)
+        fixed = physics_of(channel, qubits)
         self._fixed = np.broadcast_to(fixed, (qubits, len(Term))) if per_qubit else fixed
 
     def check(self, drift: float) -> None:
@@ -57,7 +58,7 @@ class ChannelSpace(ParameterSpace):
 
     def valid(self, points: Array) -> Array:
         within = super().valid(points)
-        if Term.FLIP_Y in self.channel._terms.values():
+        if Term.FLIP_Y in terms_of(self.channel).values():
             within &= (self.physics(points)[..., FLIPS].sum(axis=2) <= 1 + 1e-12).all(axis=1)
         return within
 

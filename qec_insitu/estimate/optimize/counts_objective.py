@@ -12,6 +12,7 @@ from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.objective import Objective, finite_differences
 from qec_insitu.model.codes import syndrome_texts
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.physics import has_pairs
 from qec_insitu.parallel import spans
 
 _CELLS = 2**21
@@ -119,7 +120,7 @@ def _merge_equivalent(likelihood: Likelihood, counts: Counts) -> Counts:
 
     Syndromes that agree at two arbitrary points agree everywhere, and one stands for them all.
     """
-    probes = np.random.default_rng(0).uniform(0.1, 0.2, (2, 1, 1 + likelihood.channel._paired, 4))
+    probes = np.random.default_rng(0).uniform(0.1, 0.2, (2, 1, 1 + has_pairs(likelihood.channel), 4))
     probes[..., 0] += 0.5
     logs = likelihood.trellis.log_rows(probes, np.zeros(len(counts.count), int), counts.syndromes)
     _, label = distinct(np.round(logs.T, 9))

@@ -11,6 +11,7 @@ from qec_insitu.estimate.optimize.objective import finite_differences
 from qec_insitu.estimate.optimize.uncertainty import generic, hidden_directions
 from qec_insitu.model.channels import TURNS
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.physics import rotation_axes
 from qec_insitu.model.settings import Settings
 
 
@@ -24,7 +25,7 @@ def information(likelihood: Likelihood, space: ChannelSpace, point: Array, setti
 
 def candidates(space: ChannelSpace, point: Array, tau: float) -> Settings:
     """Three round lengths, with the rotation cancelled or detuned by up to a radian, along axes and diagonals."""
-    axes = space.channel._axes
+    axes = rotation_axes(space.channel)
     directions = np.zeros((3 ** len(axes), 3))
     directions[:, axes] = list(itertools.product((0, -1, 1), repeat=len(axes)))
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1)

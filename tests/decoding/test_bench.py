@@ -110,7 +110,7 @@ def mine():
 
 
 def test_sinter_decoders_and_sinters_csv(run, tmp_path):
-    result = qi.bench(run, decoders=["vacuous", "tests.decode.test_bench:mine"], out=tmp_path / "b.csv")
+    result = qi.bench(run, decoders=["vacuous", "tests.decoding.test_bench:mine"], out=tmp_path / "b.csv")
     flips = int(run.observables().sum())
     stats = {
         (s.decoder.rpartition(":")[2], s.json_metadata["model"]): s.errors
