@@ -24,8 +24,8 @@ from .feedback.loop import closed_loop as closed_loop
 from .feedback.runs import ControlRuns as ControlRuns
 from .feedback.runs import control as control
 from .feedback.strategies import Strategy as Strategy
-from .learning.error_budget import ErrorBudget as ErrorBudget
-from .learning.error_budget import error_budget as error_budget
+from .learning.error_budgets.assignment import error_budget as error_budget
+from .learning.error_budgets.result import ErrorBudget as ErrorBudget
 from .learning.learned import LearnedModel as LearnedModel
 from .learning.learner import learn as learn
 from .learning.learner import learn_together as learn_together

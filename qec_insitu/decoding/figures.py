@@ -1,70 +1,74 @@
 """Figures of logical error rates."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from qec_insitu.decoding.scores import Benchmark
 from qec_insitu.report.section import Panel
-from qec_insitu.report.style import GREY, banded, colour, ranked
+from qec_insitu.report.style import COLOURS, GREY, banded, colour, ranked
+
+_Rows: TypeAlias = Sequence[Mapping[str, Any]]
+
+_NAME_END = 22
+"""Experiments' names tend to differ at their ends, and this much of one leaves room for the plot."""
+_DASHES = ("-", "--", ":")
 
 
-def _dots(ax: Axes, rows: list[dict[str, Any]], value: str, result: Benchmark) -> None:
-    models = list(dict.fromkeys(row["model"] for row in result.results))
-    several = len(result._tallies) > 1
-    labels = [
-        (f"…{row['experiment'][-22:]}: " if several else "") + f"{row['decoder']}, {row['model']}" for row in rows
-    ]
-    numbers = ([row[name] for row in rows] for name in (value, "low", "high"))
-    ranked(ax, labels, *numbers, [colour(models.index(row["model"])) for row in rows])  # type: ignore[call-arg]
-    ax.set_ylabel("decoder and model")
-
-
-def rates(result: Benchmark, ax: Axes) -> None:
-    _dots(ax, result.results, "rate", result)
-    ax.set_xlabel("logical errors a shot")
-
-
-def differences(result: Benchmark, ax: Axes) -> None:
-    _dots(ax, [d for d in result.differences if d["against_model"] == "given" != d["model"]], "difference", result)
-    ax.axvline(0, color=GREY, linewidth=1)
-    ax.set_xlabel("logical errors, less the given model's")
-
-
-def against_rounds(result: Benchmark, ax: Axes) -> None:
-    for index, fit in enumerate(result.error_per_round):
-        keys = ("decoder", "model")
-        runs = [row for row in result.results if row["experiment"] in fit["experiments"]]
-        rows = sorted((r for r in runs if all(r[k] == fit[k] for k in keys)), key=lambda row: row["rounds"])
-        x, *curves = np.array([[row[name] for name in ("rounds", "rate", "low", "high")] for row in rows]).T
-        banded(
-            ax,
-            x,
-            curves[0],
-            curves[1],
-            curves[2],
-            index,
-            f"{fit['decoder']}, {fit['model']}, {fit['stabilizers']} stabilizers",
-        )
-        ax.lines[-1].set(marker="o", markersize=3, linestyle=("-", "--", ":")[index // 6 % 3])
-    ax.set(xlabel="rounds", ylabel="logical errors a shot")
-    ax.legend(fontsize=7)
-
-
-def benchmark_panels(result: Benchmark) -> list[Panel]:
+def benchmark_panels(results: _Rows, against_given: _Rows, fits: _Rows) -> list[Panel]:
     panels = [
         Panel(
             "Logical error rates",
             "With 95% intervals, on shots that the model was not learned from.",
-            partial(rates, result),
+            partial(_rates, results),
         ),
         Panel(
             "What each model gains",
             "Paired on the same shots, so the 95% intervals are tighter. Left of the line is better.",
-            partial(differences, result),
+            partial(_gains, results, against_given),
         ),
-        Panel("Against the length of the memory", "With 95% bands.", partial(against_rounds, result)),
     ]
-    return panels if result.error_per_round else panels[:2]
+    if fits:
+        draw = partial(_against_rounds, results, fits)
+        panels.append(Panel("Against the length of the memory", "With 95% bands.", draw))
+    return panels
+
+
+def _rates(results: _Rows, ax: Axes) -> None:
+    _dots(ax, results, "rate", results)
+    ax.set_xlabel("logical errors a shot")
+
+
+def _gains(results: _Rows, against_given: _Rows, ax: Axes) -> None:
+    _dots(ax, against_given, "difference", results)
+    ax.axvline(0, color=GREY, linewidth=1)
+    ax.set_xlabel("logical errors, less the given model's")
+
+
+def _dots(ax: Axes, rows: _Rows, value: str, results: _Rows) -> None:
+    """A model has the same colour in every figure of these results."""
+    models = list(dict.fromkeys(row["model"] for row in results))
+    labels = [f"{row['decoder']}, {row['model']}" for row in rows]
+    if len({row["experiment"] for row in results}) > 1:
+        labels = [f"…{row['experiment'][-_NAME_END:]}: {label}" for row, label in zip(rows, labels, strict=True)]
+    middle, low, high = ([row[name] for row in rows] for name in (value, "low", "high"))
+    ranked(ax, labels, middle, low, high, [colour(models.index(row["model"])) for row in rows])
+    ax.set_ylabel("decoder and model")
+
+
+def _against_rounds(results: _Rows, fits: _Rows, ax: Axes) -> None:
+    for index, fit in enumerate(fits):
+        rows = [
+            row
+            for row in sorted(results, key=lambda row: row["rounds"])
+            if row["experiment"] in fit["experiments"]
+            and (row["decoder"], row["model"]) == (fit["decoder"], fit["model"])
+        ]
+        rounds, rate, low, high = (np.array([row[name] for row in rows]) for name in ("rounds", "rate", "low", "high"))
+        label = f"{fit['decoder']}, {fit['model']}, {fit['stabilizers']} stabilizers"
+        banded(ax, rounds, rate, low, high, index, label)
+        ax.lines[-1].set(marker="o", markersize=3, linestyle=_DASHES[index // len(COLOURS) % len(_DASHES)])
+    ax.set(xlabel="rounds", ylabel="logical errors a shot")
+    ax.legend(fontsize=7)

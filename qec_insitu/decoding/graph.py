@@ -3,18 +3,27 @@
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
 import stim
 
-from qec_insitu.dem.mechanisms import error_lines, flipped
+from qec_insitu.dem.text import ErrorList, Indices, detectors_of, joined, observables_of, parts_of, targets_text
 from qec_insitu.errors import InputError
 
-_FLOOR = 1e-14
+LEAST_PROBABILITY = 1e-14
+"""Decoders take every error to be at least this likely, so that any shot that the structure allows has an answer."""
 
 
-class Error(NamedTuple):
+class Edge(NamedTuple):
+    detectors: Indices
+    observables: Indices
+
+
+class Chain(NamedTuple):
+    """An error, as the edges that it is made of."""
+
     probability: float
-    detectors: tuple[int, ...]
-    edges: list[tuple[int, ...]]
+    detectors: Indices
+    edges: list[Indices]
 
 
 class Graph:
@@ -25,36 +34,38 @@ class Graph:
     """
 
     def __init__(self, dem: stim.DetectorErrorModel, decoder: str) -> None:
-        lines, self._declarations = error_lines(dem)
-        self.errors: list[Error] = []
-        support: Counter[tuple[tuple[int, ...], tuple[int, ...]]] = Counter()
-        for _, chance, targets in lines:
-            parts = [(edge, flipped(part, "L")) for part in targets.split("^") if (edge := flipped(part))]
-            if len(parts) == 1:  # A part with observables alone belongs to the only edge.
-                parts = [(parts[0][0], flipped(targets, "L"))]
-            if any(len(edge) > 2 for edge, _ in parts):
-                raise InputError(
-                    f"the decoder {decoder} needs each error split into edges of at most two detectors, and the model "
-                    f"has the hyperedge{targets}. Decompose it with ^, or choose a decoder for hypergraphs."
-                )
-            if float(chance) > 0.5 and decoder != "pymatching":
-                raise InputError(
-                    f"the decoder {decoder} cannot take error({chance}){targets}: it is likelier than 0.5."
-                )
-            if detectors := flipped(targets):
-                self.errors.append(
-                    Error(min(max(float(chance), _FLOOR), 1 - _FLOOR), detectors, [edge for edge, _ in parts])
-                )
-                support.update(dict.fromkeys(parts, self.errors[-1].probability))
-        self.observables = {edge: flips for (edge, flips), _ in reversed(support.most_common())}
-        """By edge."""
+        self._errors = ErrorList.of(dem)
+        self.chains: list[Chain] = []
+        support: Counter[Edge] = Counter()
+        for chance, targets in zip(self._errors.probabilities.tolist(), self._errors.targets, strict=True):
+            edges = _edges_of(targets)
+            _check_matchable(chance, targets, edges, decoder)
+            if detectors := detectors_of(targets):
+                possible = min(max(chance, LEAST_PROBABILITY), 1 - LEAST_PROBABILITY)
+                self.chains.append(Chain(possible, detectors, [edge.detectors for edge in edges]))
+                support.update(dict.fromkeys(edges, possible))
+        self.observables = {edge.detectors: edge.observables for edge, _ in reversed(support.most_common())}
+        """By an edge's detectors. The likeliest is written last, and so stays."""
 
     def dem(self) -> stim.DetectorErrorModel:
-        texts = {
-            edge: " ".join([*(f"D{d}" for d in edge), *(f"L{k}" for k in flips)])
-            for edge, flips in self.observables.items()
-        }
-        lines = [
-            f"error({error.probability!r}) {' ^ '.join(map(texts.__getitem__, error.edges))}" for error in self.errors
-        ]
-        return stim.DetectorErrorModel("\n".join([*lines, self._declarations]))
+        text_of = {edge: targets_text(edge, flips) for edge, flips in self.observables.items()}
+        targets = [joined(text_of[edge] for edge in chain.edges) for chain in self.chains]
+        return self._errors.with_errors(np.array([chain.probability for chain in self.chains]), targets).dem()
+
+
+def _edges_of(targets: str) -> list[Edge]:
+    parts = (Edge(detectors_of(part), observables_of(part)) for part in parts_of(targets))
+    edges = [edge for edge in parts if edge.detectors]
+    if len(edges) == 1:  # A part with observables alone belongs to the only edge.
+        return [Edge(edges[0].detectors, observables_of(targets))]
+    return edges
+
+
+def _check_matchable(chance: float, targets: str, edges: list[Edge], decoder: str) -> None:
+    if any(len(edge.detectors) > 2 for edge in edges):
+        raise InputError(
+            f"the decoder {decoder} needs each error split into edges of at most two detectors, and the model "
+            f"has the hyperedge {targets}. Decompose it with ^, or choose a decoder for hypergraphs."
+        )
+    if chance > 0.5 and decoder != "pymatching":
+        raise InputError(f"the decoder {decoder} cannot take error({chance}) {targets}: it is likelier than 0.5.")

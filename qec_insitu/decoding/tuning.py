@@ -5,8 +5,11 @@ partner was not chosen should become less likely too, and is not; and the first 
 Four numbers make up for that, and a smooth fit to the logical errors at many values of them finds their best.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -17,17 +20,49 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import chunk_shots
 from qec_insitu.decoding.decoders import compile_decoder, compiled_from_text, decoder_names
-from qec_insitu.dem.mechanisms import error_lines, flipped
+from qec_insitu.dem.text import ErrorList, Indices, detectors_of, parts_of
 from qec_insitu.errors import InputError, warn, whole
 
-# Factors on: decomposed errors; other errors in a graph that has an observable; other errors elsewhere. And then the
-# share of each decomposed error that is given back to its edges elsewhere.
-_FAITHFUL = np.array([1.0, 1.0, 1.0, 0.0])
-_LOW, _HIGH = np.array([0.1, 0.4, 0.2, 0.0]), np.array([1.0, 1.5, 1.2, 0.6])
 _TRIALS = 28
-_DETECTOR_BUDGET = 2**23
+"""About twice the 15 coefficients of a quadratic in four knobs."""
+_SEARCHED_POINTS = 20_000
+"""At which that quadratic is evaluated, to find its minimum within the knobs' ranges."""
+_DETECTORS_A_TRIAL = 2**23
+"""Shots times detectors: what a matcher decodes in about a second."""
 _SLOW_DECODER = 8
+"""Other decoders get this many times fewer shots."""
+_SHOTS_RANGE = (2000, 200_000)
 _FEW_ERRORS = 100
+"""With fewer logical errors, a gain of a tenth is within the noise."""
+_CLEAR_WIN = 2
+"""The standard deviations by which tuned weights must beat the faithful ones."""
+_LARGEST_TUNED = 0.45
+"""Tuning raises no probability beyond this, since matchers need it below one half."""
+
+
+class _Knobs(NamedTuple):
+    """A model falls into separate graphs, such as those of its X and Z stabilizers. Only some hold an observable."""
+
+    decomposed: float = 1.0
+    """The factor on errors that are chains of several edges."""
+    observed: float = 1.0
+    """The factor on the other errors in a graph that has an observable."""
+    unobserved: float = 1.0
+    """The factor on the other errors elsewhere."""
+    given_back: float = 0.0
+    """The share of each decomposed error that is added to its edges elsewhere."""
+
+    @classmethod
+    def at(cls, point: Array) -> _Knobs:
+        """From the unit cube: the factors on a log scale, and the share on a linear one."""
+        low = np.array(_LOWEST[:3])
+        factors = low * (np.array(_HIGHEST[:3]) / low) ** point[:3]
+        return cls(*np.append(factors, _HIGHEST.given_back * point[3]))
+
+
+_FAITHFUL = _Knobs()
+_LOWEST = _Knobs(decomposed=0.1, observed=0.4, unobserved=0.2, given_back=0.0)
+_HIGHEST = _Knobs(decomposed=1.0, observed=1.5, unobserved=1.2, given_back=0.6)
 
 
 def tune(
@@ -38,9 +73,23 @@ def tune(
     seed: int | None = 0,
     workers: parallel.Workers = 1,
 ) -> stim.DetectorErrorModel:
-    """A copy of the model on which the decoder makes fewer errors. No shot of the device is used.
+    """Reweights a model so that a decoder makes fewer errors with it. No shot of the device is used.
 
-    Each trial decodes `shots` samples of the model. The best is kept only if it wins clearly on fresh ones.
+    Each trial decodes samples of the model itself. The best is kept only if it wins clearly on fresh samples.
+
+    Args:
+        dem: The faithful model, such as `learn` gives.
+        decoder: The decoder's name, as for `bench`.
+        shots: The samples that each of about 30 trials decodes. By default, fewer the larger the model is.
+        seed: Makes the result repeatable. None takes a fresh seed.
+        workers: A number of processes, an executor, or None for a process on each core.
+
+    Returns:
+        A model with the same errors and other probabilities, which are weights for that decoder and no longer
+        describe the device; or `dem` itself if no trial beat it.
+
+    Raises:
+        InputError: The model has no observable, or the decoder is unknown or cannot represent the model.
     """
     return tuner(dem, decoder, shots, seed, workers)(dem)
 
@@ -53,82 +102,115 @@ def tuner(
         raise InputError(f"{decoder} gives several decoders. Tune for one of {', '.join(decoder_names(decoder))}.")
     if not dem.num_observables:
         raise InputError("the model has no observable, so there are no logical errors to tune away.")
-    compile_decoder(decoder, dem)
-    budget = _DETECTOR_BUDGET // (1 if "correlated" in decoder or decoder == "pymatching" else _SLOW_DECODER)
-    count = int(np.clip(budget // dem.num_detectors, 2000, 200_000)) if shots is None else whole("shots", shots)
-    weights, rng = _Weights(dem), np.random.default_rng(parallel.root_seed(seed))
-    sampler = dem.compile_sampler(seed=int(rng.integers(2**63)))
+    compile_decoder(decoder, dem)  # Refuses a model that it cannot represent, before any work.
+    shots = _default_shots(dem, decoder) if shots is None else whole("shots", shots)
+    rng = np.random.default_rng(parallel.root_seed(seed))
+    trials = _Trials(dem, decoder, shots, int(rng.integers(2**63)), workers)
 
-    def failures(trials: Sequence[Array], label: str) -> Array:
-        """[trial, shot], on one fresh set of samples."""
-        pieces = parallel.spans(0, count, chunk_shots(dem.num_detectors))
-        samples = [sampler.sample(stop - start, bit_packed=True)[:2] for start, stop in pieces]
-        tasks = ((decoder, text, *sample) for text in map(weights.text, trials) for sample in samples)
-        results = []
-        with parallel.progress(label, count * len(trials)) as advance:
-            for result in parallel.run(_failures, tasks, workers):
-                results.append(result)
-                advance(len(result))
-        return np.concatenate(results).reshape(len(trials), count)
-
-    design = rng.permuted(np.tile(np.linspace(0, 1, _TRIALS), (len(_LOW), 1)), axis=1).T
-    errors = failures([_knobs(point) for point in design], "tuning").sum(axis=1)
-    surface = np.linalg.lstsq(_quadratic(design), np.log(errors + 1.0))[0]
-    grid = rng.random((20_000, len(_LOW)))
-    # The fit's minimum is the better guess unless it lies where no trial was, so the best trial stands beside it.
-    finalists = [_knobs(grid[(_quadratic(grid) @ surface).argmin()]), _knobs(design[errors.argmin()])]
-    faithful, *rivals = failures([_FAITHFUL, *finalists], "confirming")
-    best = int(np.sum(rivals, axis=1).argmin())
+    finalists = _finalists(trials, rng)
+    faithful, *rivals = trials.failures([_FAITHFUL, *finalists], "confirming")
     if faithful.sum() < _FEW_ERRORS:
         warn(
-            f"{decoder} made only {faithful.sum()} logical errors in {count:,} samples of the model: too few to "
+            f"{decoder} made only {faithful.sum()} logical errors in {shots:,} samples of the model: too few to "
             "tune much."
         )
-    if faithful.sum() - rivals[best].sum() <= 2 * np.sqrt((faithful != rivals[best]).sum()):
+    best = int(np.sum(rivals, axis=1).argmin())
+    gain = faithful.sum() - rivals[best].sum()
+    if gain <= _CLEAR_WIN * np.sqrt((faithful != rivals[best]).sum()):
         return lambda model: model
-    return lambda model: stim.DetectorErrorModel(_Weights(model).text(finalists[best]))
+    return lambda model: _Reweighting(model).errors(finalists[best]).dem()
 
 
-def _knobs(point: Array) -> Array:
-    """From the unit cube: the factors on a log scale, and the share on a linear one."""
-    return np.append(_LOW[:3] * (_HIGH[:3] / _LOW[:3]) ** point[:3], _HIGH[3] * point[3])
+def _default_shots(dem: stim.DetectorErrorModel, decoder: str) -> int:
+    is_matcher = "correlated" in decoder or decoder == "pymatching"
+    detectors = _DETECTORS_A_TRIAL // (1 if is_matcher else _SLOW_DECODER)
+    return int(np.clip(detectors // dem.num_detectors, *_SHOTS_RANGE))
 
 
-def _quadratic(points: Array) -> Array:
+def _finalists(trials: _Trials, rng: np.random.Generator) -> list[_Knobs]:
+    """The fit's minimum is the better guess unless it lies where no trial was, so the best trial stands beside it."""
+    knobs = len(_FAITHFUL)
+    latin_hypercube = rng.permuted(np.tile(np.linspace(0, 1, _TRIALS), (knobs, 1)), axis=1).T
+    errors = trials.failures([_Knobs.at(point) for point in latin_hypercube], "tuning").sum(axis=1)
+    coefficients = np.linalg.lstsq(_quadratic_terms(latin_hypercube), np.log(errors + 1.0))[0]
+    searched = rng.random((_SEARCHED_POINTS, knobs))
+    fitted_best = searched[(_quadratic_terms(searched) @ coefficients).argmin()]
+    return [_Knobs.at(fitted_best), _Knobs.at(latin_hypercube[errors.argmin()])]
+
+
+def _quadratic_terms(points: Array) -> Array:
+    """[point, term]: every product of at most two coordinates, measured from the cube's centre."""
     columns = [np.ones(len(points)), *(points.T - 0.5)]
     return np.column_stack([a * b for a, b in itertools.combinations_with_replacement(columns, 2)])
 
 
-class _Weights:
-    """A model's errors, sorted into the kinds that the knobs act on."""
+class _Trials:
+    """Decodes samples of a model with reweighted copies of it."""
 
-    def __init__(self, dem: stim.DetectorErrorModel) -> None:
-        self._lines, self._declarations = error_lines(dem)
-        self._chances = np.array([chance for _, chance, _ in self._lines], float)
-        parts = [
-            (row, edge, "L" in part)
-            for row, (_, _, t) in enumerate(self._lines)
-            for part in t.split("^")
-            if (edge := flipped(part))
-        ]
-        links = np.array([(edge[0], detector) for _, edge, _ in parts for detector in edge]).T
-        graph = scipy.sparse.coo_array((np.ones(links.shape[1]), links), (dem.num_detectors, dem.num_detectors))
-        component = connected_components(graph, directed=False)[1].tolist()
-        observed = {component[edge[0]] for _, edge, flips in parts if flips}
-        decomposed = np.array(["^" in targets for _, _, targets in self._lines])
-        elsewhere = [(row, edge) for row, edge, _ in parts if component[edge[0]] not in observed]
-        plain = {edge: row for row, edge in elsewhere if not decomposed[row]}
-        self._kind = np.where(decomposed, 0, 1 + np.isin(np.arange(len(decomposed)), [row for row, _ in elsewhere]))
-        self._owed = np.zeros(len(decomposed))
-        for row, edge in elsewhere:
-            if decomposed[row] and edge in plain:
-                self._owed[plain[edge]] += self._chances[row]
+    def __init__(self, dem: stim.DetectorErrorModel, decoder: str, shots: int, seed: int, workers: parallel.Workers):
+        self._reweighting = _Reweighting(dem)
+        self._sampler = dem.compile_sampler(seed=seed)
+        self._chunks = [stop - start for start, stop in parallel.spans(0, shots, chunk_shots(dem.num_detectors))]
+        self._decoder = decoder
+        self._workers = workers
 
-    def text(self, knobs: Array) -> str:
-        chances = np.minimum(self._chances * knobs[self._kind] + knobs[3] * self._owed, np.maximum(self._chances, 0.45))
-        lines = [f"{name}({p!r}){targets}" for (name, _, targets), p in zip(self._lines, chances.tolist(), strict=True)]
-        return "\n".join([*lines, self._declarations])
+    def failures(self, trials: Sequence[_Knobs], label: str) -> Array:
+        """[trial, shot], on one fresh set of samples."""
+        samples = [self._sampler.sample(size, bit_packed=True) for size in self._chunks]
+        texts = (str(self._reweighting.errors(knobs)) for knobs in trials)
+        tasks = ((self._decoder, text, dets, obs) for text in texts for dets, obs, _ in samples)
+        results = []
+        with parallel.progress(label, sum(self._chunks) * len(trials)) as advance:
+            for result in parallel.run(_failures, tasks, self._workers):
+                results.append(result)
+                advance(len(result))
+        return np.concatenate(results).reshape(len(trials), -1)
 
 
 def _failures(decoder: str, dem: str, dets: Array, obs: Array) -> Array:
     return np.asarray((compiled_from_text(decoder, dem)(dets) != obs).any(axis=1))
+
+
+class _Part(NamedTuple):
+    error: int
+    detectors: Indices
+    names_observable: bool
+
+
+class _Reweighting:
+    """A model's errors, sorted into the kinds that the knobs act on."""
+
+    def __init__(self, dem: stim.DetectorErrorModel) -> None:
+        self._faithful = ErrorList.of(dem)
+        targets = self._faithful.targets
+        parts = [
+            _Part(error, detectors_of(part), "L" in part)
+            for error, text in enumerate(targets)
+            for part in parts_of(text)
+            if detectors_of(part)
+        ]
+        unobserved = _in_graphs_without_observable(parts, dem.num_detectors)
+        self._is_decomposed = np.array([len(parts_of(text)) > 1 for text in targets])
+        self._is_unobserved = np.isin(np.arange(len(targets)), [part.error for part in unobserved])
+
+        lone_error = {part.detectors: part.error for part in unobserved if not self._is_decomposed[part.error]}
+        self._through_chains = np.zeros(len(targets))
+        """[error]: for a lone edge elsewhere, the probability of the decomposed errors that use it."""
+        for part in unobserved:
+            if self._is_decomposed[part.error] and part.detectors in lone_error:
+                self._through_chains[lone_error[part.detectors]] += self._faithful.probabilities[part.error]
+
+    def errors(self, knobs: _Knobs) -> ErrorList:
+        faithful = self._faithful.probabilities
+        lone_factor = np.where(self._is_unobserved, knobs.unobserved, knobs.observed)
+        factor = np.where(self._is_decomposed, knobs.decomposed, lone_factor)
+        tuned = faithful * factor + knobs.given_back * self._through_chains
+        return self._faithful.with_probabilities(np.minimum(tuned, np.maximum(faithful, _LARGEST_TUNED)))
+
+
+def _in_graphs_without_observable(parts: Sequence[_Part], width: int) -> list[_Part]:
+    links = np.array([(part.detectors[0], detector) for part in parts for detector in part.detectors]).T
+    adjacency = scipy.sparse.coo_array((np.ones(links.shape[1]), links), (width, width))
+    graph = connected_components(adjacency, directed=False)[1].tolist()
+    observed = {graph[part.detectors[0]] for part in parts if part.names_observable}
+    return [part for part in parts if graph[part.detectors[0]] not in observed]

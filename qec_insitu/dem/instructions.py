@@ -11,6 +11,7 @@ _ANNOTATIONS = {"DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COORDS"
 
 
 def is_mark(instruction: stim.CircuitInstruction) -> bool:
+    """Whether it is I[idle], which says where a physical channel acts."""
     return bool(instruction.name == "I" and instruction.tag == "idle")
 
 
@@ -21,6 +22,7 @@ def is_noise(instruction: stim.CircuitInstruction) -> bool:
 
 
 def is_operation(instruction: stim.CircuitInstruction) -> bool:
+    """Whether it is a gate, a measurement or a reset."""
     return instruction.name not in _ANNOTATIONS and not is_noise(instruction)
 
 
@@ -31,7 +33,10 @@ def qubits_of(targets: Iterable[stim.GateTarget]) -> list[int]:
 def instructions(circuit: stim.Circuit) -> Iterable[stim.CircuitInstruction]:
     """Each instruction once, however often its loop runs."""
     for item in circuit:
-        yield from instructions(item.body_copy()) if isinstance(item, stim.CircuitRepeatBlock) else [item]
+        if isinstance(item, stim.CircuitRepeatBlock):
+            yield from instructions(item.body_copy())
+        else:
+            yield item
 
 
 def rewritten(circuit: stim.Circuit, rule: Callable[[stim.CircuitInstruction, stim.Circuit], None]) -> stim.Circuit:
@@ -47,9 +52,14 @@ def rewritten(circuit: stim.Circuit, rule: Callable[[stim.CircuitInstruction, st
 
 def add(circuit: stim.Circuit, name: str, targets: Iterable[object], *arguments: float, tag: str = "") -> None:
     """Like `circuit.append`, through text: Stim parses that a hundred times faster than it converts a list."""
-    if words := " ".join(map(str, targets)):
-        values = f"({', '.join(repr(float(value)) for value in arguments)})" if arguments else ""
-        circuit.append_from_stim_program_text(f"{name}{f'[{tag}]' * bool(tag)}{values} {words}")
+    words = " ".join(map(str, targets))
+    if not words:
+        return
+    if tag:
+        name += f"[{tag}]"
+    if arguments:
+        name += f"({', '.join(repr(float(value)) for value in arguments)})"
+    circuit.append_from_stim_program_text(f"{name} {words}")
 
 
 def rounds_of(circuit: stim.Circuit) -> int:

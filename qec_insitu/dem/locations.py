@@ -2,28 +2,36 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 import stim
 
 from qec_insitu.arrays import Array
+from qec_insitu.dem.attenuation import attenuation
 from qec_insitu.dem.instructions import instructions, is_noise, is_operation, qubits_of, rewritten
-from qec_insitu.dem.mechanisms import attenuation, error_lines, flipped
 from qec_insitu.dem.stim_files import error_model
+from qec_insitu.dem.text import ErrorList, Indices, detectors_of
 
 TAG = "place "
+"""Noise that is tagged with this and a number belongs to the place of that number."""
+_MOST_NOISE = 0.5
+"""Scaling never raises an instruction's total probability beyond this."""
+
+_NextOperations: TypeAlias = dict[int, stim.CircuitInstruction]
+"""By qubit."""
 
 
-def incidence(tagged: stim.Circuit, sets: Sequence[tuple[int, ...]], places: int) -> scipy.sparse.csr_array:
+def incidence(tagged: stim.Circuit, sets: Sequence[Indices], places: int) -> scipy.sparse.csr_array:
     """[mechanism, place]: the attenuation that each gets from the noise that is tagged with a place's number."""
-    row_of, entries = {members: row for row, members in enumerate(sets)}, []
-    for name, chance, targets in error_lines(error_model(tagged))[0]:
-        if name.startswith(f"error[{TAG}") and (row := row_of.get(flipped(targets))) is not None:
-            entries.append((row, int(name[len("error[" + TAG) : -1]), float(chance)))
-    rows, columns, chances = np.array(entries).reshape(-1, 3).T
-    return scipy.sparse.csr_array((attenuation(chances), (rows.astype(int), columns.astype(int))), (len(sets), places))
+    errors = ErrorList.of(error_model(tagged))
+    row_of = {members: row for row, members in enumerate(sets)}
+    rows = np.array([row_of.get(detectors_of(targets), -1) for targets in errors.targets], int)
+    columns = np.array([int(tag.removeprefix(TAG)) if tag.startswith(TAG) else -1 for tag in errors.tags], int)
+    known = (rows >= 0) & (columns >= 0)
+    entries = attenuation(errors.probabilities[known])
+    return scipy.sparse.csr_array((entries, (rows[known], columns[known])), (len(sets), places))
 
 
 class Location(NamedTuple):
@@ -43,51 +51,52 @@ class Locations:
 
     def __init__(self, circuit: stim.Circuit) -> None:
         self._circuit = circuit
-        self._places: list[list[int]] = []
-        """For each instruction, the location of each of its groups of targets."""
         self.index: dict[Location, int] = {}
+        """Each location's number."""
+        self._numbers: list[list[int]] = []
+        """[instruction][group of targets]: its location's number. Empty for an instruction with no noise."""
         self._rates: defaultdict[int, list[float]] = defaultdict(list)
         listed = list(instructions(circuit))
-        following, upcoming = [], dict[int, stim.CircuitInstruction]()
-        for instruction in reversed(listed):
-            touched = qubits_of(instruction.targets_copy())
-            following.append({q: upcoming[q] for q in touched if q in upcoming} if is_noise(instruction) else {})
-            upcoming |= dict.fromkeys(touched, instruction) if is_operation(instruction) else {}
         latest: dict[int, Location] = {}
-        for instruction, after in zip(listed, reversed(following), strict=True):
-            places = []
-            for group in instruction.target_groups() if is_noise(instruction) or is_operation(instruction) else ():
-                qubits = tuple(qubits_of(group))
-                if is_noise(instruction):
-                    location = _owner(instruction, qubits, latest, after)
-                else:
-                    latest |= dict.fromkeys(qubits, location := _location(instruction, qubits))
-                if _is_faulty(instruction):
-                    places.append(self.index.setdefault(location, len(self.index)))
-                    self._rates[places[-1]].append(sum(instruction.gate_args_copy()))
-            self._places.append(places)
+        for instruction, upcoming in zip(listed, _next_operations(listed), strict=True):
+            locations = _locate(instruction, latest, upcoming)
+            numbers = []
+            if _is_faulty(instruction):
+                numbers = [self.index.setdefault(location, len(self.index)) for location in locations]
+            for number in numbers:
+                self._rates[number].append(sum(instruction.gate_args_copy()))
+            self._numbers.append(numbers)
 
     @property
     def rates(self) -> Array:
-        """Each location's mean error probability in the circuit."""
-        return np.array([np.mean(self._rates[place]) for place in range(len(self.index))])
+        """[location]: its mean error probability in the circuit."""
+        return np.array([np.mean(self._rates[number]) for number in range(len(self.index))])
 
     def circuit(self, scales: Array | None = None) -> stim.Circuit:
         """With each location's noise scaled; or with no scales, tagged by its number."""
-        places = iter(self._places)
+        remaining = iter(self._numbers)
 
         def rule(instruction: stim.CircuitInstruction, out: stim.Circuit) -> None:
-            if not (own := next(places)):
+            numbers = next(remaining)
+            if not numbers:
                 out.append(instruction)
                 return
             arguments = np.array(instruction.gate_args_copy())
-            for place, group in zip(own, instruction.target_groups(), strict=True):
-                scale = 1.0 if scales is None else min(scales[place], max(0.5 / arguments.sum(), 1))
-                joined = [part for target in group for part in (stim.target_combiner(), target)][1:]
-                tag = f"{TAG}{place}" if scales is None else instruction.tag
-                out.append(instruction.name, joined if instruction.name == "MPP" else group, scale * arguments, tag=tag)
+            largest_scale = max(_MOST_NOISE / arguments.sum(), 1)
+            for number, group in zip(numbers, instruction.target_groups(), strict=True):
+                targets = _as_product(group) if instruction.name == "MPP" else group
+                if scales is None:
+                    out.append(instruction.name, targets, arguments, tag=f"{TAG}{number}")
+                else:
+                    scale = min(scales[number], largest_scale)
+                    out.append(instruction.name, targets, scale * arguments, tag=instruction.tag)
 
         return rewritten(self._circuit, rule)
+
+
+def _as_product(group: list[stim.GateTarget]) -> list[stim.GateTarget]:
+    """Stim hands out a Pauli product's factors without the * between them."""
+    return [part for target in group for part in (stim.target_combiner(), target)][1:]
 
 
 def _is_faulty(instruction: stim.CircuitInstruction) -> bool:
@@ -95,31 +104,59 @@ def _is_faulty(instruction: stim.CircuitInstruction) -> bool:
     return bool(noisy and any(instruction.gate_args_copy()))
 
 
+def _next_operations(listed: Sequence[stim.CircuitInstruction]) -> list[_NextOperations]:
+    """For each piece of noise, the operation that each of its qubits meets next."""
+    upcoming: _NextOperations = {}
+    found = []
+    for instruction in reversed(listed):
+        touched = qubits_of(instruction.targets_copy())
+        found.append({q: upcoming[q] for q in touched if q in upcoming} if is_noise(instruction) else {})
+        if is_operation(instruction):
+            upcoming |= dict.fromkeys(touched, instruction)
+    return found[::-1]
+
+
+def _locate(
+    instruction: stim.CircuitInstruction, latest: dict[int, Location], upcoming: _NextOperations
+) -> list[Location]:
+    """The location of each group of targets. `latest` holds each qubit's last operation, until noise claims it."""
+    if not (is_noise(instruction) or is_operation(instruction)):
+        return []
+    locations = []
+    for group in instruction.target_groups():
+        qubits = tuple(qubits_of(group))
+        if is_noise(instruction):
+            locations.append(_owner(instruction, qubits, latest, upcoming))
+        else:
+            locations.append(_location(instruction, qubits))
+            latest |= dict.fromkeys(qubits, locations[-1])
+    return locations
+
+
 def _location(operation: stim.CircuitInstruction, qubits: tuple[int, ...]) -> Location:
     gate = stim.gate_data(operation.name)
     if operation.name == "I":
         return Location("idle", "idle", qubits)
-    name = operation.name + (
-        "(bit)" if gate.is_two_qubit_gate and len(qubits) < 2 else ""
-    )  # Controlled by a sweep bit or a record.
-    return Location("measurement" if gate.produces_measurements else "reset" if gate.is_reset else "gate", name, qubits)
+    if gate.produces_measurements:
+        return Location("measurement", operation.name, qubits)
+    if gate.is_reset:
+        return Location("reset", operation.name, qubits)
+    controlled_by_a_bit = gate.is_two_qubit_gate and len(qubits) < 2
+    return Location("gate", f"{operation.name}(bit)" if controlled_by_a_bit else operation.name, qubits)
 
 
 def _owner(
-    noise: stim.CircuitInstruction,
-    qubits: tuple[int, ...],
-    latest: dict[int, Location],
-    after: dict[int, stim.CircuitInstruction],
+    noise: stim.CircuitInstruction, qubits: tuple[int, ...], latest: dict[int, Location], upcoming: _NextOperations
 ) -> Location:
     """A flip belongs to the measurement that it precedes. Other noise is the last operation's, once; then idling."""
     if not qubits:
         return Location("noise", noise.name, qubits)
-    first, before = qubits[0], latest.pop(qubits[0], None)
-    for qubit in qubits[1:]:
-        latest.pop(qubit, None)
-    measured = len(qubits) == 1 and first in after and stim.gate_data(after[first].name).produces_measurements
-    if measured and noise.name in ("X_ERROR", "Z_ERROR") and (before is None or before.kind != "idle"):
-        return _location(after[first], qubits)
+    before, *_ = [latest.pop(qubit, None) for qubit in qubits]
+    following = upcoming.get(qubits[0])
+    is_flip = len(qubits) == 1 and noise.name in ("X_ERROR", "Z_ERROR")
+    follows_idling = before is not None and before.kind == "idle"
+    if is_flip and not follows_idling and following is not None and following.num_measurements:
+        return _location(following, qubits)
     if before is not None and set(qubits) <= set(before.qubits):
         return before
     return Location("idle", "idle", qubits) if len(qubits) == 1 else Location("noise", noise.name, qubits)

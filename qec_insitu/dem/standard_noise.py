@@ -8,12 +8,14 @@ from qec_insitu.dem.instructions import add, has_noise, instructions, is_mark, i
 from qec_insitu.errors import InputError
 
 STANDARD_NOISE = 0.001
+"""Assumed of a circuit with no noise. Only the structure that it gives matters: the level is learned."""
 
 
 _X_BASIS = {"RX", "MX", "MRX"}
 
 
 def noisy_circuit(circuit: stim.Circuit) -> stim.Circuit:
+    """The circuit itself if it has noise, and otherwise with standard noise."""
     return circuit if has_noise(circuit) else with_standard_noise(circuit, STANDARD_NOISE)
 
 
@@ -24,45 +26,50 @@ def with_standard_noise(circuit: stim.Circuit, p: float, *, idling: bool = True)
     """
     if not 0 <= p <= 0.5:
         raise InputError(f"noise must be a probability between 0 and 0.5, not {p}.")
+    if not p:
+        return circuit
     used = {q for i in instructions(circuit) if is_operation(i) for q in qubits_of(i.targets_copy())}
     busy: set[int] = set()
 
     def rule(instruction: stim.CircuitInstruction, out: stim.Circuit) -> None:
-        name, gate = instruction.name, stim.gate_data(instruction.name)
-        if name == "TICK" and busy:
-            add(out, "DEPOLARIZE1", sorted(used - busy) if idling else [], p)
+        if instruction.name == "TICK" and busy and idling:
+            add(out, "DEPOLARIZE1", sorted(used - busy), p)
             busy.clear()
         if not is_operation(instruction) or (is_mark(instruction) and not idling):
             out.append(instruction)
             return
-        targets = instruction.targets_copy()
-        busy.update(qubits := qubits_of(targets))
-        flip = "Z_ERROR" if name in _X_BASIS else "X_ERROR"
-        if gate.is_single_qubit_gate and gate.produces_measurements:
-            add(out, flip, qubits, p)
-        if gate.produces_measurements and not gate.is_reset and idling and not instruction.gate_args_copy():
-            # Without a reset, a wrong record and a flipped qubit are different faults.
-            instruction = stim.CircuitInstruction(name, targets, [p], tag=instruction.tag)
-        out.append(instruction)
-        if gate.is_reset:
-            add(out, flip, qubits, p)
-        elif gate.is_two_qubit_gate:
-            groups = [qubits_of(group) for group in instruction.target_groups()]
-            add(out, "DEPOLARIZE2", [qubit for group in groups if len(group) == 2 for qubit in group], p)
-            add(out, "DEPOLARIZE1", [group[0] for group in groups if len(group) == 1], p)
-        elif gate.is_unitary or not gate.is_single_qubit_gate:
-            add(out, "DEPOLARIZE1", qubits, p)
+        busy.update(qubits_of(instruction.targets_copy()))
+        for layer in _layers(instruction):
+            _append_noisily(layer, p, out, wrong_records=idling)
 
-    def layered(instruction: stim.CircuitInstruction, out: stim.Circuit) -> None:
-        for layer in _layers(instruction) if is_operation(instruction) else [instruction]:
-            rule(layer, out)
+    return rewritten(circuit, rule)
 
-    return rewritten(circuit, layered) if p else circuit
+
+def _append_noisily(operation: stim.CircuitInstruction, p: float, out: stim.Circuit, *, wrong_records: bool) -> None:
+    gate = stim.gate_data(operation.name)
+    qubits = qubits_of(operation.targets_copy())
+    flip = "Z_ERROR" if operation.name in _X_BASIS else "X_ERROR"
+    if gate.is_single_qubit_gate and gate.produces_measurements:
+        add(out, flip, qubits, p)
+    if wrong_records and gate.produces_measurements and not gate.is_reset and not operation.gate_args_copy():
+        # Without a reset, a wrong record and a flipped qubit are different faults.
+        operation = stim.CircuitInstruction(operation.name, operation.targets_copy(), [p], tag=operation.tag)
+    out.append(operation)
+    if gate.is_reset:
+        add(out, flip, qubits, p)
+    elif gate.is_two_qubit_gate:
+        # A gate that a bit controls has one qubit.
+        groups = [qubits_of(group) for group in operation.target_groups()]
+        add(out, "DEPOLARIZE2", [qubit for group in groups if len(group) == 2 for qubit in group], p)
+        add(out, "DEPOLARIZE1", [group[0] for group in groups if len(group) == 1], p)
+    elif gate.is_unitary or not gate.is_single_qubit_gate:
+        add(out, "DEPOLARIZE1", qubits, p)
 
 
 def _layers(operation: stim.CircuitInstruction) -> Iterator[stim.CircuitInstruction]:
     """One line may act on a qubit twice, and its noise must come in between."""
-    qubits, gate = qubits_of(operation.targets_copy()), stim.gate_data(operation.name)
+    qubits = qubits_of(operation.targets_copy())
+    gate = stim.gate_data(operation.name)
     if len(set(qubits)) == len(qubits) or not (gate.is_single_qubit_gate or gate.is_two_qubit_gate):
         yield operation
         return

@@ -16,6 +16,9 @@ Structure: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 
 _HEADER = "# qec-insitu format_version "
 _BRACES = re.compile(r"#[^\n]*|\[[^\]\n]*\]|([{}])")
+"""Captures the braces that are in no comment and no tag."""
+_SNIFFED = 10_000
+"""A file is known for a model by an error within this many characters of its start."""
 
 
 def read_structure(source: PathLike | Structure) -> Structure:
@@ -25,16 +28,12 @@ def read_structure(source: PathLike | Structure) -> Structure:
         return source
     path = Path(source)
     text = read_text(path)
-    is_dem = format_of(path) == "dem" or bool(re.search(r"^\s*error[(\[]", text[:10_000], re.MULTILINE))
+    is_dem = format_of(path) == "dem" or bool(re.search(r"^\s*error[(\[]", text[:_SNIFFED], re.MULTILINE))
     if text.startswith(_HEADER):
-        limits.check_version(text[len(_HEADER) : 100].split("\n")[0], path)
+        limits.check_version(text[:100].removeprefix(_HEADER).partition("\n")[0], path)
     if "\0" in text:
         raise InputError(f"{path} is not text: it holds zero bytes.")
-    depth = 0
-    # Stim's parser recurses, so nesting is checked before it runs.
-    for match in _BRACES.finditer(text) if "{" in text else ():
-        depth += {"{": 1, "}": -1, None: 0}[match[1]]
-        limits.NESTING.check(depth, path)
+    _check_nesting(text, path)
     try:
         structure = (stim.DetectorErrorModel if is_dem else stim.Circuit)(text + "\n")
     except (ValueError, IndexError) as error:
@@ -50,6 +49,16 @@ def read_circuit(source: PathLike | stim.Circuit) -> stim.Circuit:
     return circuit
 
 
+def _check_nesting(text: str, where: object) -> None:
+    """Stim's parser recurses, so this is checked before it runs."""
+    if "{" not in text:
+        return
+    depth = 0
+    for match in _BRACES.finditer(text):
+        depth += {"{": 1, "}": -1, None: 0}[match[1]]
+        limits.NESTING.check(depth, where)
+
+
 def _check_size(structure: Structure, where: object) -> None:
     unrolled = _unrolled(structure, where, depth=0)
     if unrolled < 2**63:  # Beyond that, Stim's own counts overflow.
@@ -62,6 +71,7 @@ def _check_size(structure: Structure, where: object) -> None:
 
 
 def _unrolled(structure: Structure, where: object, depth: int) -> int:
+    """About how many targets it has, once its loops are unrolled."""
     limits.NESTING.check(depth, where)
     total = 1
     for item in structure:

@@ -1,1 +1,1 @@
-"""Detector error models from detection events: parity counts, inversion, pooling, discovery and drift."""
+"""From shots to a detector error model: moments, pooling, the check, discovery, drift and the error budget."""

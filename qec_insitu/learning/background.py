@@ -6,78 +6,128 @@ those, which can drive them below zero. It shows by itself between rounds that n
 there and set aside. Where it is not significant, nothing changes.
 """
 
+from __future__ import annotations
+
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem.layout import Layout
+from qec_insitu.dem.mechanisms import PADDING, set_sizes
 from qec_insitu.learning.inversion import Inversion
 
 _LAGS = 3
+"""How many rounds beyond a mechanism's reach the background is looked for. Further out, it has faded."""
 _SIGMAS = 4.0
-_FEWEST_PAIRS = 5
+"""How far above its noise a background must be. A device has hundreds of pairs of sites, and none may pass by luck."""
+_FEWEST_PROBES = 5
+"""With fewer, a median would not withstand two real mechanisms among them."""
+_MEDIAN_NOISE = 1.25
+"""The standard error of a median over that of a mean: √(π/2)."""
+
+
+class _Pairs(NamedTuple):
+    first: Array
+    second: Array
+
+    @classmethod
+    def from_keys(cls, keys: Array, width: int) -> _Pairs:
+        return cls(*np.divmod(keys, width))
+
+    def keys(self, width: int) -> Array:
+        """One number for each pair of numbers below `width`, whichever comes first."""
+        return np.asarray(np.minimum(self.first, self.second) * width + np.maximum(self.first, self.second))
+
+    def where(self, kept: Array) -> _Pairs:
+        return _Pairs(self.first[kept], self.second[kept])
+
+    def at(self, values: Array) -> _Pairs:
+        """What an array holds for each member."""
+        return _Pairs(values[self.first], values[self.second])
 
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    _site: Array
-    _keys: Array
-    """Pairs of stabilizers, sorted, with one more at the end that matches none."""
-    _shared: Array
+    site: Array
+    """[detector]."""
+    site_pairs: Array
+    """The keys of the pairs of sites that have a background, sorted, with one more at the end that matches none."""
+    shared: Array
+    """[pair of sites]: the attenuation that any two of their detectors share."""
 
     @classmethod
-    def of(cls, inversion: Inversion, layout: Layout) -> "Background":
-        site = np.unique(layout.site, return_inverse=True)[1]
-        width, band = inversion.parities.together.shape
-        order = np.lexsort((layout.time, site))
-        later = np.full(width + 1, -1)
-        later[order[:-1]] = np.where(np.diff(site[order]) == 0, order[1:], -1)
-        joined = np.unique(
-            np.concatenate([[-1], *(_key(a, b, width)[b >= 0] for a, b in _pairs(inversion.detectors))])
-        )[1:]
-        i, j = np.divmod(joined, width)
-        fixed, moved, probes = np.append(i, j), np.append(j, i), []
-        for _ in range(_LAGS):
-            moved = later[moved]
-            probes.append(_key(fixed, moved, width)[(moved >= 0) & (moved != fixed)])
-        i, j = np.divmod(np.setdiff1d(np.concatenate(probes), joined), width)
-        usable = (j - i <= band) & inversion.informative[i] & inversion.informative[j]
-        i, j, shots = i[usable], j[usable], inversion.shots
-        a, b = inversion.rates[i], inversion.rates[j]
-        scale = 2 / ((1 - 2 * a) * (1 - 2 * b))
-        shared = (
-            np.log1p(np.maximum(2 * scale * (inversion.parities.together[i, j - i - 1] / shots - a * b), -0.99)) / 2
-        )
-        keys, label, count = np.unique(_key(site[i], site[j], width), return_inverse=True, return_counts=True)
+    def of(cls, inversion: Inversion, layout: Layout) -> Background:
+        site = layout.site_number
+        probes = _probes(inversion, layout)
+        shared, variance = _shared_attenuation(inversion, probes)
+        keys, label, count = np.unique(probes.at(site).keys(len(site)), return_inverse=True, return_counts=True)
         # A median, so that a few real mechanisms among the probes do not pass for a background.
-        median = shared[np.lexsort((shared, label))][np.cumsum(count) - count // 2 - 1]
-        noise = 1.25 * np.sqrt(np.bincount(label, scale**2 * (a * b + 1 / shots) / shots)) / count
-        found = (median > _SIGMAS * noise) & (count >= _FEWEST_PAIRS)
-        return cls(site, np.append(keys[found], width**2), np.append(median[found], 0.0))
+        median = _lower_medians(shared, label, count)
+        noise = _MEDIAN_NOISE * np.sqrt(np.bincount(label, variance)) / count
+        found = (median > _SIGMAS * noise) & (count >= _FEWEST_PROBES)
+        return cls(site, np.append(keys[found], len(site) ** 2), np.append(median[found], 0.0))
 
     def under(self, detectors: Array) -> Array:
-        """What it adds to each mechanism's sum with its supersets: half as much for each further detector."""
-        least = np.full(len(detectors), np.inf)
-        for a, b in _pairs(detectors):
-            place = np.searchsorted(self._keys, key := _key(self._site[a], self._site[b], len(self._site)))
-            least = np.minimum(
-                least, np.where(b < 0, np.inf, np.where(self._keys[place] == key, self._shared[place], 0))
-            )
+        """[mechanism]: what it adds to the sum with its supersets. That halves with each further detector."""
+        weakest_pair = np.full(len(detectors), np.inf)
+        for pairs in _pairs_within(detectors):
+            shared = np.where(pairs.second == PADDING, np.inf, self._between(pairs))
+            weakest_pair = np.minimum(weakest_pair, shared)
         # A single detector has at least the background of any pair that it is in.
-        most = np.zeros(len(self._site) + 1)
-        for sites in np.divmod(self._keys, len(self._site)):
-            np.maximum.at(most, sites, self._shared)
-        return np.asarray(
-            np.where(np.isfinite(least), least, most[self._site[detectors[:, 0]]])
-            * 2.0 ** (2 - (detectors >= 0).sum(axis=1))
-        )
+        alone = self._strongest_by_site()[self.site[detectors[:, 0]]]
+        level = np.where(np.isfinite(weakest_pair), weakest_pair, alone)
+        return np.asarray(level * 2.0 ** (2 - set_sizes(detectors)))
+
+    def _between(self, detectors: _Pairs) -> Array:
+        keys = detectors.at(self.site).keys(len(self.site))
+        place = np.searchsorted(self.site_pairs, keys)
+        return np.where(self.site_pairs[place] == keys, self.shared[place], 0)
+
+    def _strongest_by_site(self) -> Array:
+        strongest = np.zeros(len(self.site) + 1)
+        for sites in _Pairs.from_keys(self.site_pairs, len(self.site)):
+            np.maximum.at(strongest, sites, self.shared)
+        return strongest
 
 
-def _pairs(detectors: Array) -> "itertools.combinations[tuple[Array, Array]]":
-    return itertools.combinations(detectors.T.astype(np.int64), 2)
+def _pairs_within(detectors: Array) -> Iterator[_Pairs]:
+    """For each two places of a padded table, every set's members there."""
+    return itertools.starmap(_Pairs, itertools.combinations(detectors.T.astype(np.int64), 2))
 
 
-def _key(a: Array, b: Array, width: int) -> Array:
-    return np.asarray(np.minimum(a, b) * width + np.maximum(a, b))
+def _probes(inversion: Inversion, layout: Layout) -> _Pairs:
+    """Pairs that no mechanism joins, made by moving one end of a joined pair to later rounds."""
+    width, band = inversion.parities.together.shape
+    within = [pairs.where(pairs.second != PADDING).keys(width) for pairs in _pairs_within(inversion.detectors)]
+    joined_keys = np.unique(np.concatenate([np.zeros(0, np.int64), *within]))
+    joined = _Pairs.from_keys(joined_keys, width)
+
+    fixed = np.append(joined.first, joined.second)
+    moved = np.append(joined.second, joined.first)
+    stretched = []
+    for _ in range(_LAGS):
+        moved = layout.successor[moved]
+        stretched.append(_Pairs(fixed, moved).where((moved != PADDING) & (moved != fixed)).keys(width))
+    probes = _Pairs.from_keys(np.setdiff1d(np.concatenate(stretched), joined_keys), width)
+
+    counted = probes.second - probes.first <= band
+    return probes.where(counted & inversion.informative[probes.first] & inversion.informative[probes.second])
+
+
+def _shared_attenuation(inversion: Inversion, pairs: _Pairs) -> tuple[Array, Array]:
+    """½ ln(1 + 4 Cov / ((1 − 2a)(1 − 2b))) for detectors with the rates a and b, and its variance if it is truly 0."""
+    shots = inversion.shots
+    a, b = pairs.at(inversion.rates)
+    both = inversion.parities.together[pairs.first, pairs.second - pairs.first - 1] / shots
+    slope = 2 / ((1 - 2 * a) * (1 - 2 * b))
+    shared = np.log1p(np.maximum(2 * slope * (both - a * b), -0.99)) / 2  # Noise must not make the logarithm fail.
+    return shared, slope**2 * (a * b + 1 / shots) / shots
+
+
+def _lower_medians(values: Array, label: Array, count: Array) -> Array:
+    in_order = values[np.lexsort((values, label))]
+    return np.asarray(in_order[np.cumsum(count) - count // 2 - 1])

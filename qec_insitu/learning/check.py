@@ -1,38 +1,53 @@
-"""Which detectors and pairs of detectors a learned model fails to explain."""
+"""Which detectors and pairs of detectors a learned model fails to explain.
+
+Pairs are held in a band, as [i, j − i − 1] for the detectors i < j.
+"""
 
 import itertools
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.dem.mechanisms import probability
+from qec_insitu.dem.attenuation import probability
+from qec_insitu.dem.mechanisms import PADDING, sum_by_detector
 from qec_insitu.files.columns import Columns
 from qec_insitu.learning.inversion import Inversion
+from qec_insitu.learning.pooling.hierarchy import Attenuations
 from qec_insitu.parallel import spans
 
 FALSE_ALARM = 0.001
 """The chance that data from a correct, steady model raise any alarm of one kind."""
 
+_PAIRS = 2**21
+"""So many pairs cost about as much to count as a large model's own sets."""
+_THOROUGH_PAIRS = 2**25
+"""For discovery, which is limited by memory instead."""
+_BATCH = 2**16
+"""Pairs tested at a time, to stay in the cache."""
+
 
 def band_for(detectors: int, *, thorough: bool) -> int:
-    """How many following detectors each is paired with: all of them, up to a budget of pairs."""
-    return min(detectors - 1, (2**25 if thorough else 2**21) // detectors)
+    """How many following detectors each is paired with: all of them, up to a number of pairs."""
+    return min(detectors - 1, (_THOROUGH_PAIRS if thorough else _PAIRS) // detectors)
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
     rates: Array
+    """[detector]: how often it fires in the data."""
     expected_rates: Array
     detector_score: Array
     """Standard deviations between the data and the model."""
     correlation: Array
-    """[i, j − i − 1]: the attenuation that two detectors share in the data."""
+    """[band]: the attenuation that two detectors share in the data."""
     excess: Array
-    """What the model lacks of that."""
+    """[band]: what the model lacks of that."""
     pair_score: Array
     threshold: float
+    """The score beyond which a detector or a pair is unexplained."""
 
     def pairs(self) -> Array:
         """[pair, 2]: those beyond the threshold, worst first."""
@@ -41,6 +56,7 @@ class Check:
         return np.column_stack([i, i + offset + 1])[order]
 
     def unexplained(self) -> Columns:
+        """The detectors and pairs beyond the threshold, worst first."""
         singles = np.flatnonzero(abs(self.detector_score) > self.threshold)
         i, j = self.pairs().T
         names = np.array([*map(str, singles), *(f"{a} {b}" for a, b in zip(i, j, strict=True))], object)
@@ -50,52 +66,85 @@ class Check:
         return {"detectors": names[order], "excess": excess[order], "sigmas": score[order]}
 
 
-def check(inversion: Inversion, attenuation: Array, stderr: Array) -> Check:
+def check(inversion: Inversion, model: Attenuations) -> Check:
     """Compares each detector's rate and each pair's coincidences with the model's, allowing for the model's errors."""
-    detectors = inversion.detectors
-    shots = inversion.shots
-    rates = inversion.rates
-    together = inversion.parities.together
-    width, band = together.shape
-    mechanism, place = np.nonzero(detectors >= 0)
-    total, doubt = (np.bincount(detectors[mechanism, place], v[mechanism], width) for v in (attenuation, stderr**2))
+    width, band = inversion.parities.together.shape
+    expected_rates, detector_score = _detector_test(inversion, model)
+    shared = _sum_by_pair(inversion.detectors, model.value, width, band)
+    shared_variance = _sum_by_pair(inversion.detectors, model.stderr**2, width, band)
+
+    correlation = np.zeros((width, band), np.float32)
+    pair_score = np.zeros((width, band), np.float32)
+    usable = np.append(inversion.informative, np.zeros(band, bool))
+    tests = width
+    for start, stop in spans(0, width, _BATCH // max(band, 1) + 1):
+        partners = np.arange(start, stop)[:, None] + 1 + np.arange(band)
+        row, offset = np.nonzero(usable[start:stop, None] & usable[partners])
+        i = start + row
+        both = inversion.parities.together[i, offset] / inversion.shots
+        seen = _PairRates(inversion.rates[i], inversion.rates[i + offset + 1], both, inversion.shots)
+        correlation[i, offset] = seen.shared_attenuation()
+        pair_score[i, offset] = _pair_test(seen, shared[i, offset], shared_variance[i, offset])
+        tests += len(i)
+    threshold = -NormalDist().inv_cdf(FALSE_ALARM / (2 * tests))
+    excess = correlation - shared
+    return Check(inversion.rates, expected_rates, detector_score, correlation, excess, pair_score, threshold)
+
+
+def _detector_test(inversion: Inversion, model: Attenuations) -> tuple[Array, Array]:
+    """[detector]: its rate in the model, and the standard deviations from that to the data."""
+    width = len(inversion.rates)
+    total = sum_by_detector(inversion.detectors, model.value, width)
+    total_variance = sum_by_detector(inversion.detectors, model.stderr**2, width)
     expected = probability(total)
-    spread = np.sqrt(expected * (1 - expected) / shots + doubt * np.exp(-2 * total) / 4 + shots**-2.0)
-    detector_score = np.where(inversion.saturated, 0, (rates - expected) / spread)
-
-    shared, shared_doubt = np.zeros((2, width, band), np.float32)
-    for first, second in itertools.combinations(range(detectors.shape[1]), 2):
-        offset = detectors[:, second] - detectors[:, first] - 1
-        within = (detectors[:, second] >= 0) & (offset < band)
-        np.add.at(shared, (detectors[within, first], offset[within]), attenuation[within])
-        np.add.at(shared_doubt, (detectors[within, first], offset[within]), stderr[within] ** 2)
-    correlation, score = np.zeros((2, width, band), np.float32)
-    usable, pairs = np.append(inversion.informative, np.zeros(band, bool)), 0
-    for start, stop in spans(0, width, 2**16 // max(band, 1) + 1):
-        i, offset = np.nonzero(usable[start:stop, None] & usable[np.arange(start, stop)[:, None] + 1 + np.arange(band)])
-        at = (i + start, offset)
-        found = _pair_test(
-            rates[at[0]], rates[at[0] + offset + 1], together[at] / shots, shots, shared[at], shared_doubt[at]
-        )
-        correlation[at], score[at] = found
-        pairs += len(i)
-    threshold = -NormalDist().inv_cdf(FALSE_ALARM / (2 * (pairs + width)))
-    return Check(rates, expected, detector_score, correlation, correlation - shared, score, threshold)
+    of_counting = expected * (1 - expected) / inversion.shots
+    of_the_model = total_variance * np.exp(-2 * total) / 4
+    spread = np.sqrt(of_counting + of_the_model + inversion.shots**-2.0)  # One shot more or less means nothing.
+    return expected, np.where(inversion.saturated, 0, (inversion.rates - expected) / spread)
 
 
-def _pair_test(a: Array, b: Array, both: Array, shots: int, shared: Array, doubt: Array) -> tuple[Array, Array]:
-    """The shared attenuation seen, and the signed root of the G statistic of the pair's 2×2 table."""
-    product = (1 - 2 * a) * (1 - 2 * b)
-    correlation = np.log(np.maximum(1 - 2 * a - 2 * b + 4 * both, 1 / shots) / product) / 2
-    # E[χ_a χ_b] = E[χ_a] E[χ_b] exp(2 × shared attenuation).
-    model = a * b + product * np.expm1(2 * shared.astype(float)) / 4
+def _sum_by_pair(detectors: Array, values: Array, width: int, band: int) -> Array:
+    """[band]: the sum of values[mechanism] over the mechanisms that flip both."""
+    total = np.zeros((width, band), np.float32)
+    for first, second in itertools.combinations(detectors.T, 2):
+        offset = second - first - 1
+        within = (second != PADDING) & (offset < band)
+        np.add.at(total, (first[within], offset[within]), values[within])
+    return total
+
+
+class _PairRates(NamedTuple):
+    """How often each of two detectors fires, and how often both do."""
+
+    a: Array
+    b: Array
+    both: Array
+    shots: int
+
+    @property
+    def product(self) -> Array:
+        """E[χ_a] E[χ_b], with χ = (−1)^fired. E[χ_a χ_b] is that times exp(2 × shared attenuation)."""
+        return np.asarray((1 - 2 * self.a) * (1 - 2 * self.b))
+
+    def shared_attenuation(self) -> Array:
+        joint = np.maximum(1 - 2 * self.a - 2 * self.b + 4 * self.both, 1 / self.shots)
+        return np.asarray(np.log(joint / self.product) / 2)
+
+
+def _pair_test(seen: _PairRates, shared: Array, shared_variance: Array) -> Array:
+    """The signed root of the G statistic of each pair's 2×2 table, if the two share this attenuation."""
+    a, b, both, shots = seen
+    expected = a * b + seen.product * np.expm1(2 * shared.astype(float)) / 4
     # Half a count toward the model keeps the test sound where few coincidences are expected.
-    gap = np.sign(both - model) * np.maximum(abs(both - model) - 0.5 / shots, 0)
-    deviance, information = np.zeros(len(a)), np.zeros(len(a))
-    for sign, cell in ((1, model), (-1, a - model), (-1, b - model), (1, 1 - a - b + model)):
-        cell = np.maximum(cell, 1e-3 / shots**2)
-        count = np.maximum(cell + sign * gap, 1e-300)
-        deviance += count * np.log(count / cell) - count + cell
-        information += shots / cell
-    inflation = 1 + information * doubt * (product * np.exp(2 * shared) / 2) ** 2
-    return correlation, np.sign(gap) * np.sqrt(np.maximum(2 * shots * deviance, 0) / inflation)
+    gap = np.sign(both - expected) * np.maximum(abs(both - expected) - 0.5 / shots, 0)
+    deviance = np.zeros(len(a))
+    information = np.zeros(len(a))
+    # The margins are fixed, so what both and neither gain, each alone loses.
+    for sign, cell in ((1, expected), (-1, a - expected), (-1, b - expected), (1, 1 - a - b + expected)):
+        modelled = np.maximum(cell, 1e-3 / shots**2)  # An empty cell must not give an infinite score.
+        observed = np.maximum(modelled + sign * gap, 1e-300)
+        deviance += observed * np.log(observed / modelled) - observed + modelled
+        information += shots / modelled
+    slope = seen.product * np.exp(2 * shared) / 2
+    inflation = 1 + information * shared_variance * slope**2
+    return np.asarray(np.sign(gap) * np.sqrt(np.maximum(2 * shots * deviance, 0) / inflation))

@@ -6,67 +6,74 @@ its own estimate is significant after a Bonferroni correction, so any false disc
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qec_insitu import parallel
-from qec_insitu.data.shots.packed import Shots
-from qec_insitu.dem.mechanisms import Mechanisms, flipped, padded
+from qec_insitu.dem.attenuation import counting_variance
+from qec_insitu.dem.mechanisms import Mechanisms, padded
+from qec_insitu.dem.text import Indices, detectors_of, joined, observables_of, parts_of, targets_text
 from qec_insitu.errors import warn
-from qec_insitu.learning.background import Background
 from qec_insitu.learning.check import FALSE_ALARM, Check
 from qec_insitu.learning.inversion import DEGREES_OF_FREEDOM, Inversion
-
-Set = tuple[int, ...]
+from qec_insitu.learning.moments import Moments
 
 _CANDIDATES = 200_000
-_OVERDRAWN = 5.0
+"""The most sets of one size that are tested, which bounds the time and memory of counting them."""
+_OVERDRAWN_SIGMAS = 5.0
+"""A mechanism this far below zero has had more taken from it than it can have held."""
+_LEAST_ATTENUATION = 1e-9
+"""PyMatching would drop an edge of probability 0."""
 
 
-def discover(
-    mechanisms: Mechanisms, shots: Shots, check: Check, background: Background, workers: parallel.Workers
-) -> Mechanisms:
+def discover(moments: Moments, check: Check, workers: parallel.Workers) -> Mechanisms:
     """The model with its missing mechanisms added."""
+    mechanisms = moments.mechanisms
     known = set(mechanisms.sets)
-
-    def significant(candidates: list[Set], beside: list[Set]) -> list[Set]:
-        from scipy.special import stdtrit
-
-        if not candidates:
-            return []
-        sets = mechanisms.sets + beside + candidates
-        fallback = np.append(mechanisms.given, np.zeros(len(sets) - len(mechanisms)))
-        inversion = Inversion.of(shots, padded(sets), fallback, workers=workers)
-        inversion = replace(inversion, background=background.under(inversion.detectors))
-        floor = 2 * np.maximum(inversion.estimate, 2 / shots.count) / shots.count  # A Poisson count's variance.
-        score = inversion.estimate / np.sqrt(np.maximum(inversion.variance, floor))
-        threshold = -stdtrit(DEGREES_OF_FREEDOM, FALSE_ALARM / len(candidates))
-        # A burst of many detectors shows in all its subsets, and those would overdraw the mechanisms beneath them.
-        overdrawn = set(itertools.compress(sets, score < -_OVERDRAWN))
-        return [
-            members
-            for members in itertools.compress(candidates, score[-len(candidates) :] > threshold)
-            if not any(overdrawn.intersection(itertools.combinations(members, size)) for size in range(1, len(members)))
-        ]
-
-    suspects: list[Set] = [(i, j) for i, j in check.pairs().tolist() if check.pair_score[i, j - i - 1] > 0]
+    suspects: list[Indices] = [(i, j) for i, j in check.pairs().tolist() if check.pair_score[i, j - i - 1] > 0]
     found = [pair for pair in suspects if pair not in known][:_CANDIDATES]
     linked = {*suspects, *(pair for members in mechanisms.sets for pair in itertools.combinations(members, 2))}
     for _ in ("triples", "quadruples"):
-        suspects = significant([s for s in _unions(suspects, linked) if s not in known], found)
+        candidates = [members for members in _unions(suspects, linked) if members not in known]
+        suspects = _significant(candidates, moments, workers, beside=found)
         found += suspects
     # A larger mechanism may explain the pairs that led to it.
-    found = sorted(significant(found, []), key=lambda members: (len(members), members))
-    return mechanisms.plus(_targets(mechanisms, found))
+    found = sorted(_significant(found, moments, workers), key=lambda members: (len(members), members))
+    return mechanisms.plus(_guessed_targets(mechanisms, found))
 
 
-def _unions(sets: Sequence[Set], linked: set[Any]) -> list[Set]:
+def _significant(
+    candidates: Sequence[Indices], moments: Moments, workers: parallel.Workers, beside: Sequence[Indices] = ()
+) -> list[Indices]:
+    """The candidates that the shots bear out, in a model that also has the sets `beside`."""
+    from scipy.special import stdtrit
+
+    if not candidates:
+        return []
+    sets = [*moments.mechanisms.sets, *beside, *candidates]
+    fallback = np.append(moments.mechanisms.given, np.zeros(len(beside) + len(candidates)))
+    inversion = Inversion.of(moments.shots, padded(sets), fallback, workers=workers)
+    inversion = replace(inversion, background=moments.background.under(inversion.detectors))
+    variance = np.maximum(inversion.variance, counting_variance(inversion.estimate, inversion.shots))
+    score = inversion.estimate / np.sqrt(variance)
+    threshold = -stdtrit(DEGREES_OF_FREEDOM, FALSE_ALARM / len(candidates))
+    passed = itertools.compress(candidates, score[-len(candidates) :] > threshold)
+    # A burst of many detectors shows in all its subsets, and those would overdraw the mechanisms beneath them.
+    overdrawn = set(itertools.compress(sets, score < -_OVERDRAWN_SIGMAS))
+    return [members for members in passed if overdrawn.isdisjoint(_proper_subsets(members))]
+
+
+def _proper_subsets(members: Indices) -> list[Indices]:
+    return [subset for size in range(1, len(members)) for subset in itertools.combinations(members, size)]
+
+
+def _unions(sets: Sequence[Indices], linked: set[Indices]) -> list[Indices]:
     """Unions of two sets that differ in one detector each, where those two detectors are correlated as well."""
-    completions: defaultdict[Set, list[int]] = defaultdict(list)
-    unions: dict[Set, None] = {}
+    completions: defaultdict[Indices, list[int]] = defaultdict(list)
+    unions: dict[Indices, None] = {}
     for members in sets:
         for detector in members:
             core = tuple(other for other in members if other != detector)
@@ -80,7 +87,7 @@ def _unions(sets: Sequence[Set], linked: set[Any]) -> list[Set]:
     return list(unions)
 
 
-def _targets(mechanisms: Mechanisms, found: Sequence[Set]) -> list[str]:
+def _guessed_targets(mechanisms: Mechanisms, found: Sequence[Indices]) -> list[str]:
     """Syndromes do not show a mechanism's observables: it is given those of the likeliest chain of known errors.
 
     A pair becomes an edge of its own. A larger set is written as that chain, so that matchers can use it.
@@ -89,29 +96,33 @@ def _targets(mechanisms: Mechanisms, found: Sequence[Set]) -> list[str]:
 
     if not found:
         return []
-    dem = mechanisms.dem(np.maximum(mechanisms.given, 1e-9))
-    targets = [_text(members, ()) for members in found]
-    parts = (part for line in str(dem).split("\n") if line[0] == "e" for part in line.rpartition(")")[2].split("^"))
-    unexplained = len(found)
-    if all(len(flipped(part)) <= 2 for part in parts):
+    dem = mechanisms.dem(np.maximum(mechanisms.given, _LEAST_ATTENUATION))
+    chains: list[str | None] = [None] * len(found)
+    if all(len(detectors_of(part)) <= 2 for text in mechanisms.errors.targets for part in parts_of(text)):
         matching = pymatching.Matching.from_detector_error_model(dem)
-        for index, members in enumerate(found):
-            syndrome = np.zeros(dem.num_detectors, bool)
-            syndrome[list(members)] = True
-            try:
-                edges = [(max(edge), min(edge)) for edge in matching.decode_to_edges_array(syndrome).tolist()]
-            except ValueError:
-                continue
-            data = [matching.get_boundary_edge_data(i) if j < 0 else matching.get_edge_data(i, j) for i, j in edges]
-            chain = " ^ ".join(_text(edge, known["fault_ids"]) for edge, known in zip(edges, data, strict=True))
-            targets[index] = _text(members, flipped(chain, "L")) if len(members) == 2 else chain
-            unexplained -= 1
-    if unexplained and dem.num_observables:
+        chains = [_likeliest_chain(matching, members, mechanisms.width) for members in found]
+    if None in chains and dem.num_observables:
         warn(
-            f"{unexplained:,} discovered mechanisms are no chain of graph edges, and are assumed to flip no observable."
+            f"{chains.count(None):,} discovered mechanisms are no chain of graph edges, and are assumed to flip no "
+            "observable."
         )
-    return targets
+    return [
+        chain if chain and len(members) > 2 else targets_text(members, observables_of(chain or ""))
+        for members, chain in zip(found, chains, strict=True)
+    ]
 
 
-def _text(detectors: Iterable[int], observables: Iterable[int]) -> str:
-    return " ".join([*(f"D{d}" for d in sorted(detectors) if d >= 0), *(f"L{k}" for k in sorted(observables))])
+def _likeliest_chain(matching: Any, members: Indices, width: int) -> str | None:
+    """The targets of the edges that together flip these detectors, if any do."""
+    syndrome = np.zeros(width, bool)
+    syndrome[list(members)] = True
+    try:
+        edges = matching.decode_to_edges_array(syndrome).tolist()
+    except ValueError:
+        return None
+    parts = []
+    for edge in edges:
+        ends = [detector for detector in edge if detector >= 0]  # The boundary is −1.
+        data = matching.get_edge_data(*ends) if len(ends) == 2 else matching.get_boundary_edge_data(*ends)
+        parts.append(targets_text(ends, data["fault_ids"]))
+    return joined(parts)

@@ -1,5 +1,8 @@
 """Finds the shots at which a device changed, by binary segmentation of its detection rates."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
@@ -12,11 +15,20 @@ from qec_insitu.dem.layout import Layout
 from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.parity import Parities, count_parities
 
-_WINDOWS = 2048
+_MOST_WINDOWS = 2048
+"""Places a change to a two-thousandth of the run. The search's time grows with it."""
+_MOST_COUNTS = 2**23
+"""Windows times detectors, which bounds the memory. The widest models still get `_SPARE_WINDOWS`."""
+_SPARE_WINDOWS = 64
 _WINDOW_SHOTS = 100
-_ZOOMS = (8, 64)
+"""The fewest in a window."""
 _SHORTEST = 4
 """Windows in a stretch."""
+_ZOOMS = (8, 64)
+"""A short burst hardly moves the two halves of a long run, so pieces this many times shorter are looked at too."""
+_LARGEST_JUMP = 20
+"""A squared step counts toward the scatter as at most this many times the mean, since a change must not pass for it."""
+_CLIPPING_PASSES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,63 +39,85 @@ class Timeline:
     """[window]: the share of detectors that fired."""
     ordered: bool
     searched: bool = False
+    """Whether changes were looked for."""
     change_points: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, parities: Parities, shots: Shots) -> "Timeline":
+    def of(cls, parities: Parities, shots: Shots) -> Timeline:
         """From counts whose first sets are the single detectors."""
         fraction = parities.odd[:, : shots.width].mean(axis=1) / parities.shots
         return cls(np.concatenate([[0], np.cumsum(parities.shots)]), fraction, shots.ordered)
 
 
 def find_changes(shots: Shots, layout: Layout, workers: parallel.Workers) -> Timeline:
-    windows = int(np.clip(shots.count // _WINDOW_SHOTS, 1, min(_WINDOWS, 2**23 // shots.width + 64)))
+    most_windows = min(_MOST_WINDOWS, _MOST_COUNTS // shots.width + _SPARE_WINDOWS)
+    windows = int(np.clip(shots.count // _WINDOW_SHOTS, 1, most_windows))
     singles = np.arange(shots.width, dtype=np.int32)[:, None]
     parities = count_parities(shots, singles, blocks=windows, workers=workers)
-    fired, sizes = parities.odd.astype(float), parities.shots
-    # A change may be in one round, in one stabilizer, or spread thinly over the device.
-    site = np.unique(layout.site, return_inverse=True)[1]
-    series = np.hstack([fired, sum_by(site, fired.T, site.max() + 1).T, fired.sum(axis=1, keepdims=True)])
-    dispersion = _dispersion(series, sizes)
-    threshold = NormalDist().inv_cdf(FALSE_ALARM / (2 * series.size * (1 + 2 * len(_ZOOMS)))) ** 2
-    threshold *= 1 + threshold / len(sizes)  # For the dispersion's own error.
-    cuts, pending = [], [(0, len(sizes))]
-    while pending:
-        start, stop = pending.pop()
-        # A short burst hardly moves the two halves of a long run, so shorter pieces are looked at too.
-        pieces = [(start, stop)] + [
-            (first, first + size)
-            for size in (max((stop - start) // zoom, 4 * _SHORTEST) for zoom in _ZOOMS)
-            for first in range(start, stop - size + 1, size // 2)
-        ]
-        tried = (
-            _best_cut(series[a:b] / dispersion, sizes[a:b], threshold, a) for a, b in pieces if b - a >= 2 * _SHORTEST
-        )
-        if cut := next(filter(None, tried), None):
-            cuts.append(cut)
-            pending += [(start, cut), (cut, stop)]
-    found = Timeline.of(parities, shots)
-    return replace(found, searched=True, change_points=tuple(found.edges[sorted(cuts)].tolist()))
+    series = _series(parities.odd.astype(float), layout)
+    cuts = _segment(series / _dispersion(series, parities.shots), parities.shots)
+    timeline = Timeline.of(parities, shots)
+    return replace(timeline, searched=True, change_points=tuple(timeline.edges[cuts].tolist()))
+
+
+def _series(fired: Array, layout: Layout) -> Array:
+    """[window, series]. A change may be in one round, in one stabilizer, or spread thinly over the device."""
+    by_site = sum_by(layout.site_number, fired.T, layout.sites).T
+    return np.hstack([fired, by_site, fired.sum(axis=1, keepdims=True)])
 
 
 def _dispersion(series: Array, sizes: Array) -> Array:
     """Detectors fire together, so counts vary more than Poisson's. Successive differences say how much more."""
     rate = series / sizes[:, None]
-    squares = np.diff(rate, axis=0, append=rate[-1:]) ** 2 * sizes.mean() / 2 / np.maximum(rate.mean(axis=0), 1e-300)
-    for _ in range(3):  # A change must not pass for scatter.
-        squares = np.minimum(squares, 20 * np.maximum(squares.mean(axis=0), 1))
+    steps = np.diff(rate, axis=0, append=rate[-1:])
+    squares = steps**2 * sizes.mean() / 2 / np.maximum(rate.mean(axis=0), 1e-300)
+    for _ in range(_CLIPPING_PASSES):
+        squares = np.minimum(squares, _LARGEST_JUMP * np.maximum(squares.mean(axis=0), 1))
     return np.asarray(np.maximum(squares.mean(axis=0), 1))
 
 
-def _best_cut(series: Array, sizes: Array, threshold: float, start: int) -> int | None:
+def _segment(series: Array, sizes: Array) -> list[int]:
+    """The windows at which Poisson counts series[window, series] change their rate."""
+    tests = series.size * (1 + 2 * len(_ZOOMS))  # A window is in the whole, and in two pieces at each zoom.
+    threshold = NormalDist().inv_cdf(FALSE_ALARM / (2 * tests)) ** 2
+    threshold *= 1 + threshold / len(sizes)  # For the dispersion's own error.
+    cuts = []
+    pending = [(0, len(sizes))]
+    while pending:
+        start, stop = pending.pop()
+        for piece in _pieces(start, stop):
+            offset = _best_cut(series[piece], sizes[piece], threshold)
+            if offset is not None:
+                cuts.append(piece.start + offset)
+                pending += [(start, cuts[-1]), (cuts[-1], stop)]
+                break
+    return sorted(cuts)
+
+
+def _pieces(start: int, stop: int) -> Iterator[slice]:
+    """The whole stretch if it can be cut, and then shorter pieces that overlap by half."""
+    if stop - start >= 2 * _SHORTEST:
+        yield slice(start, stop)
+    for zoom in _ZOOMS:
+        size = max((stop - start) // zoom, 4 * _SHORTEST)
+        for first in range(start, stop - size + 1, size // 2):
+            yield slice(first, first + size)
+
+
+def _best_cut(series: Array, sizes: Array, threshold: float) -> int | None:
     """The window at which a change of rate is likeliest, if any series shows one beyond the threshold."""
-    events, shots = np.cumsum(series, axis=0), np.cumsum(sizes)[:, None]
-    inner = slice(_SHORTEST - 1, -_SHORTEST)
-
-    def fit(count: Array, exposure: Array) -> Array:
-        return np.asarray(count * np.log(np.maximum(count, 1e-300) / exposure))
-
-    apart = fit(events[inner], shots[inner]) + fit(events[-1] - events[inner], shots[-1] - shots[inner])
-    deviance = 2 * (apart - fit(events[-1], shots[-1]))
+    events = np.cumsum(series, axis=0)
+    shots = np.cumsum(sizes)[:, None]
+    allowed = slice(_SHORTEST - 1, -_SHORTEST)
+    before = _poisson_fit(events[allowed], shots[allowed])
+    after = _poisson_fit(events[-1] - events[allowed], shots[-1] - shots[allowed])
+    deviance = 2 * (before + after - _poisson_fit(events[-1], shots[-1]))
     changed = deviance.max(axis=0) > threshold
-    return start + _SHORTEST + int(deviance[:, changed].sum(axis=1).argmax()) if changed.any() else None
+    if not changed.any():
+        return None
+    return _SHORTEST + int(deviance[:, changed].sum(axis=1).argmax())
+
+
+def _poisson_fit(events: Array, shots: Array) -> Array:
+    """The log-likelihood at the best rate, without the terms that no cut changes."""
+    return np.asarray(events * np.log(np.maximum(events, 1e-300) / shots))

@@ -1,8 +1,4 @@
-"""From counts of odd parity to each mechanism's attenuation.
-
-For a set T, w_T = −ln E[(−1)^parity] is the sum of the attenuations that overlap T oddly. The attenuations of S and
-its supersets add up to −2^(1−|S|) Σ_{T⊆S} (−1)^|T| w_T, and supersets are subtracted from the largest down.
-"""
+"""From counts of odd parity to each mechanism's attenuation, with its variance."""
 
 from __future__ import annotations
 
@@ -13,65 +9,23 @@ from functools import cached_property
 
 import numpy as np
 
-from qec_insitu import limits, parallel
-from qec_insitu.arrays import Array, scrambled
-from qec_insitu.compiled import kernel
+from qec_insitu import parallel
+from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.learning.parity import Parities, count_parities
+from qec_insitu.learning.subsets import Subsets
 
 BLOCKS = 64
+"""Runs of shots that are counted apart. Their scatter gives the variances, to about a fifth."""
 DEGREES_OF_FREEDOM = 40
 """Of a variance from the successive differences of that many blocks."""
 
-
-class Subsets:
-    """Every subset of every mechanism, each once. The single detectors come first, in order."""
-
-    def __init__(self, detectors: Array, width: int) -> None:
-        weight = (detectors >= 0).sum(axis=1)
-        limits.SUBSETS.check((2.0**weight).sum(), "the model")
-        self._order = np.argsort(-weight, kind="stable")
-        self._weight = weight[self._order]
-        self._start = np.concatenate([[0], np.cumsum(2**self._weight - 1)])
-        keys = [scrambled(np.arange(width))]
-        for size in np.unique(weight)[::-1]:
-            members = scrambled(detectors[weight == size, :size])
-            table = np.zeros((len(members), 1), np.uint64)
-            for place in range(size):
-                table = np.hstack([table, table ^ members[:, place, None]])
-            keys.append(table[:, 1:].ravel())
-        _, first, label = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
-        # In order of appearance, neighbouring sets share detectors, and so the cache.
-        appearance = np.argsort(first)
-        self._subset = np.argsort(appearance)[label[width:]]
-        term = first[appearance[width:]] - width
-        owner = np.searchsorted(self._start, term, side="right") - 1
-        chosen = ((term - self._start[owner] + 1)[:, None] >> np.arange(detectors.shape[1])) & 1
-        self.sets = np.full((len(first), detectors.shape[1]), -1, np.int32)
-        self.sets[:width, 0] = np.arange(width)
-        self.sets[width:] = np.sort(np.where(chosen, detectors[self._order[owner]], -1), axis=1)[:, ::-1]
-        self._mechanism = np.full(len(first), -1)
-        self._mechanism[self._subset[self._start[1:] - 1]] = self._order
-        self._sign = np.where((self.sets >= 0).sum(axis=1) % 2, 1.0, -1.0)
-
-    def solve(self, w: Array, known: Array, background: Array | float = 0.0) -> Array:
-        """Attenuations from w[set]. Where `known` is not NaN, it stands for the estimate."""
-        result = np.zeros(len(known)) - background
-        _solve(w * self._sign, known, self._order, self._start, self._subset, self._mechanism, result)
-        return result
-
-
-@kernel
-def _solve(signed: Array, known: Array, order: Array, start: Array, subset: Array, mechanism: Array, a: Array) -> None:
-    for place in range(len(order)):
-        first, last, m = start[place], start[place + 1], order[place]
-        total = 0.0
-        for term in range(first, last):
-            total += signed[subset[term]]
-        a[m] = a[m] + total * 2 / (last - first + 1) if np.isnan(known[m]) else known[m]
-        for term in range(first, last - 1):
-            if mechanism[subset[term]] >= 0:
-                a[mechanism[subset[term]]] -= a[m]
+_SATURATION_SIGMAS = 3.0
+"""A detector's rate must be this many standard errors below one half to count as below it."""
+_WIDEST_SATURATION = 0.05
+"""But however few the shots, a rate this far below one half counts."""
+_FEWEST_TO_SATURATE = 20
+"""With fewer shots, a healthy detector may fire in half of them by chance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +33,7 @@ class Inversion:
     """Plain estimates: unbiased, and so at times negative."""
 
     detectors: Array
+    """[mechanism, place], padded."""
     fallback: Array
     """The attenuations to assume for mechanisms that the data say nothing about."""
     subsets: Subsets
@@ -100,6 +55,7 @@ class Inversion:
 
     @cached_property
     def _fraction(self) -> Array:
+        """[subset]: the share of shots with odd parity."""
         return np.asarray(self.parities.odd.sum(axis=0, dtype=np.int64) / self.shots)
 
     @property
@@ -110,7 +66,8 @@ class Inversion:
     @cached_property
     def saturated(self) -> Array:
         """Detectors that fire half the time or more, within the noise. Their parities carry no usable signal."""
-        return (self.rates >= 0.5 - min(1.5 / self.shots**0.5, 0.05)) & (self.shots >= 20)
+        margin = min(_SATURATION_SIGMAS / 2 / self.shots**0.5, _WIDEST_SATURATION)
+        return (self.rates >= 0.5 - margin) & (self.shots >= _FEWEST_TO_SATURATE)
 
     @property
     def informative(self) -> Array:
@@ -124,23 +81,26 @@ class Inversion:
 
     @cached_property
     def _expectation(self) -> Array:
+        """[subset]: E[(−1)^parity], kept at least its own standard error from zero, for its logarithm's sake."""
         signed = 1 - 2 * self._fraction
         return np.asarray(np.copysign(np.maximum(abs(signed), min(self.shots**-0.5, 0.5)), signed))
 
     @cached_property
     def estimate(self) -> Array:
-        return self.subsets.solve(
-            -np.log(abs(self._expectation)), np.where(self.blind, self.fallback, np.nan), self.background
-        )
+        """[mechanism]: its attenuation."""
+        known = np.where(self.blind, self.fallback, np.nan)
+        return self.subsets.solve(-np.log(abs(self._expectation)), known, self.background)
 
     def deviations(self) -> Iterator[Array]:
         """By how much each block's own estimate would differ, to first order."""
-        known, slope = np.where(self.blind, 0.0, np.nan), 2 / self._expectation
+        known = np.where(self.blind, 0.0, np.nan)
+        slope = 2 / self._expectation
         for odd, shots in zip(self.parities.odd, self.parities.shots, strict=True):
             yield self.subsets.solve((odd / shots - self._fraction) * slope, known)
 
     @cached_property
     def variance(self) -> Array:
+        """[mechanism]: the variance of its estimate."""
         return block_variance(self.deviations(), self.parities.shots) + np.zeros(len(self.detectors))
 
 

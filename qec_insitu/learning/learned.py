@@ -10,16 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import stim
 
-from qec_insitu.arrays import Array
+from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.instructions import has_noise
-from qec_insitu.dem.layout import Layout
-from qec_insitu.dem.mechanisms import Mechanisms, probability
-from qec_insitu.dem.stim_files import Structure, file_text
+from qec_insitu.dem.stim_files import file_text
+from qec_insitu.dem.text import targets_text
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, write_table
 from qec_insitu.files.outputs import PathLike, write_text
-from qec_insitu.learning.check import Check
-from qec_insitu.learning.drift import Timeline
+from qec_insitu.learning.findings import Findings
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
@@ -28,8 +26,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 LEARNED_FROM = "learned from the shots"
-_IGNORANCE = 0.25
-"""The standard error of a guess: any probability up to one half is within two of them."""
+"""In a model's file, this comes before the fingerprint of those shots."""
+_BRIEF_ROWS = 8
 
 
 class Stretch(NamedTuple):
@@ -42,125 +40,151 @@ class Stretch(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LearnedModel(Result):
-    """Each mechanism's probability with its standard error, what the model fails to explain, and when it changed."""
+    """Each mechanism's probability with its standard error, what the model fails to explain, and when it changed.
+
+    Attributes:
+        name: The experiment's name; those of joined experiments have + between them.
+        shots: How many shots it was learned from.
+    """
 
     name: str
     shots: int
-    _structure: Structure
-    _fingerprint: str
-    _mechanisms: Mechanisms
-    _discovered: int
-    _layout: Layout
-    _attenuation: Array
-    _stderr: Array
-    _plain: tuple[Array, Array]
-    """The plain inversion's attenuations and variances, the latter infinite where it is blind."""
-    _check: Check
-    _timeline: Timeline
-    _stretches: tuple[Array, ...]
+    _findings: Findings
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
-        """The faithful model of the whole run."""
-        return self._mechanisms.dem(self._attenuation)
+        """The faithful model of the whole run, with the circuit's observables and decomposition."""
+        return self._findings.mechanisms.dem(self._findings.model.value)
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each mechanism: detectors, probability, stderr, given."""
+        """A row for each mechanism: its `detectors`, its `probability` in a shot, the `stderr`, and the `given` one."""
         return self.to_frame()
 
     @property
     def unexplained(self) -> pd.DataFrame:
-        """The detectors and pairs that the model gets significantly wrong, worst first."""
+        """The `detectors` and pairs that the model gets wrong, worst first, with their `excess` and its `sigmas`."""
         import pandas as pd
 
-        return pd.DataFrame(self._check.unexplained())
+        return pd.DataFrame(self._findings.check.unexplained())
 
     @property
     def discovered(self) -> list[tuple[int, ...]]:
-        return self._mechanisms.sets[len(self._mechanisms) - self._discovered :]
+        """The detectors of each mechanism that `discover` added."""
+        sets = self._findings.mechanisms.sets
+        return sets[len(sets) - self._findings.discovered :]
 
     @property
     def change_points(self) -> tuple[int, ...]:
-        """The first shot of each stretch after the first."""
-        return self._timeline.change_points
+        """With `drift`, the first shot of each stretch after the first."""
+        return self._findings.timeline.change_points
 
     @cached_property
     def stretches(self) -> tuple[Stretch, ...]:
+        """The `start`, `stop` and `dem` of each stretch of shots between change points. Without any, there is one."""
         edges = (0, *self.change_points, self.shots)
-        dems = [self._mechanisms.dem(attenuation) for attenuation in self._stretches] or [self.dem]
-        return tuple(map(Stretch, edges, edges[1:], dems))
+        dems = [self._findings.mechanisms.dem(attenuation) for attenuation in self._findings.stretches]
+        return tuple(map(Stretch, edges, edges[1:], dems or [self.dem]))
 
     def write_dem(self, path: PathLike, dem: stim.DetectorErrorModel | None = None) -> None:
-        """Writes the model, or `dem` made from it, with a mark by which `bench` knows the shots it has seen."""
-        write_text(path, file_text(self.dem if dem is None else dem, f"{LEARNED_FROM} {self._fingerprint}"))
+        """Writes the model, with a mark by which `bench` knows the shots that it has seen.
+
+        Args:
+            path: The file to write. It is gzipped if its name ends in .gz.
+            dem: A model made from this one, such as a tuned one or a stretch's, to write in its place.
+
+        Raises:
+            InsituError: The file cannot be written.
+        """
+        mark = f"{LEARNED_FROM} {self._findings.fingerprint}"
+        write_text(path, file_text(self.dem if dem is None else dem, mark))
 
     def write_table(self, path: PathLike) -> None:
+        """Writes `table`.
+
+        Args:
+            path: The file to write: CSV, or TSV or Parquet if its name says so.
+
+        Raises:
+            InsituError: The file cannot be written.
+        """
         write_table(path, self._columns())
 
     @property
     def finding(self) -> str:
-        learned = probability(self._attenuation).sum()
-        given = probability(self._mechanisms.given).sum()
+        mechanisms = self._findings.mechanisms
+        learned = probability(self._findings.model.value).sum()
+        given = probability(mechanisms.given).sum()
         return (
-            f"{len(self._mechanisms):,} mechanisms were learned from {self.shots:,} shots of {self.name}: "
+            f"{len(mechanisms):,} mechanisms were learned from {self.shots:,} shots of {self.name}: "
             f"{learned:.3g} errors a shot, where the given model has {given:.3g}."
         )
 
     @property
     def notes(self) -> tuple[str, ...]:
-        missed = self._check.unexplained()["detectors"]
-        width, band = self._check.pair_score.shape
-        scope = "every detector and pair" + (f" within {band:,} of each other" if band < width - 1 else "")
-        notes = [f"The model explains {scope}."]
-        if len(missed):
-            worst = listing((f"D{name.replace(' ', '+D')}" for name in missed), 3)
-            advice = "" if self._discovered else " --discover adds missing mechanisms."
-            if (
-                isinstance(self._structure, stim.Circuit)
-                and self._mechanisms.weight.mean() <= 2
-                and has_noise(self._structure)
-            ):
-                advice += " If the circuit has only some of the device's kinds of noise, give it with none."
-            notes = [f"The model fails to explain {len(missed):,} detectors and pairs: {worst}.{advice}"]
-        if self._discovered:
+        notes = [self._verdict()]
+        if self.discovered:
             notes.append(
-                f"{self._discovered:,} of the mechanisms were discovered. Syndromes do not show their "
+                f"{len(self.discovered):,} of the mechanisms were discovered. Syndromes do not show their "
                 "observables: those are guesses."
             )
-        if self._timeline.searched:
+        if self._findings.timeline.searched:
             changes = listing(self.change_points)
             notes.append(f"The device changed at shot {changes}." if changes else "The device did not change.")
         return tuple(notes)
 
+    def _verdict(self) -> str:
+        """What the check of the model found."""
+        found = self._findings
+        missed = found.check.unexplained()["detectors"]
+        if not len(missed):
+            width, band = found.check.pair_score.shape
+            scope = f" within {band:,} of each other" if band < width - 1 else ""
+            return f"The model explains every detector and pair{scope}."
+        worst = listing((f"D{name.replace(' ', '+D')}" for name in missed), 3)
+        verdict = f"The model fails to explain {len(missed):,} detectors and pairs: {worst}."
+        if not found.discovered:
+            verdict += " --discover adds missing mechanisms."
+        # Noise on two-qubit gates gives most mechanisms more than two detectors.
+        may_lack_gate_noise = found.mechanisms.weight.mean() <= 2
+        if may_lack_gate_noise and isinstance(found.structure, stim.Circuit) and has_noise(found.structure):
+            verdict += " If the circuit has only some of the device's kinds of noise, give it with none."
+        return verdict
+
     def _columns(self) -> Columns:
+        found = self._findings
         return {
-            "detectors": [" ".join(map(str, members)) for members in self._mechanisms.sets],
-            "probability": self._mechanisms.probabilities(self._attenuation),
-            "stderr": np.where(np.isinf(self._plain[1]), _IGNORANCE, self._stderr * np.exp(-self._attenuation) / 2),
-            "given": self._mechanisms.probabilities(self._mechanisms.given),
+            "detectors": [" ".join(map(str, members)) for members in found.mechanisms.sets],
+            "probability": found.probability,
+            "stderr": found.probability_stderr,
+            "given": found.given_probability,
         }
 
     def _brief(self) -> Columns:
-        columns = self._columns()
-        top = np.argsort(-columns["probability"], kind="stable")[:8]
+        found = self._findings
+        top = np.argsort(-found.probability, kind="stable")[:_BRIEF_ROWS]
         return {
-            "likeliest": [" ".join(f"D{d}" for d in self._mechanisms.sets[m]) for m in top],
-            "probability": [with_error(columns["probability"][m], columns["stderr"][m]) for m in top],
-            "given": columns["given"][top],
+            "likeliest": [targets_text(found.mechanisms.sets[mechanism]) for mechanism in top],
+            "probability": list(map(with_error, found.probability[top], found.probability_stderr[top])),
+            "given": found.given_probability[top],
         }
 
     def _panels(self) -> list[Panel]:
         from qec_insitu.learning.figures import learned_panels
 
-        return learned_panels(self)
+        return learned_panels(self._findings)
 
     def _fields(self) -> Mapping[str, Any]:
+        found = self._findings
         return {
             "shots": self.shots,
-            "detectors": len(self._check.rates),
-            "mechanisms": len(self._mechanisms),
+            "detectors": found.mechanisms.width,
+            "mechanisms": len(found.mechanisms),
             "discovered": self.discovered,
             "change_points": self.change_points,
-            "unexplained": [list(map(int, name.split())) for name in self._check.unexplained()["detectors"]],
+            "unexplained": [list(map(int, name.split())) for name in found.check.unexplained()["detectors"]],
         }
+
+
+def findings_of(learned: LearnedModel) -> Findings:
+    return learned._findings  # noqa: SLF001 (our own class)

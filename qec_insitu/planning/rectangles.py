@@ -9,7 +9,7 @@ import numpy as np
 
 from qec_insitu import limits, parallel
 from qec_insitu.decoding.decoders import compile_decoder
-from qec_insitu.decoding.scores import interval
+from qec_insitu.decoding.tally import interval
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, whole

@@ -14,7 +14,7 @@ from qec_insitu.dem.stim_files import file_text
 from qec_insitu.estimate.checking.validate import validate
 from qec_insitu.estimate.fitting.records import fit
 from qec_insitu.files.outputs import PathLike, new_folder, write_text
-from qec_insitu.learning.error_budget import error_budget
+from qec_insitu.learning.error_budgets.assignment import error_budget
 from qec_insitu.learning.learner import learn
 from qec_insitu.model.channels import BitFlip
 from qec_insitu.model.codes import Code

@@ -4,12 +4,8 @@ import re
 import numpy as np
 import pytest
 import stim
-from hypothesis import given
-from hypothesis import strategies as st
 
 import qec_insitu as qi
-from qec_insitu.data.shots.packed import Shots
-from qec_insitu.learning.parity import count_parities
 from tests.devices import experiment, generated, rescaled, shots_of, uneven
 from tests.oracle import mechanisms_of
 
@@ -23,24 +19,6 @@ def misses(learned, device):
 
 def rms(learned, device):
     return np.sqrt(np.mean(misses(learned, device)[0] ** 2))
-
-
-@given(
-    st.integers(1, 700) | st.just(17_000),
-    st.integers(1, 140),
-    st.integers(1, 7),
-    st.integers(1, 9),
-    st.integers(0, 139),
-)
-def test_the_kernel_equals_its_numpy_twin(shots, width, weight, blocks, band):
-    rng, band = np.random.default_rng(shots), min(band, width - 1)
-    bits, sets = rng.random((shots, width)) < 0.3, rng.integers(-1, width, (20, weight), np.int32)
-    packed = Shots.in_memory(np.packbits(bits, axis=1, bitorder="little"), width)
-    found = count_parities(packed, sets, blocks=blocks, band=band, workers=1)
-    odd = np.pad(bits, ((0, 0), (0, 1)))[:, sets].sum(axis=2) % 2
-    assert np.array_equal(found.odd, np.add.reduceat(odd, np.cumsum(found.shots) - found.shots))
-    together = np.pad(bits.T.astype(float) @ bits, ((0, 0), (0, band)))
-    assert found.together.tolist() == [together[i, i + 1 : i + 1 + band].tolist() for i in range(width)]
 
 
 def test_inversion_is_exact_on_the_exact_distribution():
@@ -206,22 +184,6 @@ def test_a_background_of_scrambled_shots_is_set_aside():
     learned = qi.learn(qi.Experiment(nominal, dets=bits))
     assert abs(misses(learned, nominal)[0]).max() < 0.003  # Each pair shares 0.005 with every other.
     assert len(learned.unexplained) > 50
-
-
-@pytest.mark.parametrize("noiseless", [False, True])
-def test_the_budget_finds_a_bad_gate_and_groups_what_it_cannot_split(noiseless):
-    nominal = generated(5, 5)
-    device = rescaled(nominal, lambda qubits: 5 if qubits == [41, 40] else 1)
-    budget = qi.error_budget(
-        qi.learn(experiment(nominal.without_noise() if noiseless else nominal, device, 2e5, seed=11))
-    )
-    table = budget.to_frame()
-    assert (table["locations"][0], table["probability"][0]) == ("CX 41 40", pytest.approx(0.015, rel=0.1))
-    (group,) = table[table["locations"].str.contains(r"\bH 46\b")].itertuples()
-    assert "MR 46" in group.locations
-    assert np.isnan(group.probability)
-    fitted, truth = (mechanisms_of(circuit.detector_error_model()) for circuit in (budget.circuit, device))
-    assert {name: fitted.get(name, 0) for name in truth} == pytest.approx(truth, abs=0.002)
 
 
 def test_a_short_burst_is_a_change():

@@ -17,9 +17,10 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array, connected, distinct, sum_by
 from qec_insitu.data.records.controls import as_columns, as_controls, marked_settings
 from qec_insitu.data.shots.experiment import Experiment, as_experiments, recording_of
+from qec_insitu.dem.attenuation import attenuation
 from qec_insitu.dem.instructions import add, marked_qubits
 from qec_insitu.dem.locations import TAG, incidence
-from qec_insitu.dem.mechanisms import Mechanisms, attenuation
+from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.dem.standard_noise import STANDARD_NOISE, with_standard_noise
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, listing, warn

@@ -1,0 +1,24 @@
+"""An error of probability p has the attenuation a = −ln(1 − 2p). Those of independent errors add."""
+
+import numpy as np
+
+from qec_insitu.arrays import Array
+
+LARGEST_PROBABILITY = 0.499
+"""At one half the attenuation is infinite, so probabilities are capped just below that."""
+
+
+def attenuation(probability: Array) -> Array:
+    return -np.log1p(-2 * np.minimum(probability, LARGEST_PROBABILITY))
+
+
+def probability(attenuation: Array) -> Array:
+    return -np.expm1(-attenuation) / 2
+
+
+LARGEST_ATTENUATION = float(attenuation(np.array(LARGEST_PROBABILITY)))
+
+
+def counting_variance(attenuation: Array, shots: int) -> Array:
+    """The least variance of an estimate: that of a Poisson count of a·shots/2 errors, and of at least one."""
+    return np.asarray(2 * np.maximum(attenuation, 2 / shots) / shots)

@@ -1,0 +1,135 @@
+"""The one reader and writer of a detector error model's text.
+
+Going through text is many times faster than going through Stim's Python objects, and keeps probabilities whole.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+import stim
+
+from qec_insitu.arrays import Array
+
+Indices: TypeAlias = tuple[int, ...]
+"""Some detectors, or some observables, in rising order."""
+
+_ERROR = re.compile(r"^error(?:\[([^\]]*)\])?\(([^)]*)\) ?(.*)$", re.MULTILINE)
+_DECLARATION = re.compile(r"^(?:detector|logical_observable).*$", re.MULTILINE)
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorList:
+    """A model with its loops unrolled. The first three fields have an entry for each error.
+
+    >>> errors = ErrorList.of(stim.DetectorErrorModel("error(0.1) D0 ^ D1 L0"))
+    >>> print(errors.with_probabilities(np.array([0.25])))
+    error(0.25) D0 ^ D1 L0
+    detector D1
+    logical_observable L0
+    """
+
+    tags: Sequence[str]
+    probabilities: Array
+    targets: Sequence[str]
+    """As Stim writes them, such as "D0 D1 ^ D2 L0"."""
+    declarations: str
+    """The lines that give the detectors' coordinates, and fix the numbers of detectors and observables."""
+
+    @classmethod
+    def of(cls, dem: stim.DetectorErrorModel) -> ErrorList:
+        text = str(dem.flattened())
+        errors = _ERROR.findall(text)
+        return cls(
+            tags=[tag for tag, _, _ in errors],
+            probabilities=np.array([probability for _, probability, _ in errors], float),
+            targets=[targets for _, _, targets in errors],
+            declarations=_declarations(text, dem.num_detectors, dem.num_observables),
+        )
+
+    def with_probabilities(self, probabilities: Array) -> ErrorList:
+        return replace(self, probabilities=probabilities)
+
+    def with_errors(self, probabilities: Array, targets: Sequence[str]) -> ErrorList:
+        """Other errors on the same detectors and observables."""
+        return ErrorList([""] * len(targets), probabilities, targets, self.declarations)
+
+    def plus(self, probabilities: Array, targets: Sequence[str]) -> ErrorList:
+        """With more errors at the end."""
+        return ErrorList(
+            [*self.tags, *[""] * len(targets)],
+            np.append(self.probabilities, probabilities),
+            [*self.targets, *targets],
+            self.declarations,
+        )
+
+    def dem(self) -> stim.DetectorErrorModel:
+        return stim.DetectorErrorModel(str(self))
+
+    def __str__(self) -> str:
+        lines = [
+            f"error[{tag}]({probability!r}) {targets}" if tag else f"error({probability!r}) {targets}"
+            for tag, probability, targets in zip(self.tags, self.probabilities.tolist(), self.targets, strict=True)
+        ]
+        return "\n".join([*lines, self.declarations])
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+
+def _declarations(text: str, detectors: int, observables: int) -> str:
+    """The model's own declarations, and one of its last detector and observable: its size must outlive its errors."""
+    lines = _DECLARATION.findall(text)
+    declared = {line.rpartition(" ")[2] for line in lines}
+    if detectors and f"D{detectors - 1}" not in declared:
+        lines.append(f"detector D{detectors - 1}")
+    if observables and f"L{observables - 1}" not in declared:
+        lines.append(f"logical_observable L{observables - 1}")
+    return "\n".join(lines)
+
+
+def detectors_of(targets: str) -> Indices:
+    """The detectors that an error flips. One that is named twice cancels.
+
+    >>> detectors_of("D3 D1 ^ D3 D7 L0")
+    (1, 7)
+    """
+    return _named_oddly(targets, "D")
+
+
+def observables_of(targets: str) -> Indices:
+    return _named_oddly(targets, "L")
+
+
+def parts_of(targets: str) -> list[str]:
+    """The pieces into which an error is decomposed."""
+    return targets.split("^")
+
+
+def targets_text(detectors: Iterable[int], observables: Iterable[int] = ()) -> str:
+    """The targets of an error, or of one part of it.
+
+    >>> targets_text([4, 1], [0])
+    'D1 D4 L0'
+    """
+    return " ".join([*(f"D{index}" for index in sorted(detectors)), *(f"L{index}" for index in sorted(observables))])
+
+
+def joined(parts: Iterable[str]) -> str:
+    """The inverse of `parts_of`."""
+    return " ^ ".join(parts)
+
+
+def undecomposed(targets: str) -> str:
+    return targets_text(detectors_of(targets), observables_of(targets))
+
+
+def _named_oddly(targets: str, letter: str) -> Indices:
+    named = sorted([int(word[1:]) for word in targets.split() if word[0] == letter])
+    if len(set(named)) < len(named):
+        named = [index for index in dict.fromkeys(named) if named.count(index) % 2]
+    return tuple(named)

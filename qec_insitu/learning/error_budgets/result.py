@@ -1,0 +1,90 @@
+"""An error budget, as its user sees it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import stim
+
+from qec_insitu.dem.stim_files import file_text
+from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
+from qec_insitu.files.outputs import PathLike, write_text
+from qec_insitu.learning.error_budgets.rows import BudgetRow
+from qec_insitu.report.numbers import with_error
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
+
+_BRIEF_ROWS = 10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ErrorBudget(Result):
+    """The detectable errors a shot that each location, or group of locations, accounts for. The worst come first.
+
+    Attributes:
+        circuit: The circuit with the fitted noise. Within a group, its split follows the given circuit's, since
+            syndromes say nothing of it.
+        misfit: The share of the learned noise that noise at these locations does not account for.
+    """
+
+    circuit: stim.Circuit
+    misfit: float
+    _rows: Sequence[BudgetRow]
+
+    def write_table(self, path: PathLike) -> None:
+        """Writes a row for each location or group.
+
+        Args:
+            path: The file to write: CSV, or TSV or Parquet if its name says so.
+
+        Raises:
+            InsituError: The file cannot be written.
+        """
+        write_table(path, self._columns())
+
+    def write_circuit(self, path: PathLike) -> None:
+        """Writes `circuit`, with its probabilities at full precision.
+
+        Args:
+            path: The .stim file to write.
+
+        Raises:
+            InsituError: The file cannot be written.
+        """
+        write_text(path, file_text(self.circuit))
+
+    @property
+    def finding(self) -> str:
+        worst = self._rows[0]
+        return f"The largest source of errors is {worst.short_name()}, with {worst.share:.1%} of them."
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = []
+        if groups := sum(row.is_group for row in self._rows):
+            notes.append(f"{groups:,} rows are groups of locations that syndromes cannot tell apart.")
+        notes.append(
+            f"Mechanism by mechanism, the budget differs from the learned model by {self.misfit:.0%} of its noise."
+        )
+        return tuple(notes)
+
+    def _columns(self) -> Columns:
+        return to_columns([row._asdict() for row in self._rows])
+
+    def _brief(self) -> Columns:
+        rows = self._rows[:_BRIEF_ROWS]
+        return {
+            "worst": [row.short_name() for row in rows],
+            "errors a shot": [with_error(row.errors_per_shot, row.stderr) for row in rows],
+            "share": [row.share for row in rows],
+            "probability": [row.probability for row in rows],
+            "given": [row.given for row in rows],
+        }
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.learning.error_budgets.figures import error_budget_panels
+
+        return error_budget_panels(self._rows)
+
+    def _fields(self) -> Mapping[str, Any]:
+        return {"budget": to_rows(self._columns()), "misfit": self.misfit}

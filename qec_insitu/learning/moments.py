@@ -1,0 +1,115 @@
+"""The method of moments: count parities, invert them, and pool the estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qec_insitu import parallel
+from qec_insitu.arrays import Array
+from qec_insitu.data.shots.packed import Shots
+from qec_insitu.dem.attenuation import LARGEST_ATTENUATION
+from qec_insitu.dem.layout import Layout, translation_keys
+from qec_insitu.dem.mechanisms import Mechanisms, sum_by_detector
+from qec_insitu.errors import warn
+from qec_insitu.learning.background import Background
+from qec_insitu.learning.check import band_for
+from qec_insitu.learning.inversion import Inversion
+from qec_insitu.learning.pooling import hierarchy
+from qec_insitu.learning.pooling.hierarchy import Attenuations, PlainEstimates
+from qec_insitu.learning.pooling.kinship import kinship_keys
+
+SMALLEST_ATTENUATION = 1e-12
+"""Above zero, since decoders drop an error that cannot occur."""
+_LIKE_LEVELS = 0.1
+"""Experiments share one level of noise if the logarithms of theirs are within this, or within the noise."""
+_LEVEL_SIGMAS = 10
+"""That noise, in standard errors of a Poisson count. Sums of plain estimates are noisier than such counts."""
+_SATURATING = 2
+"""The attenuation at which a detector fires 43% of the time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """One circuit's shots, counted and inverted."""
+
+    mechanisms: Mechanisms
+    layout: Layout
+    shots: Shots
+    inversion: Inversion
+    background: Background
+    prior: Array
+    """[mechanism]: the attenuation to pool toward."""
+
+    @classmethod
+    def of(
+        cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, *, thorough: bool, workers: parallel.Workers
+    ) -> Moments:
+        """`thorough` counts more pairs of detectors, for discovery."""
+        band = band_for(shots.width, thorough=thorough)
+        inversion = Inversion.of(shots, mechanisms.detectors, mechanisms.given, band=band, workers=workers)
+        background = Background.of(inversion, layout)
+        inversion = replace(inversion, background=background.under(mechanisms.detectors))
+        # Mechanisms with no given probability start from their own average.
+        absent = mechanisms.given <= 0
+        typical = max(inversion.estimate[absent].mean(), 1 / shots.count) if absent.any() else 0
+        return cls(mechanisms, layout, shots, inversion, background, np.where(absent, typical, mechanisms.given))
+
+    def plain_estimates(self) -> PlainEstimates:
+        return PlainEstimates(
+            attenuation=self.inversion.estimate,
+            variance=self.inversion.variance,
+            shots=np.where(self.inversion.blind, 0, self.shots.count),
+            prior=np.maximum(self.prior, SMALLEST_ATTENUATION),
+            weight=self.mechanisms.weight,
+            translation_key=translation_keys(self.mechanisms, self.layout),
+            kinship_keys=kinship_keys(self.mechanisms, self.layout),
+        )
+
+
+def fit_moments(circuits: Sequence[Moments], *, pool: bool) -> list[Attenuations]:
+    """A model for each circuit. With `pool`, they share what they have in common."""
+    circuits = _levelled(circuits)
+    plain = PlainEstimates.joined([moments.plain_estimates() for moments in circuits])
+    together = hierarchy.pool(plain) if pool else _unpooled(plain)
+    cuts = np.cumsum([len(moments.mechanisms) for moments in circuits])[:-1]
+    models = map(Attenuations, np.split(together.value, cuts), np.split(together.stderr, cuts))
+    return [_made_valid(model, moments) for model, moments in zip(models, circuits, strict=True)]
+
+
+def _levelled(circuits: Sequence[Moments]) -> Sequence[Moments]:
+    """Where experiments differ plainly in their level of noise, each gets its own, and they share only its pattern."""
+    levels = np.array([moments.inversion.estimate.sum() / moments.prior.sum() for moments in circuits])
+    levels = np.maximum(levels, SMALLEST_ATTENUATION)
+    events = levels * np.array([moments.prior.sum() * moments.shots.count for moments in circuits])
+    if np.ptp(np.log(levels)) < max(_LIKE_LEVELS, _LEVEL_SIGMAS / np.sqrt(events.min())):
+        return circuits
+    factor = levels.max() / levels.min()
+    warn(f"the experiments' noise differs by a factor of {factor:.2g}, so only its pattern is pooled.")
+    return [replace(moments, prior=moments.prior * level) for moments, level in zip(circuits, levels, strict=True)]
+
+
+def _unpooled(plain: PlainEstimates) -> Attenuations:
+    one_error = 4 / np.maximum(plain.shots, 1) ** 2  # The variance of an attenuation that is one error off.
+    return Attenuations(plain.attenuation, np.sqrt(np.maximum(plain.variance, one_error)))
+
+
+def _made_valid(model: Attenuations, moments: Moments) -> Attenuations:
+    """Clips the attenuations, and guesses those that touch a saturated detector."""
+    blind = moments.inversion.blind
+    value = np.clip(model.value, SMALLEST_ATTENUATION, LARGEST_ATTENUATION)
+    # Unless the given model expects the saturation, the detector's own mechanism takes it.
+    value[blind & (moments.mechanisms.weight == 1)] = LARGEST_ATTENUATION
+    as_given = blind & _expects_saturation(moments)
+    value[as_given] = np.clip(moments.prior[as_given], SMALLEST_ATTENUATION, LARGEST_ATTENUATION)
+    return Attenuations(value, np.where(blind, value, np.minimum(model.stderr, LARGEST_ATTENUATION)))
+
+
+def _expects_saturation(moments: Moments) -> Array:
+    """[mechanism]: whether the prior of the blind mechanisms saturates one of its detectors."""
+    detectors = moments.mechanisms.detectors
+    blind = moments.inversion.blind
+    total = sum_by_detector(detectors[blind], moments.prior[blind], moments.shots.width)
+    return np.asarray(np.append(total > _SATURATING, False)[detectors].any(axis=1))
