@@ -7,12 +7,17 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import BinaryIO, TypeAlias, TypeGuard
 
 from qec_insitu.errors import InputError, InsituError
 from qec_insitu.files.streams import is_gzip
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def is_path(source: object) -> TypeGuard[PathLike]:
+    """Whether an argument names a file, and is not the data itself."""
+    return isinstance(source, str | os.PathLike)
 
 
 def check_outputs(

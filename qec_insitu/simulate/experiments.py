@@ -10,7 +10,8 @@ import stim
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array, unpack
 from qec_insitu.data.records.controls import as_controls, marked_settings
-from qec_insitu.data.shots.experiment import MANIFEST, Experiment
+from qec_insitu.data.shots.experiment import Experiment
+from qec_insitu.data.shots.folders import MANIFEST
 from qec_insitu.data.shots.packed import chunk_shots, row_bytes
 from qec_insitu.dem.instructions import has_noise, marked_qubits
 from qec_insitu.dem.standard_noise import with_standard_noise

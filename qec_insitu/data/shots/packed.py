@@ -18,36 +18,56 @@ from qec_insitu.arrays import Array, pack, unpack
 from qec_insitu.files.outputs import writing
 from qec_insitu.parallel import spans
 
+WORD_SHOTS = 64
+"""A machine word holds one bit of so many shots. Chunks are whole words."""
+
 _CHUNK_BYTES = 2**23
 _CHUNK_SHOTS = 2**17
+"""A chunk's most bytes and shots: larger chunks cost less overhead, and smaller ones less memory and share out better.
+
+Sampling seeds each chunk, so a change here changes what a seed gives.
+"""
+
+_FINGERPRINT_PARTS = 16
+_FINGERPRINT_SHOTS = 1024
+"""A fingerprint reads so many shots from the start of each part, which keeps it quick at any size."""
+_FINGERPRINT_DIGITS = 16
 
 
 def row_bytes(width: int) -> int:
+    """The bytes that hold so many bits."""
     return (width + 7) // 8
 
 
 def chunk_shots(width: int) -> int:
     """How many shots of this width to hold at once."""
-    return int(np.clip(_CHUNK_BYTES // max(row_bytes(width), 1) // 64 * 64, 64, _CHUNK_SHOTS))
+    fitting = _CHUNK_BYTES // max(row_bytes(width), 1)
+    in_whole_words = fitting // WORD_SHOTS * WORD_SHOTS
+    return int(np.clip(in_whole_words, WORD_SHOTS, _CHUNK_SHOTS))
 
 
 @dataclass(frozen=True)
 class Shots:
+    """Shots wherever they are kept. Selecting from them, or joining them, reads nothing."""
+
     count: int
     width: int
+    """The bits of a shot."""
     read: Callable[[int, int], Array]
-    """Gives the shots from start to stop, as rows of bytes in Stim's b8 layout."""
+    """Gives the shots from start to stop, as [shot, byte] in Stim's b8 layout."""
     ordered: bool = True
     """Whether the shots stand in the order in which they were taken."""
 
     @classmethod
     def in_memory(cls, packed: Array, width: int) -> Shots:
+        """The shots of packed[shot, byte]."""
         return cls(len(packed), width, lambda start, stop: np.ascontiguousarray(packed[start:stop]))
 
     @classmethod
     def in_file(cls, stream: IO[bytes], width: int) -> Shots:
-        """Takes over an open b8 file."""
-        stride, lock = row_bytes(width), threading.Lock()
+        """Takes over an open b8 file, and closes it when nothing can read it any more."""
+        stride = row_bytes(width)
+        lock = threading.Lock()  # Threads share the file's position.
 
         def read(start: int, stop: int) -> Array:
             with lock:
@@ -55,34 +75,46 @@ class Shots:
                 return np.fromfile(stream, np.uint8, (stop - start) * stride).reshape(stop - start, stride)
 
         weakref.finalize(read, stream.close)
-        return cls(stream.seek(0, os.SEEK_END) // stride, width, read)
+        size = stream.seek(0, os.SEEK_END)
+        return cls(size // stride, width, read)
 
     @classmethod
     def spooled(cls, chunks: Iterable[Array], width: int, *, ordered: bool = True) -> Shots:
-        return replace(cls.in_file(spool(chunk.tobytes() for chunk in chunks), width), ordered=ordered)
+        """Keeps packed chunks in a temporary file."""
+        stream = spool(chunk.tobytes() for chunk in chunks)
+        return replace(cls.in_file(stream, width), ordered=ordered)
 
     @classmethod
     def joined(cls, parts: Sequence[Shots]) -> Shots:
-        offsets = list(itertools.accumulate((part.count for part in parts), initial=0))
+        """The parts, which have one width, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        *offsets, total = itertools.accumulate((part.count for part in parts), initial=0)
 
         def read(start: int, stop: int) -> Array:
-            pieces = [part[max(start - at, 0) : max(stop - at, 0)] for part, at in zip(parts, offsets, strict=False)]
-            return np.concatenate([piece.read(0, piece.count) for piece in pieces])
+            pieces = []
+            for part, offset in zip(parts, offsets, strict=True):
+                piece = part[max(start - offset, 0) : max(stop - offset, 0)]
+                pieces.append(piece.read(0, piece.count))
+            return np.concatenate(pieces)
 
-        return parts[0] if len(parts) == 1 else cls(offsets[-1], parts[0].width, read, all(p.ordered for p in parts))
+        return cls(total, parts[0].width, read, ordered=all(part.ordered for part in parts))
 
     def chunks(self) -> Iterator[Array]:
-        return (self.read(*span) for span in spans(0, self.count, chunk_shots(self.width)))
+        """All the shots, a chunk at a time."""
+        return (self.read(start, stop) for start, stop in spans(0, self.count, chunk_shots(self.width)))
 
     def columns(self, first: int, width: int) -> Shots:
-        """Some of each shot's bits."""
+        """Of each shot, the `width` bits that start at `first`."""
+        first_byte, skipped_bits = divmod(first, 8)
+        padding_bits = -width % 8
 
         def read(start: int, stop: int) -> Array:
-            part = self.read(start, stop)[:, first // 8 : row_bytes(first + width)]
-            if first % 8:
-                return pack(unpack(part, first % 8 + width)[:, first % 8 :])
+            part = self.read(start, stop)[:, first_byte : row_bytes(first + width)]
+            if skipped_bits:
+                return pack(unpack(part, skipped_bits + width)[:, skipped_bits:])
             part = part.copy()
-            part[:, -1] &= 0xFF >> (-width % 8)
+            part[:, -1] &= 0xFF >> padding_bits
             return part
 
         return Shots(self.count, width, read, self.ordered)
@@ -91,17 +123,20 @@ class Shots:
         kept = range(self.count)[rows]
 
         def read(start: int, stop: int) -> Array:
-            part = kept[start:stop]
-            return np.ascontiguousarray(self.read(part[0], part[-1] + 1)[:: part.step] if part else self.read(0, 0))
+            wanted = kept[start:stop]
+            if not wanted:
+                return self.read(0, 0)
+            covering = self.read(wanted[0], wanted[-1] + 1)
+            return np.ascontiguousarray(covering[:: wanted.step])
 
         return Shots(len(kept), self.width, read, self.ordered)
 
     def fingerprint(self) -> str:
         """Tells one data set from another, by its size and some shots from each part of it."""
         digest = hashlib.sha256(f"{self.count} {self.width}".encode())
-        for start, stop in spans(0, self.count, self.count // 16 + 1):
-            digest.update(self.read(start, min(stop, start + 1024)).tobytes())
-        return digest.hexdigest()[:16]
+        for start, stop in spans(0, self.count, self.count // _FINGERPRINT_PARTS + 1):
+            digest.update(self.read(start, min(stop, start + _FINGERPRINT_SHOTS)).tobytes())
+        return digest.hexdigest()[:_FINGERPRINT_DIGITS]
 
 
 def spool(blocks: Iterable[bytes]) -> IO[bytes]:

@@ -1,6 +1,7 @@
 """Measurements from Qiskit, read without Qiskit: a saved Runtime result, or a dictionary of counts.
 
-Qiskit writes bit 0 of a register last, and in a key of counts the first register last.
+Qiskit writes bit 0 of a register last, and in a key of counts the first register last. In a saved result, each object
+is {"__type__": its class, "__value__": its fields}.
 """
 
 import base64
@@ -19,86 +20,132 @@ from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.errors import InputError, gist, listing
 from qec_insitu.parallel import spans
 
-
-def is_counts(document: Any) -> bool:
-    return isinstance(document, Mapping) and "__type__" not in document
+_QUOTED_KEY = 80
+"""The most characters of a key that a message repeats."""
+_LARGEST_REPORTED = 10**30
+"""A count in JSON can be too large for the float that a message makes of it."""
+_CHUNKS_A_DEAL = 8
+"""Each deal passes over all the keys, so larger deals are quicker, and take more memory."""
 
 
 def read_qiskit(document: Any, width: int, registers: Sequence[str] | None, where: object) -> Shots:
-    if is_counts(document):
+    """Shots of `width` measurements. `registers` names a result's registers in the circuit's order."""
+    is_counts = isinstance(document, Mapping) and "__type__" not in document
+    if is_counts:
         if registers:
             raise InputError(f"{where} holds counts, whose registers have no names. Leave out --registers.")
-        return Shots.spooled(_counts(document, width, where), width, ordered=False)
+        return Shots.spooled(_chunks_of_counts(document, width, where), width, ordered=False)
     try:
-        return Shots.spooled(_result(document, width, registers, where), width)
+        return Shots.spooled(_chunks_of_result(document, width, registers, where), width)
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError, OverflowError, zlib.error) as error:
         raise InputError(f"{where} is not a Qiskit sampler result or counts ({gist(error)}).") from None
 
 
-def _result(document: Any, width: int, registers: Sequence[str] | None, where: object) -> Iterator[Array]:
+def _chunks_of_result(document: Any, width: int, registers: Sequence[str] | None, where: object) -> Iterator[Array]:
+    fields = _register_fields(document, where)
+    sizes = {name: int(field["__value__"]["num_bits"]) for name, field in fields.items()}
+    names = _chosen_registers(sizes, registers, width, where)
+    arrays = {name: _bit_array(fields[name]["__value__"]["array"], sizes[name], f"{name} in {where}") for name in names}
+    shots = [len(array) for array in arrays.values()]
+    if len(set(shots)) > 1:
+        raise InputError(f"the registers of {where} differ in their shots: {listing(shots)}.")
+    for start, stop in spans(0, shots[0], chunk_shots(8 * width)):  # Unpacked, a bit takes a byte.
+        bits = [_bit_zero_first(array[start:stop], sizes[name]) for name, array in arrays.items()]
+        yield pack(np.hstack(bits))
+
+
+def _register_fields(document: Any, where: object) -> Any:
+    """Each register's saved BitArray by its name, from a whole job's result or from one circuit's."""
     value = document["__value__"]
     results = value["pub_results"] if document["__type__"] == "PrimitiveResult" else [document]
     if len(results) != 1:
         raise InputError(f"{where} holds the results of {len(results)} circuits. Save the one to learn from alone.")
-    fields = results[0]["__value__"]["data"]["__value__"]["fields"]
-    sizes = {name: int(field["__value__"]["num_bits"]) for name, field in fields.items()}
+    return results[0]["__value__"]["data"]["__value__"]["fields"]
+
+
+def _chosen_registers(sizes: dict[str, int], registers: Sequence[str] | None, width: int, where: object) -> list[str]:
+    """The registers that make up the circuit's measurements, in order."""
     found = listing(f"{name} ({size} bits)" for name, size in sizes.items())
-    if not registers and len(fields) > 1:
+    if not registers and len(sizes) > 1:
         raise InputError(
             f"{where} has the registers {found}, and does not say in which order they were measured. "
             "Name them in the circuit's order with --registers A,B."
         )
-    chosen = list(registers or fields)
-    if not set(chosen) <= set(fields) or len(set(chosen)) < len(chosen):
+    chosen = list(registers or sizes)
+    if not set(chosen) <= set(sizes) or len(set(chosen)) < len(chosen):
         raise InputError(f"--registers names {listing(chosen)}; {where} has {found}, each to be named once.")
-    if (total := sum(sizes[name] for name in chosen)) != width or min(sizes.values()) < 1:
+    total = sum(sizes[name] for name in chosen)
+    if total != width or min(sizes.values()) < 1:
         raise InputError(f"{where} gives {total} bits a shot from {found}; the circuit has {width:,} measurements.")
-    arrays = [_bit_array(fields[name]["__value__"]["array"], sizes[name], f"{name} in {where}") for name in chosen]
-    if len({len(array) for array in arrays}) > 1:
-        raise InputError(f"the registers of {where} differ in their shots: {listing(len(array) for array in arrays)}.")
-    for start, stop in spans(0, len(arrays[0]), chunk_shots(8 * width)):
-        bits = [
-            np.unpackbits(a[start:stop], axis=1)[:, ::-1][:, : sizes[n]] for n, a in zip(chosen, arrays, strict=True)
-        ]
-        yield pack(np.hstack(bits))
+    return chosen
 
 
 def _bit_array(encoded: Any, bits: int, where: str) -> Array:
+    """[shot, byte], most significant first, from a compressed .npy file. No more is expanded than it declares."""
     compressed = base64.b64decode(encoded["__value__"])
-    start = io.BytesIO(zlib.decompressobj().decompress(compressed, 2 * limits.ARRAY_HEADER.most))
-    shape, fortran, dtype = read_header(start, where)
-    if dtype != np.uint8 or len(shape) < 2 or shape[-1] != row_bytes(bits) or set(shape[:-2]) - {1}:
+    start = io.BytesIO(_expanded(compressed, most=2 * limits.ARRAY_HEADER.most))
+    shape, order, dtype = read_header(start, where)
+    is_one_circuit = len(shape) >= 2 and all(length == 1 for length in shape[:-2])
+    if dtype != np.uint8 or not is_one_circuit or shape[-1] != row_bytes(bits):
         raise InputError(f"{where} is {dtype} of shape {shape}, not one circuit's shots of {bits} bits.")
-    size = shape[-2] * shape[-1]
-    limits.EXPANDED_SHOTS.check(shape[-2], where)
+    shots, stride = shape[-2:]
+    size = shots * stride
+    limits.EXPANDED_SHOTS.check(shots, where)
     limits.WHOLE_ARRAY.check(size, where)
-    data = zlib.decompressobj().decompress(compressed, start.tell() + size + 1)[start.tell() :]
+
+    header_bytes = start.tell()
+    data = _expanded(compressed, most=header_bytes + size + 1)[header_bytes:]  # The extra byte shows any excess.
     if len(data) != size:
         raise InputError(f"{where} does not hold the {size:,} bytes that it declares.")
-    array = np.frombuffer(data, np.uint8).reshape(shape[-2:], order="F" if fortran else "C")
-    if bits % 8 and (array[:, 0] >> bits % 8).any():
+    array = np.frombuffer(data, np.uint8).reshape((shots, stride), order=order)
+    bits_in_first_byte = bits % 8
+    if bits_in_first_byte and (array[:, 0] >> bits_in_first_byte).any():
         raise InputError(f"{where} has bits set beyond the {bits} that it declares.")
     return array
 
 
-def _counts(counts: Mapping[Any, Any], width: int, where: object) -> Iterator[Array]:
+def _expanded(compressed: bytes, most: int) -> bytes:
+    return zlib.decompressobj().decompress(compressed, most)
+
+
+def _bit_zero_first(array: Array, bits: int) -> Array:
+    """[shot, bit], from Qiskit's array[shot, byte]."""
+    return np.unpackbits(array, axis=1)[:, ::-1][:, :bits]
+
+
+def _chunks_of_counts(counts: Mapping[Any, Any], width: int, where: object) -> Iterator[Array]:
+    """Counts have no order, and error bars and held-out halves need a fair one: they are dealt out at random."""
+    outcomes = _packed_outcomes(counts, width, where)
+    limits.EXPANDED_SHOTS.check(min(sum(map(int, counts.values())), _LARGEST_REPORTED), where)
+    left = np.array(list(counts.values()), np.int64)
+    rng = np.random.default_rng(0)  # The same counts always give the same shots.
+    while total := int(left.sum()):
+        dealt = rng.multivariate_hypergeometric(left, min(total, _CHUNKS_A_DEAL * chunk_shots(width)))
+        left -= dealt
+        outcome_of_shot = np.repeat(np.arange(len(outcomes)), dealt)
+        yield outcomes[rng.permutation(outcome_of_shot)]
+
+
+def _packed_outcomes(counts: Mapping[Any, Any], width: int, where: object) -> Array:
+    """[key, byte]. The counts are checked on the way."""
     rows = []
     for key, count in counts.items():
-        text = str(key).replace(" ", "")
-        binary = re.fullmatch(f"[01]{{{width}}}", text)
-        hexadecimal = re.fullmatch("0x[0-9a-fA-F]+", text)
-        if not (binary or hexadecimal) or (value := int(text, 2 if binary else 16)) >> width:
-            raise InputError(f"{where} has the key {str(key)[:80]!r}; the circuit has {width:,} measurements.")
+        value = _value_of_key(key, width)
+        if value is None or value >> width:
+            raise InputError(f"{where} has the key {str(key)[:_QUOTED_KEY]!r}; the circuit has {width:,} measurements.")
         if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 0:
             raise InputError(f"{where} gives {key} the count {count!r}, which is no number of shots.")
         rows.append(value.to_bytes(row_bytes(width), "little"))
-    limits.EXPANDED_SHOTS.check(min(sum(map(int, counts.values())), 10**30), where)
-    table = np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), row_bytes(width))
-    # Counts have no order, and error bars and held-out halves need a fair one: deal them out at random.
-    left, rng = np.array(list(counts.values()), np.int64), np.random.default_rng(0)
-    while total := int(left.sum()):
-        dealt = rng.multivariate_hypergeometric(left, min(total, 8 * chunk_shots(width)))
-        left -= dealt
-        yield table[rng.permutation(np.repeat(np.arange(len(table)), dealt))]
+    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), row_bytes(width))
+
+
+def _value_of_key(key: Any, width: int) -> int | None:
+    """A key is binary, with spaces between the registers, or hexadecimal."""
+    text = str(key).replace(" ", "")
+    if re.fullmatch(f"[01]{{{width}}}", text):
+        return int(text, 2)
+    if re.fullmatch("0x[0-9a-fA-F]+", text):
+        return int(text, 16)
+    return None

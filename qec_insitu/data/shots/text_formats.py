@@ -1,64 +1,114 @@
 """Stim's text result formats, as editors and other systems save them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from qec_insitu.arrays import Array, pack
-from qec_insitu.data.shots.binary_formats import APPENDED, parse_with_stim
+from qec_insitu.data.shots.binary_formats import parse_with_stim
+from qec_insitu.data.shots.layout import APPENDED, Layout
 from qec_insitu.data.shots.packed import chunk_shots
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.streams import text_blocks
 from qec_insitu.parallel import spans
 
+_SUSPICIOUS = 0.01
+"""Quiet shots at the end of a file get a warning if they are less likely than this: an editor may have added them."""
 
-def zero_one_chunks(path: Path, width: int, what: str, spare: int) -> Iterator[Array]:
-    seen = 0
+
+def zero_one_chunks(path: Path, layout: Layout) -> Iterator[Array]:
+    """The 01 format: a line a shot, and a character a bit."""
+    lines_before = 0
     for block in text_blocks(path):
-        bits = _grid(block, width)
+        bits = _grid(block, layout.width)
         if bits is None:
-            lines = [line.strip() for line in block.split("\n")]
-            bits = _grid("".join(f"{line}\n" for line in lines if line), width)
-        if bits is None:
-            number, line = next((n, s) for n, s in enumerate(lines, seen + 1) if s and _grid(f"{s}\n", width) is None)
-            if stray := re.search("[^01]", line):
-                raise InputError(f"{path}, line {number:,}: {stray[0]!r} is neither 0 nor 1.")
-            hint = f" It has room for more: {APPENDED}" if spare and len(line) == width + spare else ""
-            raise InputError(f"{path}, line {number:,}: {len(line):,} bits, for {width:,} {what}.{hint}")
-        seen += block.count("\n")
+            bits = _untidy_grid(block, layout, path, lines_before)
+        lines_before += block.count("\n")
         yield pack(bits)
 
 
 def _grid(text: str, width: int) -> Array | None:
-    """The bits, if the text is nothing but lines of this width."""
+    """[shot, bit], if the text is nothing but lines of this width."""
     data = np.frombuffer(text.encode(), np.uint8)
     if len(data) % (width + 1):
         return None
     rows = data.reshape(-1, width + 1)
-    bits = rows[:, :-1] - np.uint8(ord("0"))
-    return bits if (bits <= 1).all() and (rows[:, -1] == ord("\n")).all() else None
+    bits = rows[:, :-1] - np.uint8(ord("0"))  # Any character before "0" wraps round to a large value.
+    is_valid = (bits <= 1).all() and (rows[:, -1] == ord("\n")).all()
+    return bits if is_valid else None
+
+
+def _untidy_grid(block: str, layout: Layout, path: Path, lines_before: int) -> Array:
+    """The slow way, which allows blank lines and spaces around a line, and names the first line that is wrong."""
+    lines = [line.strip() for line in block.split("\n")]
+    bits = _grid(_as_text(line for line in lines if line), layout.width)
+    if bits is not None:
+        return bits
+    numbered = enumerate(lines, lines_before + 1)
+    number, line = next((n, line) for n, line in numbered if line and _grid(f"{line}\n", layout.width) is None)
+    if stray := re.search("[^01]", line):
+        raise InputError(f"{path}, line {number:,}: {stray[0]!r} is neither 0 nor 1.")
+    hint = f" It has room for more: {APPENDED}" if layout.spare and len(line) == layout.appended.width else ""
+    raise InputError(f"{path}, line {number:,}: {len(line):,} bits, for {layout}.{hint}")
+
+
+def _as_text(lines: Iterable[str]) -> str:
+    return "".join(f"{line}\n" for line in lines)
 
 
 def sparse_chunks(path: Path, form: str, **sizes: int) -> Iterator[Array]:
-    """`hits` and `dets`. In `hits` alone, a blank line is a shot: one in which nothing fired."""
-    seen = blank = trailing = 0
+    """`hits` and `dets`, which list the bits that are set. `sizes` are Stim's, such as `num_detectors`."""
+    tidied = _tidied_hits if form == "hits" else _tidied_dets
+    lines_at_once = chunk_shots(sum(sizes.values()))
+    census = _LineCensus()
     for block in text_blocks(path):
         lines = block.split("\n")[:-1]
-        blank += sum(not line.strip() for line in lines)
-        trailing = block[len(block.rstrip()) :].count("\n") + (-1 if block.strip() else trailing)
-        for start, stop in spans(0, len(lines), chunk_shots(sum(sizes.values()))):
-            if form == "hits":
-                tidy = [",".join(part.strip() for part in line.split(",")) for line in lines[start:stop]]
-            else:
-                tidy = [" ".join(words) for line in lines[start:stop] if (words := line.split())]
-            where = f"{path}, in lines {seen + start + 1:,} to {seen + stop:,},"
-            yield parse_with_stim("".join(f"{line}\n" for line in tidy).encode(), form, where, **sizes)
-        seen += len(lines)
-    if form == "hits" and trailing and ((blank - trailing + 1) / (seen - trailing + 1)) ** trailing < 0.01:
-        warn(f"{path} ends with {trailing} blank lines, which count as shots in which nothing fired. Few others are.")
+        for start, stop in spans(0, len(lines), lines_at_once):
+            where = f"{path}, in lines {census.lines + start + 1:,} to {census.lines + stop:,},"
+            yield parse_with_stim(tidied(lines[start:stop]).encode(), form, where, **sizes)
+        census.add(lines)
+    if form == "hits" and census.chance_of_blank_ending() < _SUSPICIOUS:
+        warn(
+            f"{path} ends with {census.blank_at_end} blank lines, which count as shots in which nothing fired. "
+            "Few others are."
+        )
+
+
+def _tidied_hits(lines: list[str]) -> str:
+    """A blank line stays: it is a shot in which nothing fired."""
+    return _as_text(",".join(index.strip() for index in line.split(",")) for line in lines)
+
+
+def _tidied_dets(lines: list[str]) -> str:
+    """A blank line goes: every shot starts with the word "shot"."""
+    return _as_text(" ".join(line.split()) for line in lines if line.strip())
+
+
+class _LineCensus:
+    """Counts a file's lines, and the blank ones among them."""
+
+    def __init__(self) -> None:
+        self.lines = 0
+        self.blank = 0
+        self.blank_at_end = 0
+
+    def add(self, lines: list[str]) -> None:
+        filled = [place for place, line in enumerate(lines, 1) if line.strip()]
+        self.lines += len(lines)
+        self.blank += len(lines) - len(filled)
+        if filled:
+            self.blank_at_end = len(lines) - filled[-1]
+        else:
+            self.blank_at_end += len(lines)
+
+    def chance_of_blank_ending(self) -> float:
+        """The chance of so many blank lines in a row, at the rate of the lines before them and one more blank one."""
+        rate = (self.blank - self.blank_at_end + 1) / (self.lines - self.blank_at_end + 1)
+        return rate**self.blank_at_end
 
 
 def names_observables(path: Path) -> bool:
+    """Whether a `dets` file has any observable, which is written as in L0."""
     return any("L" in block for block in text_blocks(path))
