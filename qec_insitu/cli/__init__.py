@@ -5,7 +5,8 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NoReturn
 
 import click
@@ -15,6 +16,15 @@ from qec_insitu.cli import bench, circuit, compare, control, demo, fit, learn, p
 from qec_insitu.errors import InsituError, InsituWarning
 
 _COMMANDS = (demo, circuit, probs, sample, validate, fit, compare, control, plan, learn, bench, paper)
+
+_FAILED = 2
+"""The exit status of work that could not be done. 1 is for a validation that disagrees."""
+# A shell reports an end by a signal as 128 plus its number. SIGPIPE is 13, and has no name on Windows.
+_INTERRUPTED = 128 + signal.SIGINT
+_PIPE_CLOSED = 128 + 13
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
+"""Imports make many lasting objects, and collecting among them would only slow a short command."""
 
 
 @click.group(
@@ -31,22 +41,11 @@ def group() -> None:
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
-    """Runs a command, and gives its exit status."""
-    said: list[str] = []
-
-    def show(message: Warning | str, category: type[Warning], *_: object) -> None:
-        if str(message) not in said and issubclass(category, InsituWarning):
-            said.append(str(message))
-            click.echo(f"warning: {message}", err=True)
-
+    """Runs a command, by default the process's own, and gives its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", InsituWarning)
-            warnings.showwarning = show  # type: ignore[assignment]
-            with group.make_context(
-                "qec-insitu", list(sys.argv[1:] if arguments is None else arguments), obj=said
-            ) as context:
-                group.invoke(context)
+        with _printed_warnings() as said, group.make_context("qec-insitu", words, obj=said) as context:
+            group.invoke(context)
         sys.stdout.flush()
     except click.exceptions.Exit as end:
         return end.exit_code
@@ -58,10 +57,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
         return _fail(error)
     except KeyboardInterrupt:
         click.echo("interrupted. The same command resumes sampling or benchmarking that had an output.", err=True)
-        return 128 + signal.SIGINT
+        return _INTERRUPTED
     except BrokenPipeError:
         _discard_output()
-        return 141
+        return _PIPE_CLOSED
     except OSError as error:
         if error.filename is None:
             _discard_output()
@@ -71,9 +70,25 @@ def run(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+@contextmanager
+def _printed_warnings() -> Iterator[list[str]]:
+    """Prints each of our warnings once, and no other library's. Gives the list of those printed, which grows."""
+    said: list[str] = []
+
+    def show(message: Warning | str, category: type[Warning], *_: object) -> None:
+        if str(message) not in said and issubclass(category, InsituWarning):
+            said.append(str(message))
+            click.echo(f"warning: {message}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InsituWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield said
+
+
 def _fail(message: object) -> int:
     click.echo(f"error: {message}", err=True)
-    return 2
+    return _FAILED
 
 
 def _discard_output() -> None:
@@ -82,10 +97,10 @@ def _discard_output() -> None:
 
 
 def main() -> NoReturn:
+    """The `qec-insitu` program."""
     # Our own workers use the cores. Threads within each small matrix product would only get in their way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports make many lasting objects, and collecting among them would only slow a short command.
-    gc.set_threshold(200_000)
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     status = run()
-    gc.freeze()
+    gc.freeze()  # Spares the collection that Python makes as it exits.
     sys.exit(status)

@@ -1,9 +1,11 @@
+"""`qec-insitu bench`: count each decoder's logical errors under each model."""
+
 from typing import Any
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output
 
 
 @click.command("bench")
@@ -43,7 +45,7 @@ def command(
     from qec_insitu.data.shots.experiment import files_of
     from qec_insitu.files.outputs import check_outputs
 
-    runs = options.experiments_of(folders, **files)
+    runs = inputs.experiments_of(folders, **files)
     check_outputs([out, report], [*dems, *files_of(runs)])
     result = qi.bench(
         runs,
@@ -54,6 +56,6 @@ def command(
         tune=tune,
         out=out,
         seed=seed or 0,
-        workers=output.executor(workers, scheduler),
+        workers=inputs.workers_of(workers, scheduler),
     )
     output.show(result, as_json=as_json, report=report)

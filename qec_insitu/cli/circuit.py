@@ -1,14 +1,16 @@
+"""`qec-insitu circuit`: the Stim circuit of a code under a channel."""
+
 from typing import Any
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output
 
 
 @click.command("circuit")
 @options.together(options.code(required=True), options.channel(required=True), options.values)
-@click.option("--exact", is_flag=True, hidden=True)
+@click.option("--exact", is_flag=True, hidden=True)  # Known only so that its refusal can say why.
 @options.setting
 @options.memory
 @options.path("--out", "Write it to this file instead.")
@@ -29,13 +31,12 @@ def command(
     from qec_insitu.dem.stim_files import circuit_text, file_text
     from qec_insitu.files.outputs import write_text
 
-    options.refuse("with a circuit: Stim simulates Pauli noise only", "exact")
-    circuit = qi.circuit(
-        code, options.channel_of(channel, values), omega_c=options.rotation_of(omega_c, omega_cy, omega_cz), **more
-    )
-    text = circuit_text(circuit)
+    inputs.refuse("with a circuit: Stim simulates Pauli noise only", "exact")
+    chosen = inputs.channel_of(channel, values)
+    rotation = inputs.rotation_of(omega_c, omega_cy, omega_cz)
+    circuit = qi.circuit(code, chosen, omega_c=rotation, **more)
     if out is not None:
         write_text(out, file_text(circuit))
-    output.say(
-        f"Wrote {out}." if out else text.rstrip(), {"circuit": text, "detectors": circuit.num_detectors}, as_json
-    )
+    text = circuit_text(circuit)
+    fields = {"circuit": text, "detectors": circuit.num_detectors}
+    output.say(f"Wrote {out}." if out else text.rstrip(), fields, as_json)

@@ -1,9 +1,13 @@
+"""`qec-insitu compare`: weigh channels against records."""
+
+from __future__ import annotations
+
 from typing import Any
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output, parsing
 from qec_insitu.errors import InputError, listing
 
 
@@ -17,7 +21,7 @@ from qec_insitu.errors import InputError, listing
     options.priors,
 )
 @options.path("--curve", "Write each model's probability against the rounds.", "F.csv")
-@click.option("--particles", type=options.count, default=8000, show_default=True, metavar="N")
+@click.option("--particles", type=parsing.count, default=8000, show_default=True, metavar="N")
 @options.together(options.seed, options.report, options.as_json)
 def command(
     records: str,
@@ -36,27 +40,39 @@ def command(
     """
     from qec_insitu.files.columns import write_frame
     from qec_insitu.files.outputs import check_outputs
-    from qec_insitu.model.channels import with_values
 
     check_outputs([curve, report], [records])
-    # pairflips goes by rates if they are named for it, and not just for a rival such as bitflip.
-    named = [*values, *priors] if "gamma_pair" in values | priors or "bitflip" not in channel else []
-    named = [] if "pairflips_rates" in channel else named
-    blanks = [options.channel_of(name, {}, named) for name in channel]
-    if strays := set(values).difference(*(blank.parameters for blank in blanks)):
-        raise InputError(f"none of {listing(channel)} has the parameter {listing(sorted(strays))}.")
-    channels = [
-        with_values(blank, {name: values[name] for name in blank.parameters if name in values}) for blank in blanks
-    ]
-    labels = channel if len(set(channel)) == len(channel) else None
-    result = qi.compare(
-        records,
-        code,
-        dict(zip(labels, channels, strict=True)) if labels else channels,
-        priors=priors,
-        curve=bool(curve or report),
-        **more,
-    )
+    rivals = _rivals(channel, values, priors)
+    result = qi.compare(records, code, rivals, priors=priors, curve=bool(curve or report), **more)
     if curve is not None:
         write_frame(curve, result.curve)
     output.show(result, as_json=as_json, report=report)
+
+
+def _rivals(
+    names: tuple[str, ...], values: dict[str, Any], priors: dict[str, str]
+) -> dict[str, qi.Channel] | list[qi.Channel]:
+    """The channels, each with the values that it has a parameter for, and labelled as typed if no name repeats."""
+    from qec_insitu.model.channels import with_values
+
+    mentioned = _meant_for_pairflips(names, [*values, *priors])
+    blanks = [inputs.channel_of(name, {}, mentioned) for name in names]
+    known = {parameter for blank in blanks for parameter in blank.parameters}
+    if strays := values.keys() - known:
+        raise InputError(f"none of {listing(names)} has the parameter {listing(sorted(strays))}.")
+    channels = []
+    for blank in blanks:
+        own_values = {name: values[name] for name in blank.parameters if name in values}
+        channels.append(with_values(blank, own_values))
+    if len(set(names)) < len(names):
+        return channels
+    return dict(zip(names, channels, strict=True))
+
+
+def _meant_for_pairflips(names: tuple[str, ...], parameters: list[str]) -> list[str]:
+    """`pairflips` goes by rates if they are named for it, and not just for one of its rivals."""
+    if "pairflips_rates" in names:
+        return []
+    if "bitflip" in names and "gamma_pair" not in parameters:
+        return []
+    return parameters

@@ -1,18 +1,20 @@
+"""`qec-insitu control`: the closed loop on simulated devices."""
+
 from typing import Any
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output, parsing
 
 
 @click.command("control")
 @click.option("--strategy", default="unitary", show_default=True, help="none, unitary, tau, unitary_tau or budget.")
-@click.option("--rounds", type=options.count, default=10_000, show_default=True, metavar="N")
-@click.option("--runs", type=options.count, default=100, show_default=True, metavar="K", help="Simulated devices.")
-@click.option("--risk", type=options.number, help="What budget may spend a round.  [default: 0.0025]")
+@click.option("--rounds", type=parsing.count, default=10_000, show_default=True, metavar="N")
+@click.option("--runs", type=parsing.count, default=100, show_default=True, metavar="K", help="Simulated devices.")
+@click.option("--risk", type=parsing.number, help="What budget may spend a round.  [default: 0.0025]")
 @click.option(
-    "--tau", type=options.number, help="The round's length, or the longest if it varies.  [default: 0.718, or 100]"
+    "--tau", type=parsing.number, help="The round's length, or the longest if it varies.  [default: 0.718, or 100]"
 )
 @options.together(
     options.code(default="repetition:3", show_default=True),
@@ -22,16 +24,17 @@ from qec_insitu.cli import options, output
 )
 @options.flag("--per_qubit", "Give each qubit its own parameters and counter-rotation.")
 @click.option(
-    "--drift", type=options.number, default=0.0, metavar="SD", help="Let the rotation walk by this much a round."
+    "--drift", type=parsing.number, default=0.0, metavar="SD", help="Let the rotation walk by this much a round."
 )
 @click.option("--method", type=click.Choice(["smc", "qinfer"]), default="smc", show_default=True)
 @click.option("--device", type=click.Choice(["likelihood", "circuit"]), default="likelihood", show_default=True)
-@click.option("--particles", type=options.count, default=2000, show_default=True, metavar="N")
+@click.option("--particles", type=parsing.count, default=2000, show_default=True, metavar="N")
 @options.path("--out", "Write the curves, a row a round.", "F.csv")
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(
     channel: str,
     values: dict[str, Any],
+    priors: dict[str, str],
     out: str | None,
     workers: int | None,
     scheduler: str | None,
@@ -47,9 +50,8 @@ def command(
     from qec_insitu.files.outputs import check_outputs
 
     check_outputs([out, report])
-    result = qi.control(
-        channel=options.channel_of(channel, values, more["priors"]), workers=output.executor(workers, scheduler), **more
-    )
+    chosen = inputs.channel_of(channel, values, priors)
+    result = qi.control(channel=chosen, priors=priors, workers=inputs.workers_of(workers, scheduler), **more)
     if out is not None:
         write_frame(out, result.to_frame())
     output.show(result, as_json=as_json, report=report)

@@ -1,13 +1,15 @@
+"""`qec-insitu demo`: the whole story on a simulated device."""
+
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import options, output, parsing
 
 
 @click.command("demo")
 @options.path("--out", "The folder for its files.", "DIR", default="demo", show_default=True)
 @click.option(
-    "--seed", type=options.count, default=1, show_default=True, metavar="N", help="Picks the device's hidden noise."
+    "--seed", type=parsing.count, default=1, show_default=True, metavar="N", help="Picks the device's hidden noise."
 )
 @options.as_json
 def command(out: str, seed: int, as_json: bool) -> None:

@@ -1,10 +1,12 @@
+"""`qec-insitu fit`: a channel's parameters, from records or memory experiments."""
+
 from pathlib import Path
 from typing import Any
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output, parsing
 from qec_insitu.errors import InputError, warn
 
 
@@ -14,8 +16,8 @@ from qec_insitu.errors import InputError, warn
 @click.option("--method", type=click.Choice(["mle", "smc", "qinfer"]), default="mle", show_default=True)
 @options.flag("--per_qubit", "Give each qubit its own parameters.")
 @options.flag("--drift", "Follow the rotation through ordered records.")
-@click.option("--drift_sd", type=options.number, metavar="SD", help="The same, when its step a round is known.")
-@click.option("--particles", type=options.count, default=4000, show_default=True, metavar="N")
+@click.option("--drift_sd", type=parsing.number, metavar="SD", help="The same, when its step a round is known.")
+@click.option("--particles", type=parsing.count, default=4000, show_default=True, metavar="N")
 @options.path("--circuit", "The experiments' circuit, instead of their own.")
 @options.path("--out", "Write the controls that cancel the estimated rotation.", "controls.json")
 @options.path("--table", "Write the estimates, or with --drift the track.", "F.csv")
@@ -36,6 +38,7 @@ def command(
     scheduler: str | None,
     report: str | None,
     as_json: bool,
+    method: str,
     **more: Any,
 ) -> None:
     """Estimate a channel's parameters, from records or from noisy memory experiments."""
@@ -43,43 +46,46 @@ def command(
     from qec_insitu.files.columns import write_frame
     from qec_insitu.files.outputs import check_outputs
 
-    chosen = options.channel_of(channel, values, priors)
+    chosen = inputs.channel_of(channel, values, priors)
+    outputs = [out, table, report]
     if all(Path(source).is_dir() for source in sources):
-        options.refuse(
-            "with experiments",
-            "exact",
-            "drift",
-            "drift_sd",
-            "particles",
-            *(["method"] if more["method"] != "mle" else []),
-        )
-        if code is not None:
-            warn("--code is not used: the experiments' circuit says what the code is.")
+        _check_options_for_experiments(code, method)
         runs = as_experiments(sources, circuit=circuit)
-        check_outputs([out, table, report], files_of(runs))
-        result = qi.fit_memory(
-            runs, chosen, per_qubit=per_qubit, priors=priors, workers=output.executor(workers, scheduler)
-        )
-    elif missing := [source for source in sources if not Path(source).exists()]:
-        raise InputError(f"{missing[0]} does not exist.")
-    elif len(sources) > 1 or code is None:
-        raise InputError("give one file of records with its --code, or folders of experiments.")
+        check_outputs(outputs, files_of(runs))
+        executor = inputs.workers_of(workers, scheduler)
+        result = qi.fit_memory(runs, chosen, per_qubit=per_qubit, priors=priors, workers=executor)
     else:
-        options.refuse("with records", "circuit", "scheduler")
-        if more["method"] == "mle":
-            options.refuse("with the method mle", "particles")
-        check_outputs([out, table, report], sources)
-        result = qi.fit(
-            sources[0],
-            code,
-            chosen,
-            priors=priors,
-            per_qubit=per_qubit,
-            drift=drift if drift_sd is None else drift_sd,
-            **more,
-        )
+        records, code = _records_and_code(sources, code)
+        _check_options_for_records(method)
+        check_outputs(outputs, [records])
+        walk = drift if drift_sd is None else drift_sd
+        result = qi.fit(records, code, chosen, priors=priors, per_qubit=per_qubit, drift=walk, method=method, **more)
     if out is not None:
         result.write_controls(out)
     if table is not None:
         write_frame(table, result.to_frame() if result.track is None else result.track)
     output.show(result, as_json=as_json, report=report)
+
+
+def _check_options_for_experiments(code: str | None, method: str) -> None:
+    unused = ["exact", "drift", "drift_sd", "particles"]
+    if method != "mle":
+        unused.append("method")
+    inputs.refuse("with experiments", *unused)
+    if code is not None:
+        warn("--code is not used: the experiments' circuit says what the code is.")
+
+
+def _records_and_code(sources: tuple[str, ...], code: str | None) -> tuple[str, str]:
+    for source in sources:
+        if not Path(source).exists():
+            raise InputError(f"{source} does not exist.")
+    if len(sources) > 1 or code is None:
+        raise InputError("give one file of records with its --code, or folders of experiments.")
+    return sources[0], code
+
+
+def _check_options_for_records(method: str) -> None:
+    inputs.refuse("with records", "circuit", "scheduler")
+    if method == "mle":
+        inputs.refuse("with the method mle", "particles")

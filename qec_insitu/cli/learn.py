@@ -1,13 +1,25 @@
+"""`qec-insitu learn`: a detector error model from detection events."""
+
+from __future__ import annotations
+
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output
 from qec_insitu.errors import InputError
+
+if TYPE_CHECKING:
+    from qec_insitu.parallel import Workers
+    from qec_insitu.report.result import Result
+
+_Writers: TypeAlias = dict[str, Callable[[str], None]]
+"""For each file that is yet to be written, the function that takes its path and writes it."""
 
 
 @click.command("learn")
@@ -47,38 +59,61 @@ def command(
     from qec_insitu.files.outputs import check_outputs
 
     if out is None:
-        options.refuse("without --out", "tune_for")
-    runs, executor = options.experiments_of(folders, **files), output.executor(workers, scheduler)
-    inputs = files_of(runs)
-    check_outputs([out, table, budget, budget_circuit, report], inputs)
+        inputs.refuse("without --out", "tune_for")
+    runs = inputs.experiments_of(folders, **files)
+    executor = inputs.workers_of(workers, scheduler)
+    check_outputs([out, table, budget, budget_circuit, report], files_of(runs))
     models = qi.learn_together(runs, pool=not no_pool, discover=discover, drift=drift, workers=executor)
 
     # All is worked out before anything is written, so that a refusal leaves no file.
-    writes: dict[str, Callable[[str], None]] = {}
-    results: list[Any] = []
+    writers: _Writers = {}
+    results: list[Result] = []
     for number, model in enumerate(models, 1):
-        suffix = f".{number}" if number > 1 else ""
+        infix = f".{number}" if number > 1 else ""
         results.append(model)
         if out is not None:
-            dems = {f"{suffix}.from_{start}": dem for start, _, dem in model.stretches if model.change_points}
             tuned = _tuner(model.dem, tune_for, seed or 0, executor)
-            for infix, dem in {suffix: model.dem, **dems}.items():
-                writes[_beside(out, infix)] = partial(model.write_dem, dem=tuned(dem))
-        writes |= {_beside(table, suffix): model.write_table} if table else {}
-        if budget or budget_circuit or report:
-            try:
-                results.append(found := qi.error_budget(model))
-            except InputError:
-                if budget or budget_circuit:  # A report does without a budget where there can be none.
-                    raise
-            writes |= {_beside(budget, suffix): found.write_table} if budget else {}
-            writes |= {_beside(budget_circuit, suffix): found.write_circuit} if budget_circuit else {}
-    check_outputs([*writes, report], inputs)
-    for path, write in writes.items():
+            writers |= _dem_writers(model, out, infix, tuned)
+        if table:
+            writers[_beside(table, infix)] = model.write_table
+        if budget or budget_circuit:
+            found = qi.error_budget(model)
+            results.append(found)
+            writers |= _budget_writers(found, budget, budget_circuit, infix)
+        elif report:
+            with suppress(InputError):  # A report does without a budget where there can be none.
+                results.append(qi.error_budget(model))
+
+    check_outputs([*writers, report], files_of(runs))
+    for path, write in writers.items():
         write(path)
-    totals = {"shots": sum(model.shots for model in models), "files": list(writes)}
-    each = {"models": [model.to_dict() for model in models]} if len(models) > 1 else {}
-    output.show(*results, as_json=as_json, report=report, **totals, **each)
+    output.show(*results, as_json=as_json, report=report, **_totals(models, list(writers)))
+
+
+def _dem_writers(model: qi.LearnedModel, out: str, infix: str, tuned: Callable[[Any], Any]) -> _Writers:
+    """The whole model's file, and if the noise changed, one for each stretch."""
+    dems = {_beside(out, infix): model.dem}
+    if model.change_points:
+        for start, _, dem in model.stretches:
+            dems[_beside(out, f"{infix}.from_{start}")] = dem
+    return {path: partial(model.write_dem, dem=tuned(dem)) for path, dem in dems.items()}
+
+
+def _budget_writers(budget: qi.ErrorBudget, table: str | None, circuit: str | None, infix: str) -> _Writers:
+    writers: _Writers = {}
+    if table:
+        writers[_beside(table, infix)] = budget.write_table
+    if circuit:
+        writers[_beside(circuit, infix)] = budget.write_circuit
+    return writers
+
+
+def _totals(models: Sequence[qi.LearnedModel], files: list[str]) -> dict[str, Any]:
+    """What the JSON holds beyond the first model's own fields."""
+    totals = {"shots": sum(model.shots for model in models), "files": files}
+    if len(models) > 1:
+        totals["models"] = [model.to_dict() for model in models]
+    return totals
 
 
 def _beside(path: str, infix: str) -> str:
@@ -90,7 +125,8 @@ def _beside(path: str, infix: str) -> str:
     return re.sub(r"(\.[^./]+)?(\.gz)?$", lambda ending: infix + ending[0], path, count=1)
 
 
-def _tuner(dem: Any, decoder: str | None, seed: int, workers: Any) -> Callable[[Any], Any]:
+def _tuner(dem: Any, decoder: str | None, seed: int, workers: Workers) -> Callable[[Any], Any]:
+    """What tunes a detector error model for the decoder. With no decoder, it changes nothing."""
     if decoder is None:
         return lambda model: model
     from qec_insitu.decoding.tuning import tuner

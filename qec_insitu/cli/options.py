@@ -1,60 +1,18 @@
-"""The options that commands share, and how their text is read."""
+"""The options that commands share, as decorators."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterable
-from decimal import Decimal, InvalidOperation
+from collections.abc import Callable
 from typing import Any
 
 import click
 
-import qec_insitu as qi
-from qec_insitu.errors import InputError, listing
+from qec_insitu.cli.parsing import assignments, count, number, numbers
 
 Decorator = Callable[[Any], Any]
 
 
-def numbers(text: str) -> list[float]:
-    try:
-        values = [float(part) for part in text.split(",")]
-    except ValueError:
-        raise ValueError(f"{text!r} is not a number, or numbers separated by commas.") from None
-    if any(value != value for value in values):
-        raise ValueError(f"{text!r} is not a number.")
-    return values
-
-
-def number(text: str) -> float:
-    if len(values := numbers(str(text))) > 1:
-        raise ValueError(f"{text!r} is not one number.")
-    return values[0]
-
-
-def count(text: str) -> int:
-    """A whole number, also as 1e6."""
-    try:
-        value = Decimal(text)
-        if abs(value) < 10**20 and value == int(value):
-            return int(value)
-    except InvalidOperation:
-        pass
-    raise ValueError(f"{text!r} is not a whole number.")
-
-
-def _assignments(_: click.Context, option: click.Parameter, texts: Iterable[str]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for text in texts:
-        name, equals, value = (part.strip() for part in text.partition("="))
-        if not equals or name in found:
-            raise click.BadParameter(f"{name} is given twice." if equals else f"{text!r} is not NAME=VALUE.")
-        try:
-            found[name] = numbers(value) if option.name == "values" else value
-        except ValueError as error:
-            raise click.BadParameter(f"{name}: {error}") from None
-    return found
-
-
 def together(*decorators: Decorator) -> Decorator:
+    """Several options as one decorator, in the order that --help lists them."""
+
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
             function = decorator(function)
@@ -64,10 +22,12 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 def flag(name: str, text: str) -> Decorator:
+    """An option that takes no value."""
     return click.option(name, is_flag=True, help=text)
 
 
 def path(name: str, text: str, metavar: str = "FILE", **more: Any) -> Decorator:
+    """An option that names a file or folder. The library judges the path, with its own messages."""
     return click.option(name, metavar=metavar, help=text, **more)
 
 
@@ -83,12 +43,13 @@ def channel(**more: Any) -> Decorator:
     )
 
 
+# The model.
 values = click.option(
     "--set",
     "values",
     metavar="NAME=VALUE",
     multiple=True,
-    callback=_assignments,
+    callback=assignments(numbers),
     help="A parameter; with commas, a value for each qubit.",
 )
 priors = click.option(
@@ -96,11 +57,13 @@ priors = click.option(
     "priors",
     metavar="NAME=PRIOR",
     multiple=True,
-    callback=_assignments,
+    callback=assignments(str),
     help="normal:MEAN,SD or uniform:LOW,HIGH.",
 )
 exact = flag("--exact", "Keep the channel's coherences, instead of its Pauli twirl.")
 model = together(code(required=True), channel(required=True), values, exact)
+
+# How the work is run and shown.
 seed = click.option("--seed", type=count, metavar="N", help="Makes the result repeatable.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 report = path("--report", "Write a self-contained HTML page.", "F.html")
@@ -108,9 +71,10 @@ workers = together(
     click.option("--workers", type=count, metavar="N", help="Local workers.  [default: one a core]"),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
 )
-tau = click.option("--tau", type=number, help="The round's length.")
+
+# The controls. In `setting` a list has a value for each qubit, and in `settings` one for each setting.
 setting = together(
-    tau,
+    click.option("--tau", type=number, help="The round's length."),
     click.option(
         "--omega_c", "--omega_cx", type=numbers, help="The counter-rotation about x; with commas, one for each qubit."
     ),
@@ -130,6 +94,8 @@ settings = together(
     click.option("--omega_cz", type=numbers, metavar="W,...", help="The same about z."),
     path("--controls", "A table of settings, as plan writes, or a controls.json, as fit writes."),
 )
+
+# Circuits and their shots.
 memory = together(
     click.option("--rounds", type=count, metavar="R", help="Make it a memory circuit of so many rounds."),
     click.option(
@@ -148,51 +114,3 @@ experiment = together(
     flag("--appended_observables", "Each shot of detection events ends with its observables."),
     click.option("--registers", metavar="A,B", help="A Qiskit result's registers, in the circuit's order."),
 )
-
-
-def channel_of(name: str, values: dict[str, Any], mentioned: Iterable[str] = ()) -> qi.Channel:
-    from qec_insitu.model.channels import channel_class, with_values
-
-    return with_values(channel_class(name, [*values, *mentioned])(), values)
-
-
-def rotation_of(
-    omega_c: list[float] | None, omega_cy: list[float] | None, omega_cz: list[float] | None
-) -> list[list[float]]:
-    axes = [axis or [0.0] for axis in (omega_c, omega_cy, omega_cz)]
-    if len({len(axis) for axis in axes} - {1}) > 1:
-        raise InputError("the lists of counter-rotations differ in length.")
-    return [[axis[qubit % len(axis)] for axis in axes] for qubit in range(max(map(len, axes)))]
-
-
-def controls_of(controls: str | None, **lists: list[float] | None) -> dict[str, Any] | None:
-    """The settings that the options list, if they list any."""
-    from qec_insitu.simulate.records import chosen_columns
-
-    return chosen_columns(controls, **lists) if controls or any(lists.values()) else None
-
-
-def experiments_of(folders: Iterable[str], registers: str | None, **files: Any) -> list[qi.Experiment]:
-    from qec_insitu.data.shots.experiment import as_experiments
-
-    files["registers"] = [name.strip() for name in registers.split(",")] if registers else None
-    if folders:
-        found = as_experiments(folders, **files)
-        if len(found) > 1 and any(files[name] for name in ("dets", "measurements", "sweep", "obs")):
-            raise InputError("files of shots belong to one experiment, and several were given.")
-        return found
-    if files["circuit"] is None:
-        raise InputError("name an experiment's folder, or its files with --circuit and --dets or --measurements.")
-    return [qi.Experiment(**files)]
-
-
-def refuse(reason: str, *names: str) -> None:
-    """Refuses options that the user gave and that would have no effect."""
-    context = click.get_current_context()
-    given = [
-        p.opts[0]
-        for p in context.command.params
-        if p.name in names and context.get_parameter_source(p.name or "") is click.core.ParameterSource.COMMANDLINE
-    ]
-    if given:
-        raise InputError(f"{listing(given)} cannot be used {reason}.")

@@ -1,23 +1,23 @@
+"""`qec-insitu paper`: the figures and numbers of the paper."""
+
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output, parsing
 
 
 @click.command("paper")
 @options.path("--out", "The folder for the figures and their numbers.", "DIR", required=True)
 @click.option(
-    "--runs", type=options.count, default=100, show_default=True, metavar="K", help="Simulated devices for each curve."
+    "--runs", type=parsing.count, default=100, show_default=True, metavar="K", help="Simulated devices for each curve."
 )
 @click.option(
-    "--rounds", type=options.count, default=10_000, show_default=True, metavar="N", help="Of each closed loop."
+    "--rounds", type=parsing.count, default=10_000, show_default=True, metavar="N", help="Of each closed loop."
 )
 @options.together(options.seed, options.workers, options.as_json)
 def command(
     out: str, runs: int, rounds: int, seed: int | None, workers: int | None, scheduler: str | None, as_json: bool
 ) -> None:
     """The figures and numbers of Combes et al. (2014)."""
-    output.show(
-        qi.paper(out, runs=runs, rounds=rounds, seed=seed or 0, workers=output.executor(workers, scheduler)),
-        as_json=as_json,
-    )
+    story = qi.paper(out, runs=runs, rounds=rounds, seed=seed or 0, workers=inputs.workers_of(workers, scheduler))
+    output.show(story, as_json=as_json)

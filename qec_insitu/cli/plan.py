@@ -1,29 +1,31 @@
+"""`qec-insitu plan`: round lengths, settings and code sizes."""
+
 from typing import Any
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output, parsing
 from qec_insitu.errors import InputError
 
 
 @click.command("plan")
 @options.together(options.code(), options.channel(required=True), options.values)
 @click.option(
-    "--risk", type=options.number, default=0.05, show_default=True, help="Of an uncorrectable error in a round."
+    "--risk", type=parsing.number, default=0.05, show_default=True, help="Of an uncorrectable error in a round."
 )
-@click.option("--tau", type=options.number, help="The round length at which to size codes.  [default: the longest]")
+@click.option("--tau", type=parsing.number, help="The round length at which to size codes.  [default: the longest]")
 @options.path("--out", "Write the settings that identify the channel, for sample --controls.", "F.csv")
 @click.option(
-    "--qubits", type=options.count, metavar="N", help="Find the best surface code within N qubits, ancillas included."
+    "--qubits", type=parsing.count, metavar="N", help="Find the best surface code within N qubits, ancillas included."
 )
 @click.option(
-    "--rounds", type=options.count, default=5, show_default=True, metavar="R", help="Of each surface code's memory."
+    "--rounds", type=parsing.count, default=5, show_default=True, metavar="R", help="Of each surface code's memory."
 )
-@click.option("--noise", type=options.number, default=0.0, metavar="P", help="On each surface code's gates.")
+@click.option("--noise", type=parsing.number, default=0.0, metavar="P", help="On each surface code's gates.")
 @click.option(
     "--shots",
-    type=options.count,
+    type=parsing.count,
     default=200_000,
     show_default=True,
     metavar="N",
@@ -49,18 +51,19 @@ def command(
     from qec_insitu.files.outputs import check_outputs
 
     check_outputs([out, report])
-    chosen = options.channel_of(channel, values)
+    chosen = inputs.channel_of(channel, values)
+    result: qi.SurfacePlan | qi.Plan
     if qubits is not None and code in (None, "surface"):
-        options.refuse("with --qubits, which seeks the least logical error", "risk")
-        shapes = qi.plan_surface(chosen, qubits=qubits, tau=tau, workers=output.executor(workers, scheduler), **surface)
+        inputs.refuse("with --qubits, which seeks the least logical error", "risk")
+        executor = inputs.workers_of(workers, scheduler)
+        result = qi.plan_surface(chosen, qubits=qubits, tau=tau, workers=executor, **surface)
         if out is not None:
-            write_frame(out, shapes.to_frame())
-        output.show(shapes, as_json=as_json, report=report)
-        return
-    if code in (None, "surface") or qubits is not None:
+            write_frame(out, result.to_frame())
+    elif qubits is None and code is not None and code != "surface":
+        inputs.refuse("without --qubits", "rounds", "noise", "shots", "scheduler")
+        result = qi.plan(code, chosen, risk=risk, tau=tau)
+        if out is not None:
+            result.write_settings(out)
+    else:
         raise InputError("give either a --code to plan for, or --qubits to choose a surface code.")
-    options.refuse("without --qubits", "rounds", "noise", "shots", "scheduler")
-    result = qi.plan(code or "", chosen, risk=risk, tau=tau)
-    if out is not None:
-        result.write_settings(out)
     output.show(result, as_json=as_json, report=report)

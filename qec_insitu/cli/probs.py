@@ -1,9 +1,11 @@
+"""`qec-insitu probs`: one round's syndrome probabilities and risk."""
+
 from typing import Any
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output
 
 
 @click.command("probs")
@@ -14,7 +16,6 @@ def command(
     code: str, channel: str, values: dict[str, Any], exact: bool, tau: float | None, as_json: bool, **rotation: Any
 ) -> None:
     """The probability of each syndrome, and the risk of a round."""
-    result = qi.probs(
-        code, options.channel_of(channel, values), tau=tau, omega_c=options.rotation_of(**rotation), exact=exact
-    )
+    chosen = inputs.channel_of(channel, values)
+    result = qi.probs(code, chosen, tau=tau, omega_c=inputs.rotation_of(**rotation), exact=exact)
     output.show(result, as_json=as_json)

@@ -1,10 +1,12 @@
+"""`qec-insitu sample`: records of a code, or experiments of a circuit."""
+
 from pathlib import Path
 from typing import Any
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output, parsing
 from qec_insitu.errors import InputError
 
 
@@ -13,7 +15,7 @@ from qec_insitu.errors import InputError
 @options.path("--circuit", "Sample this circuit into an experiment; with --channel, at its I[idle] marks.")
 @options.settings
 @options.memory
-@click.option("--shots", type=options.count, required=True, metavar="N", help="Rounds or shots at each setting.")
+@click.option("--shots", type=parsing.count, required=True, metavar="N", help="Rounds or shots at each setting.")
 @options.flag("--counts", "Merge equal rows of records.")
 @options.path("--out", "Records as .parquet or .csv, or a folder for experiments.", "PATH", required=True)
 @options.together(options.seed, options.workers, options.as_json)
@@ -36,39 +38,50 @@ def command(
     **lists: Any,
 ) -> None:
     """Sample records of a code, or experiments of a circuit."""
-    import numpy as np
-
-    from qec_insitu.data.shots.experiment import is_experiment_file
-    from qec_insitu.files.outputs import check_outputs
-
     if (code is None) == (circuit is None) or (code and not channel):
         raise InputError("give --code with --channel, or --circuit.")
-    held = [path for path in (*Path(out).glob("*"), *Path(out).glob("setting_*/*")) if is_experiment_file(path.name)]
-    check_outputs([out, *held], [circuit, lists["controls"]], folders=True)
-    common: dict[str, Any] = {"shots": shots, "out": out, "seed": seed, "workers": output.executor(workers, scheduler)}
-    if code and rounds is None:
-        options.refuse("without --rounds", "noise", "basis")
-        controls = options.controls_of(**lists)
-        qi.sample(
-            code, options.channel_of(channel or "", values), controls=controls, counts=counts, exact=exact, **common
-        )
-        _say("rounds", shots, max(map(np.size, controls.values())) if controls else 1, out, [], as_json)
+    _check_replaceable(out, needed=[circuit, lists["controls"]])
+    job: dict[str, Any] = {"shots": shots, "out": out, "seed": seed, "workers": inputs.workers_of(workers, scheduler)}
+
+    if code and channel and rounds is None:
+        inputs.refuse("without --rounds", "noise", "basis")
+        controls = inputs.controls_of(**lists)
+        qi.sample(code, inputs.channel_of(channel, values), controls=controls, counts=counts, exact=exact, **job)
+        _say_written(out, shots, "rounds", settings=_count_settings(controls), folders=[], as_json=as_json)
         return
-    options.refuse("with experiments, only with records", "counts", "exact")
+
+    inputs.refuse("with experiments, only with records", "counts", "exact")
     if channel is None:
-        options.refuse("without --channel", "values", "rounds", "noise", "basis", *lists)
-        qi.sample_circuit(circuit or "", **common)
+        inputs.refuse("without --channel", "values", "rounds", "noise", "basis", *lists)
+        qi.sample_circuit(circuit or "", **job)
         folders = [out]
     else:
-        common |= {"controls": options.controls_of(**lists), "rounds": rounds, "noise": noise, "basis": basis}
-        runs = qi.sample_memory(
-            qi.Code.parse(code) if code else circuit or "", options.channel_of(channel, values), **common
-        )
+        controls = inputs.controls_of(**lists)
+        memory = qi.Code.parse(code) if code else (circuit or "")
+        chosen = inputs.channel_of(channel, values)
+        runs = qi.sample_memory(memory, chosen, controls=controls, rounds=rounds, noise=noise, basis=basis, **job)
         folders = [str(Path(out, run.name)) for run in runs]
-    _say("shots", shots, len(folders), out, folders, as_json)
+    _say_written(out, shots, "shots", settings=len(folders), folders=folders, as_json=as_json)
 
 
-def _say(unit: str, each: int, settings: int, out: str, folders: list[str], as_json: bool) -> None:
+def _check_replaceable(out: str, needed: list[str | None]) -> None:
+    """Sampling into a folder replaces the experiments there, so none of their files may be one that it needs."""
+    from qec_insitu.data.shots.folders import is_experiment_file
+    from qec_insitu.files.outputs import check_outputs
+
+    entries = [*Path(out).glob("*"), *Path(out).glob("setting_*/*")]
+    at_stake = [path for path in entries if is_experiment_file(path.name)]
+    check_outputs([out, *at_stake], needed, folders=True)
+
+
+def _count_settings(controls: dict[str, Any] | None) -> int:
+    import numpy as np
+
+    return max(map(np.size, controls.values())) if controls else 1
+
+
+def _say_written(out: str, each: int, unit: str, *, settings: int, folders: list[str], as_json: bool) -> None:
+    total = each * settings
     split = f", {each:,} at each of {settings:,} settings," if settings > 1 else ""
-    fields = {"shots": each * settings, "shots_per_setting": each, "settings": settings, "out": out, "folders": folders}
-    output.say(f"Wrote {each * settings:,} {unit}{split} to {out}.", fields, as_json)
+    fields = {"shots": total, "shots_per_setting": each, "settings": settings, "out": out, "folders": folders}
+    output.say(f"Wrote {total:,} {unit}{split} to {out}.", fields, as_json)

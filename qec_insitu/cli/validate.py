@@ -1,18 +1,20 @@
+"""`qec-insitu validate`: test a likelihood against records or a circuit."""
+
 from typing import Any
 
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import options, output
+from qec_insitu.cli import inputs, options, output, parsing
 
 
 @click.command("validate")
 @click.argument("records", required=False)
 @options.model
 @options.settings
-@click.option("--shots", type=options.count, metavar="N", help="Fresh rounds at each setting.  [default: 1e6]")
+@click.option("--shots", type=parsing.count, metavar="N", help="Fresh rounds at each setting.  [default: 1e6]")
 @click.option(
-    "--alpha", type=options.number, default=0.001, show_default=True, help="The p-value below which they disagree."
+    "--alpha", type=parsing.number, default=0.001, show_default=True, help="The p-value below which they disagree."
 )
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(
@@ -40,13 +42,13 @@ def command(
     result = qi.validate(
         records,
         code,
-        options.channel_of(channel, values),
-        controls=options.controls_of(**lists),
+        inputs.channel_of(channel, values),
+        controls=inputs.controls_of(**lists),
         shots=shots,
         exact=exact,
         alpha=alpha,
         seed=seed,
-        workers=output.executor(workers, scheduler),
+        workers=inputs.workers_of(workers, scheduler),
     )
     output.show(result, as_json=as_json, report=report)
     click.get_current_context().exit(0 if result.agrees else 1)

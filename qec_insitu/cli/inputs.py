@@ -1,0 +1,79 @@
+"""From the values of options to the library's objects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import qec_insitu as qi
+from qec_insitu.errors import InputError, listing, whole
+
+if TYPE_CHECKING:
+    from qec_insitu.parallel import Workers
+
+
+def channel_of(name: str, values: dict[str, Any], mentioned: Iterable[str] = ()) -> qi.Channel:
+    """The channel with its values. Parameters `mentioned` elsewhere, as by a prior, help to say which one is meant."""
+    from qec_insitu.model.channels import channel_class, with_values
+
+    blank = channel_class(name, [*values, *mentioned])()
+    return with_values(blank, values)
+
+
+def rotation_of(
+    omega_c: list[float] | None, omega_cy: list[float] | None, omega_cz: list[float] | None
+) -> list[list[float]]:
+    """Rows of (x, y, z), from a list by qubit for each axis. A single value is for every qubit.
+
+    >>> rotation_of([0.1, 0.2], None, [3.0])
+    [[0.1, 0.0, 3.0], [0.2, 0.0, 3.0]]
+    """
+    axes = [axis or [0.0] for axis in (omega_c, omega_cy, omega_cz)]
+    qubits = max(map(len, axes))
+    if any(len(axis) not in (1, qubits) for axis in axes):
+        raise InputError("the lists of counter-rotations differ in length.")
+    return [[axis[qubit % len(axis)] for axis in axes] for qubit in range(qubits)]
+
+
+def controls_of(controls: str | None, **lists: list[float] | None) -> dict[str, Any] | None:
+    """The settings that the options list, if they list any."""
+    from qec_insitu.simulate.records import chosen_columns
+
+    if not controls and not any(lists.values()):
+        return None
+    return chosen_columns(controls, **lists)
+
+
+def experiments_of(folders: Iterable[str], registers: str | None, **files: Any) -> list[qi.Experiment]:
+    """The experiments in the folders, or with no folder, the one that the files make up."""
+    from qec_insitu.data.shots.experiment import as_experiments
+
+    files["registers"] = [name.strip() for name in registers.split(",")] if registers else None
+    if not folders:
+        if files["circuit"] is None:
+            raise InputError("name an experiment's folder, or its files with --circuit and --dets or --measurements.")
+        return [qi.Experiment(**files)]
+    found = as_experiments(folders, **files)
+    if len(found) > 1 and any(files[name] for name in ("dets", "measurements", "sweep", "obs")):
+        raise InputError("files of shots belong to one experiment, and several were given.")
+    return found
+
+
+def workers_of(workers: int | None, scheduler: str | None) -> Workers:
+    """Local workers, or a cluster's executor, which stays open until the command ends."""
+    if scheduler is None:
+        return None if workers is None else whole("workers", workers)
+    if workers is not None:
+        raise InputError("--workers starts local workers, and --scheduler uses a cluster's. Give one of them.")
+    return click.get_current_context().with_resource(qi.cluster(scheduler))
+
+
+def refuse(reason: str, *names: str) -> None:
+    """Refuses those of the named options that the user gave, since they would have no effect."""
+    context = click.get_current_context()
+    typed = {name for name in names if context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE}
+    flags = [option.opts[0] for option in context.command.params if option.name in typed]
+    if flags:
+        raise InputError(f"{listing(flags)} cannot be used {reason}.")
