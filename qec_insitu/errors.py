@@ -2,7 +2,13 @@
 
 import operator
 import warnings
+from collections.abc import Iterable
 from typing import Any
+
+QUOTED = 60
+"""The most characters of a user's text that a message repeats."""
+_GIST = 200
+"""The same for another library's message."""
 
 
 class InsituError(Exception):
@@ -18,6 +24,7 @@ class InsituWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Gives an `InsituWarning`, which points at the caller of the function that warns."""
     warnings.warn(message, InsituWarning, stacklevel=3)
 
 
@@ -26,22 +33,26 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     try:
         number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
-        number = least - 1
-    if number < least:
+        number = None
+    if number is None or number < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return number
 
 
-def listing(items: Any, most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """Items for a message, cut short where there are many.
 
     >>> listing(range(5), most=3)
     '0, 1, 2 and 2 more'
     """
     words = [str(item) for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")
+    shown = ", ".join(words[:most])
+    left_out = len(words) - most
+    return f"{shown} and {left_out:,} more" if left_out > 0 else shown
 
 
 def gist(error: BaseException) -> str:
     """The first line of another library's error, short enough for one of our messages."""
-    return (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+    message = str(error).strip() or type(error).__name__
+    first_line = message.splitlines()[0]
+    return first_line[:_GIST].rstrip(".")

@@ -7,14 +7,19 @@ from qec_insitu.errors import InputError
 
 @dataclass(frozen=True)
 class Limit:
+    """The most that an input may have of something."""
+
     most: int
     what: str
+    """What is counted, as it reads after a number."""
 
     def check(self, found: float, where: object, advice: str = "") -> None:
+        """Refuses the input that `where` names if it has more."""
         if found > self.most:
             raise InputError(f"{where} has {found:,.0f} {self.what}; the limit is {self.most:,}. {advice}".strip())
 
 
+# Circuits and detector error models.
 DETECTORS = Limit(1_000_000, "detectors")
 OBSERVABLES = Limit(10_000, "observables")
 MEASUREMENTS = Limit(10_000_000, "measurements")
@@ -25,6 +30,7 @@ WEIGHT = Limit(16, "detectors")
 SUBSETS = Limit(100_000_000, "detector sets to count")
 LOCATIONS = Limit(10_000, "noisy locations to budget")
 
+# Codes, their records and their estimation.
 CODE_QUBITS = Limit(2_000, "qubits")
 EXACT_QUBITS = Limit(10, "qubits")
 LISTED_STABILIZERS = Limit(20, "stabilizers")
@@ -32,18 +38,24 @@ OPEN_STABILIZERS = Limit(16, "stabilizers that overlap along its qubit order")
 ROUNDS = Limit(10**15, "rounds")
 PARTICLES = Limit(10_000_000, "particles")
 
+# Files.
 LINE = Limit(16 * 2**20, "or more characters in one line")
 DOCUMENT = Limit(256 * 2**20, "or more bytes of text")
 ARRAY_HEADER = Limit(10_000, "bytes of header")
 WHOLE_ARRAY = Limit(2**31, "bytes that must be held at once")
 EXPANDED_SHOTS = Limit(500_000_000, "shots")
 
+LARGEST_NUMBER = 1e100
+"""For a parameter or a control: the product of any three is still a finite float."""
+
 FORMAT_VERSION = 1
+"""Of every file that we write."""
 
 
 def check_version(found: object, where: object) -> None:
     """Refuses a file that a later release wrote."""
-    if str(found).strip() not in (f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0", f"{FORMAT_VERSION},0"):
+    spellings = (f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0", f"{FORMAT_VERSION},0")  # A spreadsheet may add decimals.
+    if str(found).strip() not in spellings:
         raise InputError(
             f"{where} has format version {found}, and this release reads version {FORMAT_VERSION}. "
             "Upgrade qec-insitu to open it."

@@ -3,155 +3,200 @@
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.errors import InputError, warn
-from qec_insitu.model.settings import CONTROL_COLUMN
+from qec_insitu.errors import QUOTED, InputError, warn
 
+_INTEGER_COLUMNS = ("count", "round")
+_UNSIGNED_COLUMNS = ("tau", "count")
+_LARGEST_INTEGER = 2**53
+"""Cells pass through floats, which hold every integer up to here."""
+
+_PADDING = "\ufeff\u200b \t\n"
+"""A byte order mark, a zero-width space, and white space."""
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_GROUPED = re.compile(r"[1-9][0-9]{0,2}([ ,.'’_])[0-9]{3}(\1[0-9]{3})*(?P<fraction>(?!\1)[.,][0-9]*)?")
-_LARGEST_COUNT = 2**53
+"""With either decimal mark."""
+_GROUPED = re.compile(
+    r"""
+    [1-9][0-9]{0,2}
+    (?P<mark>[ ,.'’_]) [0-9]{3} ((?P=mark)[0-9]{3})*    # Thousands, all with one mark.
+    ((?!(?P=mark))[.,][0-9]*)?                          # A fraction, with another.
+    """,
+    re.VERBOSE,
+)
+_SYNDROME = re.compile(
+    r"""
+    ('|=?")?            # How a spreadsheet is told that a cell is text.
+    (?P<bits>[01]+)
+    (["']|[.,]0+)?      # The closing quote, or the decimals of a cell that was taken for a number.
+    """,
+    re.VERBOSE,
+)
 
 
-def column_name(header: object) -> str | None:
-    """Our name for a column, or None for an extra one.
+class RawBatch(NamedTuple):
+    """Some rows of a table, not yet parsed."""
 
-    >>> [column_name(h) for h in (" Tau (µs)", "ω_c", "Omega C 2", "notes")]
-    ['tau', 'omega_c', 'omega_c_2', None]
-    """
-    name = unicodedata.normalize("NFKC", str(header)).casefold().replace("τ", "tau").replace("ω", "omega")
-    name = re.sub(r"[(\[].*[)\]]", "", name).strip("\ufeff\u200b#\"' \t")
-    name = re.sub(r"^omega_?c", "omega_c", re.sub(r"[\s_-]+", "_", name))
-    name = re.sub(r"^omega_c_([xyz])", r"omega_c\1", {"counts": "count", "syndromes": "syndrome"}.get(name, name))
-    return name if name in ("syndrome", "count", "round", "format_version") or CONTROL_COLUMN.fullmatch(name) else None
-
-
-def known_columns(headers: Any, where: object) -> dict[str, int]:
-    """The place of each column that we read."""
-    places: dict[str, int] = {}
-    for place, header in enumerate(headers):
-        if (name := column_name(header)) in places:
-            raise InputError(f"{where} has two columns for {name}: {headers[places[name]]!r} and {header!r}.")
-        if name is not None:
-            places[name] = place
-        elif re.match(r"\s*(omega|ω|shots\s*$|n_?shots)", str(header), re.IGNORECASE):
-            warn(f"{where}: the column {header!r} is not read. The names are omega_c for a control, and count.")
-    return places
+    columns: dict[str, Any]
+    """An array or a Series for each column that we read, by our name for it."""
+    rows: Array
+    """Each row's number, for messages."""
 
 
 class Cells:
     """Parses one source's columns, batch by batch. It remembers what they show of the source's conventions."""
 
     def __init__(self, where: object, width: int) -> None:
-        self._where, self._width = where, width
-        self._decimal_mark = ""
-        self._kept_zeros = self._lost_zeros = False
+        self._where = where
+        self._width = width
+        self._decimal_mark = ""  # Until a number shows it.
+        self._kept_zeros = False  # Whether a syndrome has had a leading zero.
+        self._lost_zeros = False  # Whether a syndrome has been too short.
 
-    def parse(self, columns: dict[str, Any], rows: Any) -> pd.DataFrame:
-        """`rows` holds each row's number, for messages."""
+    def parse(self, batch: RawBatch) -> pd.DataFrame:
+        """The batch's checked values. The format version is checked and left out."""
         parsed = {}
-        # Controls first: their decimal mark says what a count such as 1,000 means.
-        for name in sorted(columns, key=lambda name: (name != "format_version", name in ("count", "round"))):
+        for name in sorted(batch.columns, key=_parsing_order):
+            values = batch.columns[name]
             if name == "format_version":
-                for version in pd.unique(np.asarray(columns[name])):
+                for version in pd.unique(np.asarray(values)):
                     limits.check_version(version, self._where)
             elif name == "syndrome":
-                codes, texts = self._each(name, columns[name], rows, self._syndrome)
-                relabel, distinct = pd.factorize(np.array(texts, object))
-                parsed[name] = pd.Categorical.from_codes(relabel[codes], distinct)
+                parsed[name] = self._syndromes(values, batch.rows)
             else:
-                parsed[name] = self._numbers(name, columns[name], rows)
+                parsed[name] = self._numbers(name, values, batch.rows)
         return pd.DataFrame(parsed, copy=False)
 
-    def _each(self, name: str, values: Any, rows: Any, parse: Callable[[str], Any]) -> tuple[Array, list[Any]]:
-        """Parses each distinct value once."""
+    def finish(self) -> None:
+        """Says what was mended, once the whole source has been read."""
+        if self._lost_zeros:
+            warn(f"{self._where}: leading zeros were restored to syndromes of fewer than {self._width} bits.")
+
+    # Columns.
+
+    def _syndromes(self, values: Any, rows: Array) -> pd.Categorical:
+        labels, texts = self._parse_distinct("syndrome", values, rows, self._syndrome)
+        merged_labels, syndromes = pd.factorize(np.array(texts, object))  # Two spellings may be one syndrome.
+        return pd.Categorical.from_codes(merged_labels[labels], syndromes)
+
+    def _numbers(self, name: str, values: Any, rows: Array) -> Array:
+        is_integer = name in _INTEGER_COLUMNS
+        if values.dtype.kind in "iuf":
+            numbers = np.asarray(pd.Series(values).to_numpy(float, na_value=np.nan))
+        elif is_integer and values.dtype == object and _plain_digits(values):
+            numbers = values.astype(float)  # Every round's number is distinct, and too many to parse one by one.
+        else:
+            labels, parsed = self._parse_distinct(name, values, rows, self._integer if is_integer else self._decimal)
+            numbers = np.array(parsed, float)[labels]
+        for fault, is_faulty in _faults(name, numbers).items():
+            if is_faulty.any():
+                first = int(is_faulty.argmax())
+                text = "" if fault == "is empty" else str(np.asarray(values)[first])
+                raise self._complaint(rows[first], name, text, fault)
+        return numbers.astype(np.int64) if is_integer else numbers
+
+    def _parse_distinct(
+        self, name: str, values: Any, rows: Array, parse: Callable[[str], Any]
+    ) -> tuple[Array, list[Any]]:
+        """Parses each distinct cell once. Gives each row's place among the results, and the results."""
         try:
-            codes, distinct = pd.factorize(values, use_na_sentinel=False)
+            labels, distinct = pd.factorize(values, use_na_sentinel=False)
         except (TypeError, NotImplementedError):
             raise InputError(f"{self._where}, column {name}: each cell must hold one number or text.") from None
         parsed = []
-        for code, value in enumerate(np.asarray(distinct).tolist()):
-            text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-            text = "" if pd.isna(value) is True else unicodedata.normalize("NFKC", text).strip("\ufeff\u200b \t\n")
+        for label, value in enumerate(np.asarray(distinct).tolist()):
+            text = _text_of(value)
             try:
                 if not text:
                     raise ValueError("is empty")
                 parsed.append(parse(text))
-            except ValueError as error:
-                raise self._complaint(rows[np.argmax(codes == code)], name, text, str(error)) from None
-        return codes, parsed
+            except ValueError as fault:
+                first = np.argmax(labels == label)
+                raise self._complaint(rows[first], name, text, str(fault)) from None
+        return labels, parsed
 
     def _complaint(self, row: int, name: str, text: str, fault: str) -> InputError:
-        return InputError(
-            f"{self._where}, row {row}, column {name}: {repr(text[:60]) if text else 'the cell'} {fault}."
-        )
+        cell = repr(text[:QUOTED]) if text else "the cell"
+        return InputError(f"{self._where}, row {row}, column {name}: {cell} {fault}.")
+
+    # Single cells. A ValueError's message goes on from the cell's text.
 
     def _syndrome(self, text: str) -> str:
-        match = re.fullmatch(r"""(?:'|=?")?([01]+)(?:["']|[.,]0+)?""", text)
+        """A spreadsheet drops the leading zeros of every syndrome or of none, so a source may not show both."""
+        match = _SYNDROME.fullmatch(text)
+        if not match and "e+" in text.lower():
+            raise ValueError("is not made of 0 and 1. A spreadsheet may have rounded it: store the column as text")
         if not match:
-            rounded = " A spreadsheet may have rounded it: store the column as text" if "e+" in text.lower() else ""
-            raise ValueError(f"is not made of 0 and 1.{rounded}".rstrip("."))
-        bits, short = match[1], len(match[1]) < self._width
-        padded = len(bits) > 1 and bits[0] == "0"
-        if len(bits) > self._width or (short and (padded or self._kept_zeros)):
+            raise ValueError("is not made of 0 and 1")
+        bits = match["bits"]
+        is_short = len(bits) < self._width
+        has_leading_zero = len(bits) > 1 and bits.startswith("0")
+        if len(bits) > self._width or (is_short and (has_leading_zero or self._kept_zeros)):
             raise ValueError(f"has {len(bits)} bits, and the code has {self._width} stabilizers")
-        if padded and self._lost_zeros:
+        if has_leading_zero and self._lost_zeros:
             raise ValueError("has its leading zeros, so the shorter syndromes before it cannot just have lost theirs")
-        self._kept_zeros |= padded
-        self._lost_zeros |= short
+        self._kept_zeros |= has_leading_zero
+        self._lost_zeros |= is_short
         return bits.zfill(self._width)
 
-    def finish(self) -> None:
-        if self._lost_zeros:
-            warn(f"{self._where}: leading zeros were restored to syndromes of fewer than {self._width} bits.")
-
-    def _numbers(self, name: str, values: Any, rows: Any) -> Array:
-        integral = name in ("count", "round")
-        if values.dtype.kind in "iuf":
-            numbers = np.asarray(pd.Series(values).to_numpy(float, na_value=np.nan))
-        elif integral and values.dtype == object and _plain_digits(values):
-            numbers = values.astype(float)
-        else:
-            codes, parsed = self._each(name, values, rows, self._integer if integral else self._decimal)
-            numbers = np.array(parsed, float)[codes]
-        faults = {
-            "is empty": np.isnan(numbers),
-            "is too large": abs(numbers) > (_LARGEST_COUNT if integral else 1e100),
-            "is negative": (numbers < 0) & (name in ("tau", "count")),
-            "is not a whole number": (numbers != np.floor(numbers)) & integral,
-        }
-        for fault, found in faults.items():
-            if found.any():
-                at = int(found.argmax())
-                raise self._complaint(rows[at], name, "" if fault == "is empty" else str(np.asarray(values)[at]), fault)
-        return numbers.astype(np.int64) if integral else numbers
-
     def _decimal(self, text: str) -> float:
+        """A number with either decimal mark, so long as the source keeps to one."""
         text = text.removeprefix("'").replace("−", "-")
         if not _NUMBER.fullmatch(text):
             raise ValueError("is not a number")
-        if mark := "," if "," in text else "." if "." in text else "":
+        if found := re.search("[.,]", text):
+            mark = found[0]
             if self._decimal_mark not in ("", mark):
                 raise ValueError(f"has the decimal mark {mark!r}, and other numbers have {self._decimal_mark!r}")
             self._decimal_mark = mark
         return float(text.replace(",", "."))
 
     def _integer(self, text: str) -> float:
-        match = _GROUPED.fullmatch(text := text.removeprefix("'"))
-        could_be_decimal = match and _NUMBER.fullmatch(text)
-        if could_be_decimal and not self._decimal_mark:
+        """A number that may have thousands marks. Only the source's decimal mark can say what 1,000 means."""
+        text = text.removeprefix("'")
+        grouped = _GROUPED.fullmatch(text)
+        if not grouped:
+            return self._decimal(text)
+        is_ambiguous = _NUMBER.fullmatch(text) is not None
+        if is_ambiguous and not self._decimal_mark:
             raise ValueError("may have a decimal mark or a thousands mark. Write it without one")
-        if match and not (could_be_decimal and match[1] == self._decimal_mark):
-            text = text.replace(match[1], "")
-        return self._decimal(text)
+        if is_ambiguous and grouped["mark"] == self._decimal_mark:
+            return self._decimal(text)
+        return self._decimal(text.replace(grouped["mark"], ""))
+
+
+def _parsing_order(name: str) -> int:
+    """The version says whether the rest can be read, and the controls show the decimal mark that integers need."""
+    if name == "format_version":
+        return 0
+    return 2 if name in _INTEGER_COLUMNS else 1
+
+
+def _text_of(value: Any) -> str:
+    if pd.isna(value) is True:  # For a cell that holds a list, it is an array.
+        return ""
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return unicodedata.normalize("NFKC", text).strip(_PADDING)
+
+
+def _faults(name: str, numbers: Array) -> dict[str, Array]:
+    """Each thing that can be wrong in this column, with the rows that have it."""
+    largest = _LARGEST_INTEGER if name in _INTEGER_COLUMNS else limits.LARGEST_NUMBER
+    faults = {"is empty": np.isnan(numbers), "is too large": abs(numbers) > largest}
+    if name in _UNSIGNED_COLUMNS:
+        faults["is negative"] = numbers < 0
+    if name in _INTEGER_COLUMNS:
+        faults["is not a whole number"] = numbers != np.floor(numbers)
+    return faults
 
 
 def _plain_digits(values: Array) -> bool:
+    """Whether every cell is text of digits and nothing else."""
     try:
         text = "".join(values)
     except TypeError:

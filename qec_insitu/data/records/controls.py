@@ -1,6 +1,8 @@
-"""controls.json: the setting at which an experiment was run."""
+"""controls.json: the setting at which an experiment was run.
 
-import math
+It names qubits by their Stim index, whereas `Settings` numbers them by their place among the marked qubits.
+"""
+
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,10 +14,18 @@ from qec_insitu.files.json_files import read_json
 from qec_insitu.model.settings import Settings
 
 _ROTATIONS = ("omega_c", "omega_cx", "omega_cy", "omega_cz")
+_CONTROLS = ("tau", *_ROTATIONS)
 _NEAR_MISS = re.compile("omega|ω|tau|τ", re.IGNORECASE)
+"""Keys that were probably meant as controls. Any others are the user's own notes."""
+
+_FITS_A_FLOAT = 1e300
+"""JSON's integers have no bound."""
+_INDEX_DIGITS = 9
+"""More than any of Stim's qubit indices has."""
 
 
 def read_controls(path: Path) -> dict[str, Any]:
+    """The checked contents of a controls.json."""
     return checked_controls(read_json(path), path)
 
 
@@ -24,24 +34,31 @@ def checked_controls(controls: Any, where: object) -> dict[str, Any]:
     if not isinstance(controls, Mapping):
         raise InputError(f'{where} must hold an object such as {{"tau": 0.6, "omega_c": 0.7}}.')
     limits.check_version(controls.get("format_version", limits.FORMAT_VERSION), where)
-    if unknown := [name for name in controls if name not in ("tau", *_ROTATIONS) and _NEAR_MISS.match(str(name))]:
-        raise InputError(f"{where} has {listing(map(repr, unknown))}; the controls are tau, {', '.join(_ROTATIONS)}.")
-
-    def number(name: str, value: Any) -> float:
-        real = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
-        if not real or not math.isfinite(value) or (name == "tau" and value < 0):
-            raise InputError(f"{where}: {name} is {value!r}, where a number{', 0 or more,' * (name == 'tau')} belongs.")
-        return float(value)
+    if misspelt := [name for name in controls if name not in _CONTROLS and _NEAR_MISS.match(str(name))]:
+        raise InputError(f"{where} has {listing(map(repr, misspelt))}; the controls are {', '.join(_CONTROLS)}.")
 
     checked: dict[str, Any] = {}
     for name, value in controls.items():
         if name in _ROTATIONS and isinstance(value, Mapping):
-            if strays := [key for key in value if not (str(key).isdecimal() and len(str(key)) < 10)]:
-                raise InputError(f"{where}: {name} has the key {strays[0]!r}, which is no qubit's index.")
-            checked[name] = {int(key): number(f"{name} of qubit {key}", item) for key, item in value.items()}
-        elif name in ("tau", *_ROTATIONS):
-            checked[name] = number(name, value)
+            checked[name] = _checked_by_qubit(name, value, where)
+        elif name in _CONTROLS:
+            checked[name] = _checked_number(name, value, where)
     return checked
+
+
+def _checked_by_qubit(name: str, values: Mapping[Any, Any], where: object) -> dict[int, float]:
+    for key in values:
+        if not str(key).isdecimal() or len(str(key)) > _INDEX_DIGITS:
+            raise InputError(f"{where}: {name} has the key {key!r}, which is no qubit's index.")
+    return {int(key): _checked_number(f"{name} of qubit {key}", value, where) for key, value in values.items()}
+
+
+def _checked_number(name: str, value: Any, where: object) -> float:
+    is_finite = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < _FITS_A_FLOAT
+    if not is_finite or (name == "tau" and value < 0):
+        wanted = "a number, 0 or more," if name == "tau" else "a number"
+        raise InputError(f"{where}: {name} is {value!r}, where {wanted} belongs.")
+    return float(value)
 
 
 def as_columns(controls: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,9 +69,10 @@ def as_columns(controls: Mapping[str, Any]) -> dict[str, Any]:
     """
     columns: dict[str, Any] = {}
     for name, value in controls.items():
-        columns |= (
-            {f"{name}_{key}": item for key, item in value.items()} if isinstance(value, Mapping) else {name: value}
-        )
+        if isinstance(value, Mapping):
+            columns |= {f"{name}_{qubit}": item for qubit, item in value.items()}
+        else:
+            columns[name] = value
     return columns
 
 
@@ -63,9 +81,12 @@ def marked_settings(columns: Mapping[str, Any], marked: Sequence[int], where: ob
     renamed = {}
     for name, values in columns.items():
         stem, _, qubit = name.rpartition("_")
-        if qubit.isdecimal() and int(qubit) not in marked:
+        if not qubit.isdecimal():
+            renamed[name] = values
+        elif int(qubit) in marked:
+            renamed[f"{stem}_{marked.index(int(qubit))}"] = values
+        else:
             raise InputError(f"{where} controls qubit {qubit}; I[idle] marks {listing(marked)}.")
-        renamed[f"{stem}_{marked.index(int(qubit))}" if qubit.isdecimal() else name] = values
     return Settings.from_columns(renamed, len(marked))
 
 
@@ -73,9 +94,10 @@ def as_controls(setting: Settings, marked: Sequence[int]) -> dict[str, Any]:
     """What controls.json holds for one setting."""
     controls: dict[str, Any] = {"format_version": limits.FORMAT_VERSION}
     for name, (value,) in setting.columns().items():
-        stem, _, position = name.rpartition("_")
-        if position.isdecimal():
-            controls.setdefault(stem, {})[str(marked[int(position)])] = float(value)
+        stem, _, place = name.rpartition("_")
+        if place.isdecimal():
+            qubit = marked[int(place)]
+            controls.setdefault(stem, {})[str(qubit)] = float(value)
         else:
             controls[name] = float(value)
     return controls

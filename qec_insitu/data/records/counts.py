@@ -23,19 +23,24 @@ class Counts:
     syndromes: Array
     """[row, stabilizer]."""
     count: Array
+    """[row]: the number of such rounds."""
 
     @classmethod
     def of(cls, settings: Settings, setting: Array, syndromes: Array, count: Array) -> Counts:
         """Merges equal settings and equal rows, and drops those of no rounds."""
-        setting, syndromes, count = setting[count > 0], syndromes[count > 0], count[count > 0]
-        used, setting = np.unique(setting, return_inverse=True)
-        settings, label = settings[used].distinct()
-        setting = label[setting]
-        first, row = distinct(np.hstack([setting.astype(np.uint32)[:, None].view(np.uint8), pack(syndromes)]))
-        return cls(settings, setting[first], syndromes[first], sum_by(row, count, len(first)))
+        occurs = count > 0
+        syndromes = syndromes[occurs]
+        used, place_among_used = np.unique(setting[occurs], return_inverse=True)
+        settings, merged_place = settings[used].distinct()
+        setting = merged_place[place_among_used]
+
+        setting_bytes = setting.astype(np.uint32)[:, None].view(np.uint8)
+        first, merged_row = distinct(np.hstack([setting_bytes, pack(syndromes)]))
+        return cls(settings, setting[first], syndromes[first], sum_by(merged_row, count[occurs], len(first)))
 
     @classmethod
     def total(cls, parts: Sequence[Counts]) -> Counts:
+        """The sum of the parts."""
         stack = cls.stacked(parts)
         return stack.with_count(stack.count)
 
@@ -58,14 +63,17 @@ class Counts:
         return Counts.of(self.settings.acting_on(channel, qubits), self.setting, self.syndromes, self.count)
 
     def with_count(self, count: Array) -> Counts:
+        """The same rows with other counts, merged as by `of`."""
         return Counts.of(self.settings, self.setting, self.syndromes, count)
 
     @property
     def rounds(self) -> int:
+        """The number of rounds in all."""
         return int(self.count.sum())
 
     @property
     def per_setting(self) -> Array:
+        """[setting]: its number of rounds."""
         return sum_by(self.setting, self.count, len(self.settings))
 
     def table(self, stabilizers: slice = slice(None)) -> Array:

@@ -21,7 +21,7 @@ from qec_insitu.errors import InputError, gist, listing
 from qec_insitu.parallel import spans
 
 _QUOTED_KEY = 80
-"""The most characters of a key that a message repeats."""
+"""The most characters of a key that a message repeats. A key has one for each measurement, so it is long."""
 _LARGEST_REPORTED = 10**30
 """A count in JSON can be too large for the float that a message makes of it."""
 _CHUNKS_A_DEAL = 8
