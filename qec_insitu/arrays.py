@@ -22,7 +22,15 @@ def row_keys(rows: Array) -> Array:
     """One opaque value for each row, equal where the rows are: far quicker to sort than the rows."""
     rows = np.ascontiguousarray(rows)
     size = rows.itemsize * rows.shape[1]
-    return rows.view(f"u{size}" if size in (1, 2, 4, 8) else f"V{size}").reshape(len(rows))
+    fits_an_integer = size in (1, 2, 4, 8)
+    key_type = f"u{size}" if fits_an_integer else f"V{size}"
+    return rows.view(key_type).reshape(len(rows))
+
+
+def distinct_in_any_order(rows: Array) -> tuple[Array, Array]:
+    """Like `distinct`, and quicker: the rows come in the order of their keys."""
+    _, first, label = np.unique(row_keys(rows), return_index=True, return_inverse=True)
+    return first, label
 
 
 def distinct(rows: Array) -> tuple[Array, Array]:
@@ -31,7 +39,7 @@ def distinct(rows: Array) -> tuple[Array, Array]:
     >>> distinct(np.array([[7, 1], [2, 2], [7, 1]]))
     (array([0, 1]), array([0, 1, 0]))
     """
-    _, first, label = np.unique(row_keys(rows), return_index=True, return_inverse=True)
+    first, label = distinct_in_any_order(rows)
     order = np.argsort(first)
     return first[order], np.argsort(order)[label]
 

@@ -1,6 +1,7 @@
 """How kernels are compiled: cached on disk, and free of the GIL so that threads can run them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,6 +11,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 LANES = 64
 """How many independent rows a kernel lays side by side."""
 
+_REORDERING = {"reassoc", "contract", "nsz", "arcp"}
+"""LLVM's fast-math flags that allow regrouping. Those that assume there is no infinity or NaN are left out."""
+
 
 def kernel(function: Function) -> Function:
     """Compiles a function with strict floating point."""
@@ -18,31 +22,31 @@ def kernel(function: Function) -> Function:
 
 def vector_kernel(function: Function) -> Function:
     """Compiles a function whose sums may be reordered, which its loops need to run on vector units."""
-    return _cached(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
-
-
-def _cached(function: Function, fastmath: object) -> Function:
-    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function)
-    cache: Any = getattr(compiled, "_cache", None)
-
-    def load(signature: Any, context: Any) -> Any:
-        """Before it reads its cache, Numba loads its whole compiler and SciPy's BLAS: a third of a short command.
-
-        Cached code needs only the runtime. That is not public API, so any trouble goes back to the usual way.
-        """
-        try:
-            from numba.core.runtime import rtsys
-
-            rtsys.initialize(context)
-            return cache._load_overload(signature, context)
-        except Exception:
-            return type(cache).load_overload(cache, signature, context)
-
-    if hasattr(cache, "load_overload"):
-        cache.load_overload = load
-    return cast(Function, compiled)
+    return _cached(function, fastmath=_REORDERING)
 
 
 def inlined(function: Function) -> Function:
     """Compiles a function into its callers, so that it does not stop their loops from being vectorized."""
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def _cached(function: Function, fastmath: object) -> Function:
+    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    cache: Any = getattr(compiled, "_cache", None)
+    if hasattr(cache, "load_overload"):
+        cache.load_overload = partial(_load_quickly, cache)
+    return cast(Function, compiled)
+
+
+def _load_quickly(cache: Any, signature: Any, context: Any) -> Any:
+    """Before it reads its cache, Numba loads its whole compiler and SciPy's BLAS: a third of a short command.
+
+    Cached code needs only the runtime. That is not public API, so any trouble goes back to the usual way.
+    """
+    try:
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+        return cache._load_overload(signature, context)  # noqa: SLF001 (the public call loads the compiler)
+    except Exception:
+        return type(cache).load_overload(cache, signature, context)

@@ -1,5 +1,6 @@
 """Runs seeded chunks of work in order, here or on any `concurrent.futures` executor."""
 
+import itertools
 import os
 import signal
 import sys
@@ -19,8 +20,25 @@ T = TypeVar("T")
 Workers: TypeAlias = int | Executor | None
 """A number of local workers, an executor, or None for a worker on each core."""
 
+_Task: TypeAlias = tuple[Any, ...]
+"""The arguments of one call."""
+
+_TASKS_PER_WORKER = 2
+"""One running and one waiting, so that no worker idles and few results pile up."""
+_ASSUMED_WORKERS = 128
+"""Dask's executor does not tell its size. Assuming a large cluster keeps any smaller one busy too."""
 _RESTARTS = 2
+"""Workers that die more often than this are probably killed by the work itself."""
+
+_CONNECT_SECONDS = 10
+_FIRST_WORKER_SECONDS = 60
+"""How long to wait for a scheduler, and for its first worker. Longer waits are slower to report a wrong address."""
+
 _QUIET_SECONDS = 1.0
+"""Work that is done sooner shows no progress bar."""
+
+_FRESH_SEEDS = 2**53
+"""A seed below this survives any reader of JSON that holds numbers as floats."""
 
 
 class WorkersDied(InsituError):
@@ -28,17 +46,23 @@ class WorkersDied(InsituError):
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def root_seed(seed: int | None) -> int:
     """The seed as given, or a fresh one that can be recorded."""
-    return int(np.random.default_rng().integers(2**53)) if seed is None else whole("seed", seed, 0)
+    if seed is None:
+        return int(np.random.default_rng().integers(_FRESH_SEEDS))
+    return whole("seed", seed, least=0)
 
 
 def chunk_seed(seed: int, *position: int) -> int:
-    """A seed that depends on a chunk's place in the job alone, never on the worker that runs it."""
-    return int(np.random.SeedSequence(seed, spawn_key=position).generate_state(1, np.uint64)[0] >> np.uint64(1))
+    """A seed of 63 bits that depends on a chunk's place in the job alone, never on the worker that runs it."""
+    (word,) = np.random.SeedSequence(seed, spawn_key=position).generate_state(1, np.uint64)
+    return int(word) >> 1
 
 
 def spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
@@ -50,64 +74,95 @@ def spans(start: int, stop: int, size: int) -> Iterator[tuple[int, int]]:
     return ((first, min(first + size, stop)) for first in range(start, stop, size))
 
 
-def run(
-    function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], workers: Workers, *, threads: bool = False
-) -> Iterator[T]:
+def run(function: Callable[..., T], tasks: Iterable[_Task], workers: Workers, *, threads: bool = False) -> Iterator[T]:
     """Yields `function(*task)` for each task, in order, with a bounded number under way.
 
     Local workers are processes, since Stim and PyMatching hold the GIL; `threads` is for kernels that do not.
     """
     if isinstance(workers, Executor):
-        # Dask's executor does not tell its size; this many tasks keep a large cluster busy.
-        ahead = 2 * getattr(workers, "_max_workers", 128)
-        yield from _in_order(function, tasks, lambda: workers, ahead, owned=False)
+        size = getattr(workers, "_max_workers", _ASSUMED_WORKERS)
+        yield from _in_order(function, tasks, _BorrowedPool(workers, size))
         return
-    count = cores() if workers is None else whole("workers", workers)
-    if count == 1:
+    size = cores() if workers is None else whole("workers", workers)
+    if size == 1:
         yield from (function(*task) for task in tasks)
     else:
-        pool = ThreadPoolExecutor if threads else _processes
-        yield from _in_order(function, tasks, lambda: pool(count), 2 * count, owned=True)
+        yield from _in_order(function, tasks, _OwnPool(ThreadPoolExecutor if threads else _processes, size))
 
 
-def _in_order(
-    function: Callable[..., T], tasks: Iterable[tuple[Any, ...]], start: Callable[[], Executor], ahead: int, owned: bool
-) -> Iterator[T]:
+class _BorrowedPool:
+    """The user's executor, which is not ours to restart or to shut down."""
+
+    def __init__(self, executor: Executor, size: int) -> None:
+        self.executor = executor
+        self.size = size
+
+    def restart(self) -> bool:
+        return False
+
+    def close(self, abandoning_work: bool) -> None:
+        pass
+
+
+class _OwnPool:
+    """Local workers, started for one run."""
+
+    def __init__(self, start: Callable[[int], Executor], size: int) -> None:
+        self._start = start
+        self._restarts_left = _RESTARTS
+        self.executor = start(size)
+        self.size = size
+
+    def restart(self) -> bool:
+        """Replaces the workers after one has died, and says whether it did."""
+        if not self._restarts_left:
+            return False
+        self._restarts_left -= 1
+        warn("a worker died; its work is being done again.")
+        self.executor.shutdown()
+        self.executor = self._start(self.size)
+        return True
+
+    def close(self, abandoning_work: bool) -> None:
+        if abandoning_work:  # After an interrupt, running chunks are of no use: do not wait for them.
+            for process in list(getattr(self.executor, "_processes", {}).values()):
+                process.terminate()
+        self.executor.shutdown(cancel_futures=True)
+
+
+def _in_order(function: Callable[..., T], tasks: Iterable[_Task], pool: _OwnPool | _BorrowedPool) -> Iterator[T]:
     remaining = iter(tasks)
-    waiting: deque[tuple[Any, ...]] = deque()
-    futures: deque[Future[T]] = deque()
-    executor, restarts = start(), 0
+    unfinished: deque[_Task] = deque()  # Kept until their results are in, to be done again if a worker dies.
+    futures: deque[Future[T]] = deque()  # For the first of those, in the same order.
     try:
         while True:
-            while len(waiting) < ahead and (task := next(remaining, None)) is not None:
-                waiting.append(task)
-            if not waiting:
+            room = _TASKS_PER_WORKER * pool.size - len(unfinished)
+            unfinished.extend(itertools.islice(remaining, room))
+            if not unfinished:
                 return
             try:
-                while len(futures) < len(waiting):
-                    futures.append(executor.submit(function, *waiting[len(futures)]))
+                for task in itertools.islice(unfinished, len(futures), None):
+                    futures.append(pool.executor.submit(function, *task))
                 value = futures[0].result()
             except Exception as error:
-                if not isinstance(error, BrokenExecutor | CancelledError) and type(error).__name__ != "KilledWorker":
+                if not _is_lost_worker(error):
                     raise
-                if not owned or restarts == _RESTARTS:
+                if not pool.restart():
                     raise WorkersDied(f"workers keep dying, perhaps for lack of memory: {gist(error)}.") from error
-                warn("a worker died; its work is being done again.")
-                executor.shutdown()
-                executor, restarts = start(), restarts + 1
                 futures.clear()
                 continue
-            waiting.popleft()
+            unfinished.popleft()
             futures.popleft()
             yield value
     finally:
         for future in futures:
             future.cancel()
-        if owned:
-            # After an interrupt, running chunks are of no use: do not wait for them.
-            for process in list(getattr(executor, "_processes", {}).values()) if futures else ():
-                process.terminate()
-            executor.shutdown(cancel_futures=True)
+        pool.close(abandoning_work=bool(futures))
+
+
+def _is_lost_worker(error: Exception) -> bool:
+    """Dask's own error is known by its name, since Dask may not be installed."""
+    return isinstance(error, BrokenExecutor | CancelledError) or type(error).__name__ == "KilledWorker"
 
 
 def _processes(count: int) -> Executor:
@@ -135,18 +190,28 @@ def _follow_parent() -> None:
 
 @contextmanager
 def cluster(address: str) -> Iterator[Executor]:
-    """The executor of the Dask scheduler at `address`, to pass as `workers`."""
+    """Connects to a Dask cluster, for the length of a `with` block.
+
+    Args:
+        address: The scheduler's address, as `dask scheduler` prints it.
+
+    Yields:
+        An executor, to pass as `workers`.
+
+    Raises:
+        InputError: Dask is not installed, no scheduler answers, or it has had no worker for a minute.
+    """
     try:
         from distributed import Client
     except ImportError:
         raise InputError('a scheduler needs Dask. In a clone of qec-insitu, run: pip install ".[dask]"') from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {gist(error)}.") from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=60)
+            client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
         except TimeoutError:
             raise InputError(f"the Dask scheduler at {address} has had no worker for a minute.") from None
         yield client.get_executor(pure=False)
@@ -155,7 +220,8 @@ def cluster(address: str) -> Iterator[Executor]:
 @contextmanager
 def progress(label: str, total: int, unit: str = "shots") -> Iterator[Callable[[int], None]]:
     """Gives a function to call with each amount done. Once work proves long, a terminal shows a bar."""
-    started, done = time.monotonic(), 0
+    started = time.monotonic()
+    done = 0
     bar: Any = None
 
     def advance(amount: int) -> None:
@@ -163,14 +229,19 @@ def progress(label: str, total: int, unit: str = "shots") -> Iterator[Callable[[
         done += amount
         elapsed = time.monotonic() - started
         if bar is None and elapsed > _QUIET_SECONDS and sys.stderr.isatty():
-            from rich.console import Console
-            from rich.progress import Progress
-
-            columns: Any = (*Progress.get_default_columns(), "left, {task.fields[rate]}")
-            bar = Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False)
-            stack.enter_context(bar).add_task(label, total=total, rate="")
+            bar = stack.enter_context(_new_bar())
+            bar.add_task(label, total=total, rate="")
         if bar is not None:
             bar.update(bar.task_ids[0], completed=done, rate=f"{done / elapsed:,.0f} {unit}/s", refresh=True)
 
     with ExitStack() as stack:
         yield advance
+
+
+def _new_bar() -> Any:
+    """It refreshes only when told to: a thread of its own would rule out forking."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    columns: Any = (*Progress.get_default_columns(), "left, {task.fields[rate]}")
+    return Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False)

@@ -11,14 +11,22 @@ from qec_insitu.files.outputs import PathLike, new_file, write_text
 from qec_insitu.files.streams import format_of
 
 Columns: TypeAlias = dict[str, Any]
+"""A list or an array for each heading, all of one length."""
+
+_FORMULA_SIGNS = ("=", "+", "-", "@")
+_CONTROL_CHARACTERS = ("\t", "\r", "\n")
 
 
 def to_rows(columns: Columns) -> list[dict[str, Any]]:
+    """A dictionary for each row."""
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def to_columns(rows: Sequence[Mapping[str, Any]]) -> Columns:
-    return {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
+    """The inverse of `to_rows`."""
+    if not rows:
+        return {}
+    return {name: [row[name] for row in rows] for name in rows[0]}
 
 
 def inert(value: Any) -> Any:
@@ -27,26 +35,33 @@ def inert(value: Any) -> Any:
     >>> inert("=1+1"), inert(-1)
     ("'=1+1", -1)
     """
-    risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in tuple("\t\r\n"))
-    return f"'{value}" if risky else value
+    if not isinstance(value, str):
+        return value
+    is_risky = value.lstrip().startswith(_FORMULA_SIGNS) or value.startswith(_CONTROL_CHARACTERS)
+    return f"'{value}" if is_risky else value
 
 
 def write_table(path: PathLike, columns: Columns) -> None:
     """Writes CSV, or TSV or Parquet if the name says so."""
-    if (form := format_of(Path(path))) == "parquet":
+    form = format_of(Path(path))
+    if form == "parquet":
         import pandas as pd
 
         with new_file(path) as stream:
             pd.DataFrame(columns).to_parquet(stream)
-        return
+    else:
+        write_text(path, _delimited(columns, "\t" if form == "tsv" else ","))
+
+
+def _delimited(columns: Columns, separator: str) -> str:
     text = io.StringIO()
-    rows = zip(*(map(inert, plain(values)) for values in columns.values()), strict=True)
-    csv.writer(text, delimiter="\t" if form == "tsv" else ",", lineterminator="\n").writerows(
-        [map(inert, columns), *rows]
-    )
-    write_text(path, text.getvalue())
+    writer = csv.writer(text, delimiter=separator, lineterminator="\n")
+    writer.writerow(map(inert, columns))
+    for row in zip(*map(plain, columns.values()), strict=True):
+        writer.writerow(map(inert, row))
+    return text.getvalue()
 
 
 def write_frame(path: PathLike, frame: Any) -> None:
-    """The same for a DataFrame."""
+    """`write_table` for a DataFrame."""
     write_table(path, {name: frame[name].to_numpy() for name in frame})

@@ -14,20 +14,22 @@ import stim
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InsituError, warn
-from qec_insitu.files.outputs import PathLike, writing
+from qec_insitu.files.outputs import PathLike, is_device, writing
 from qec_insitu.version import VERSION
+
+_HEADER_BYTES = 1000
+"""Room to spare for a header, and a bound on what is read of a file that is no journal."""
 
 
 class Journal:
     """A header line that identifies the job, then each chunk's result as an array, in order.
 
-    It lives beside the output until that is written. A run with no output keeps none.
+    It lives beside the output until that is written. A run with no output keeps none. The `repr` of `job`
+    must show everything that the results depend on, apart from the seed.
     """
 
     def __init__(self, out: PathLike | None, job: object, seed: int | None) -> None:
-        target = None if out is None else Path(out).resolve()
-        regular = target is not None and (not target.exists() or target.is_file() or target.is_dir())
-        self._path = target.with_name(f".{target.name}.resume") if target and regular else None
+        self._path = None if out is None else _journal_path(Path(out))
         # Stim repeats a seed only within a version.
         self._job = hashlib.sha256(repr((job, seed, VERSION, stim.__version__)).encode()).hexdigest()
         self._stream: BinaryIO | None = None
@@ -40,19 +42,12 @@ class Journal:
         with writing(self._path):
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._path.touch()
-            self._stream = stream = self._path.open("r+b")
-            try:
-                header = json.loads(stream.readline(1000))
-            except ValueError:
-                header = None
-            if isinstance(header, dict) and header.get("job") == self._job and isinstance(header.get("seed"), int):
-                self.seed = header["seed"]
+            self._stream = self._path.open("r+b")
+            stopped_seed = self._read_header(self._stream)
+            if stopped_seed is None:
+                self._start_afresh(self._stream)
             else:
-                stream.seek(0)
-                stream.truncate()
-                header = {"format_version": limits.FORMAT_VERSION, "job": self._job, "seed": self.seed}
-                stream.write(json.dumps(header).encode() + b"\n")
-                stream.flush()
+                self.seed = stopped_seed
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
@@ -73,16 +68,37 @@ class Journal:
     ) -> Iterator[Array]:
         """Like `parallel.run`, with the chunks that are already done read back."""
         done = 0
-        for done, result in enumerate(self._replay(), 1):
-            if done == 1:
+        for result in self._replay():
+            if not done:
                 warn("resuming a run that was stopped.")
+            done += 1
             yield result
         for result in parallel.run(function, itertools.islice(tasks, done, None), workers):
-            if self._stream is not None:
-                with writing(self._path or ""):
-                    np.save(self._stream, result, allow_pickle=False)
-                    self._stream.flush()
+            self._record(result)
             yield result
+
+    def _read_header(self, stream: BinaryIO) -> int | None:
+        """The seed of the run that left this journal, if that was the same job."""
+        try:
+            header = json.loads(stream.readline(_HEADER_BYTES))
+        except ValueError:
+            return None
+        is_same_job = isinstance(header, dict) and header.get("job") == self._job
+        return header["seed"] if is_same_job and isinstance(header.get("seed"), int) else None
+
+    def _start_afresh(self, stream: BinaryIO) -> None:
+        header = {"format_version": limits.FORMAT_VERSION, "job": self._job, "seed": self.seed}
+        stream.seek(0)
+        stream.truncate()
+        stream.write(json.dumps(header).encode() + b"\n")
+        stream.flush()
+
+    def _record(self, result: Array) -> None:
+        if self._stream is None or self._path is None:
+            return
+        with writing(self._path):
+            np.save(self._stream, result, allow_pickle=False)
+            self._stream.flush()
 
     def _replay(self) -> Iterator[Array]:
         while self._stream is not None:
@@ -94,3 +110,9 @@ class Journal:
                 self._stream.truncate()
                 return
             yield result
+
+
+def _journal_path(out: Path) -> Path | None:
+    """A hidden name beside the output. A device or a pipe has no such place."""
+    target = out.resolve()
+    return None if is_device(target) else target.with_name(f".{target.name}.resume")

@@ -29,19 +29,23 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: PathLike, fields: Mapping[str, Any]) -> None:
+    """Writes an object, indented for people to read."""
     write_text(path, json.dumps(plain(fields), indent=2, allow_nan=False) + "\n")
 
 
 def read_json(path: Path) -> Any:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(fields := dict(pairs)) < len(pairs):
-            raise ValueError("an object has the same key twice")
-        return fields
-
+    """The file's value. A repeated key is refused, since one of its values would be lost."""
     text = read_text(path)
     try:
-        return json.loads(text, object_pairs_hook=unique)
+        return json.loads(text, object_pairs_hook=_without_repeated_keys)
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be read.") from None
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON: {gist(error)}.") from None
+
+
+def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
+        raise ValueError("an object has the same key twice")
+    return fields

@@ -23,25 +23,43 @@ def is_path(source: object) -> TypeGuard[PathLike]:
 def check_outputs(
     outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None] = (), *, folders: bool = False
 ) -> None:
-    """Refuses, before any work is done, outputs that could not be written or that would replace something needed."""
-    sources = [Path(path) for path in inputs if path is not None and Path(path).exists()]
-    seen = set()
-    for path in (Path(path) for path in outputs if path is not None):
+    """Refuses, before any work is done, outputs that could not be written or that would replace something needed.
+
+    None stands for a file that was not asked for. With `folders`, an output may be a folder.
+    """
+    sources = [path for path in _given(inputs) if path.exists()]
+    targets = set()
+    for path in _given(outputs):
         if path.exists() and any(path.samefile(source) for source in sources):
             raise InputError(f"{path} is an input, and would be overwritten. Choose another name for the output.")
-        if _is_device(path):
+        if is_device(path):
             continue
-        if path.is_dir() and not folders:
-            raise InputError(f"{path} is a folder; give the name of a file.")
-        if path.resolve() in seen:
+        if not folders:
+            _refuse_folder(path)
+        if path.resolve() in targets:
             raise InputError(f"{path} is named for two outputs.")
-        seen.add(path.resolve())
-        folder = next(parent for parent in path.resolve().parents if parent.exists()) if path.resolve().name else path
+        targets.add(path.resolve())
+        folder = _nearest_existing_parent(path)
         if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(f"cannot write {path}: {folder} is not a writable folder.")
 
 
-def _is_device(path: Path) -> bool:
+def _given(paths: Iterable[PathLike | None]) -> list[Path]:
+    return [Path(path) for path in paths if path is not None]
+
+
+def _refuse_folder(path: PathLike) -> None:
+    if Path(path).is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file.")
+
+
+def _nearest_existing_parent(path: Path) -> Path:
+    """Where writing would first make something. The root has no parent, and stands for itself."""
+    return next((parent for parent in path.resolve().parents if parent.exists()), path)
+
+
+def is_device(path: Path) -> bool:
+    """Whether it is something like /dev/null or a pipe, which is written to and never replaced."""
     return path.exists() and not path.is_file() and not path.is_dir()
 
 
@@ -68,22 +86,28 @@ def _draft(path: Path) -> Iterator[Path]:
     """A hidden name beside `path`, of which nothing is left afterwards."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
     path.parent.mkdir(parents=True, exist_ok=True)
-    for killed in path.parent.glob(f".{glob.escape(path.name)}.*[0-9].partial"):
-        if killed.name.removeprefix(f".{path.name}.").removesuffix(".partial").isdigit():
-            _remove(killed)
+    _remove_abandoned_drafts(path)
     try:
         yield draft
     finally:
         _remove(draft)
 
 
+def _remove_abandoned_drafts(path: Path) -> None:
+    """A process that was killed leaves its draft behind."""
+    prefix = f".{path.name}."
+    for entry in path.parent.glob(f"{glob.escape(prefix)}*[0-9].partial"):
+        process = entry.name.removeprefix(prefix).removesuffix(".partial")
+        if process.isdigit():
+            _remove(entry)
+
+
 @contextmanager
 def new_file(path: PathLike) -> Iterator[BinaryIO]:
     """A file to write, which takes its name only once it is whole."""
     with writing(path):
-        if Path(path).is_dir():
-            raise InputError(f"{path} is a folder; give the name of a file.")
-        if _is_device(Path(path)):
+        _refuse_folder(path)
+        if is_device(Path(path)):
             with Path(path).open("wb") as stream:
                 yield stream
             return
@@ -100,20 +124,29 @@ def new_folder(path: PathLike, outdated: Iterable[Path] = ()) -> Iterator[Path]:
     target = Path(path).resolve()
     if target.exists() and not target.is_dir():
         raise InputError(f"{path} is a file; give the name of a folder.")
-    with writing(path), _draft(target / "contents" if target.exists() else target) as draft:
+    # A folder that exists holds the draft itself: its parent may not be writable, or be on another disk.
+    beside = target / "contents" if target.exists() else target
+    with writing(path), _draft(beside) as draft:
         draft.mkdir()
         yield draft
-        if not target.exists():
+        if target.exists():
+            for entry in outdated:
+                _remove(entry)
+            _move_files(draft, target)
+        else:
             draft.rename(target)
-            return
-        for entry in outdated:
-            _remove(entry)
-        for entry in [entry for entry in draft.rglob("*") if entry.is_file()]:
-            (moved := target / entry.relative_to(draft)).parent.mkdir(parents=True, exist_ok=True)
-            entry.replace(moved)
+
+
+def _move_files(source: Path, target: Path) -> None:
+    files = [entry for entry in source.rglob("*") if entry.is_file()]
+    for file in files:
+        moved = target / file.relative_to(source)
+        moved.parent.mkdir(parents=True, exist_ok=True)
+        file.replace(moved)
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Writes UTF-8, compressed if the name ends with .gz. The same text always gives the same bytes."""
     with new_file(path) as stream:
         data = text.encode(errors="replace")
         stream.write(gzip.compress(data, mtime=0) if is_gzip(Path(path)) else data)

@@ -13,25 +13,31 @@ from qec_insitu.report.section import Panel, Section
 from qec_insitu.report.style import rendered, style
 from qec_insitu.version import VERSION
 
+_FIGURE_INCHES = (5.6, 4.2)
+_ROWS = 30
+"""How much of a long table is shown. A page has more room than a terminal."""
+
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("qec_insitu.report", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
 )
 
 
 def _image(panel: Panel) -> str:
+    """The figure as a data URL."""
     with style():
-        figure = Figure(figsize=(5.6, 4.2))
+        figure = Figure(figsize=_FIGURE_INCHES)
         panel.draw(figure.subplots())
-        return "data:image/svg+xml;base64," + base64.b64encode(rendered(figure, "svg")).decode()
+        svg = rendered(figure, "svg")
+    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
 
 
 def _template_fields(section: Section) -> dict[str, Any]:
-    columns = section.table
-    cells, left_out = text.shown(columns, most=30)
+    """What section.html calls `section`."""
+    cells, left_out = text.excerpt(section.table, most=_ROWS)
     return {
         "finding": section.finding,
         "notes": section.notes,
-        "headings": [(name, text.is_text(values)) for name, values in columns.items()],
+        "headings": [(name, text.is_text(values)) for name, values in section.table.items()],
         "rows": list(zip(*cells.values(), strict=True)),
         "left_out": left_out,
         "figures": [(panel.title, panel.caption, _image(panel)) for panel in section.panels],
@@ -44,5 +50,7 @@ def fragment(section: Section) -> str:
 
 
 def write_page(sections: Sequence[Section], path: PathLike, *, warnings: Sequence[str] = ()) -> None:
+    """Writes a page with the sections in order, and the warnings that their work gave."""
     fields = [_template_fields(section) for section in sections]
-    write_text(path, _TEMPLATES.get_template("page.html").render(sections=fields, warnings=warnings, version=VERSION))
+    page = _TEMPLATES.get_template("page.html").render(sections=fields, warnings=warnings, version=VERSION)
+    write_text(path, page)

@@ -5,6 +5,9 @@ import math
 Z95 = 1.959964
 """The half-width of a 95% interval, in standard errors."""
 
+_MOST_DECIMALS = 9
+"""A smaller error reads better in scientific notation."""
+
 
 def with_error(value: float, error: float) -> str:
     """A value to the precision that its error deserves.
@@ -14,5 +17,7 @@ def with_error(value: float, error: float) -> str:
     """
     if not 0 < error < math.inf:
         return f"{value:.4g}"
-    digits = max(0, 1 - math.floor(math.log10(error)))
-    return f"{value:.{digits}f} ± {error:.{digits}f}" if digits < 10 else f"{value:.6g} ± {error:.2g}"
+    decimals = max(0, 1 - math.floor(math.log10(error)))  # Enough for two significant digits of the error.
+    if decimals > _MOST_DECIMALS:
+        return f"{value:.6g} ± {error:.2g}"
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"

@@ -20,6 +20,8 @@ class Panel(NamedTuple):
 
 
 class Section(NamedTuple):
+    """One result's part of a report."""
+
     finding: str
     notes: Sequence[str]
     table: Columns

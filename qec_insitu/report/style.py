@@ -10,10 +10,20 @@ from matplotlib.figure import Figure
 
 from qec_insitu.report.section import Panel
 
-BLUE, ORANGE, RED, PURPLE = "#0072B2", "#E69F00", "#D55E00", "#CC79A7"
-COLOURS = (BLUE, ORANGE, "#009E73", RED, PURPLE, "#56B4E9")
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY_BLUE = "#56B4E9"
 GREY = "#777777"
+COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY_BLUE)
 SCALE = "viridis"
+"""The colour map for a quantity."""
+
+_ZERO_WIDTH_SPACE = "\u200b"
+_CROWDED_LABELS = 20
+"""So many labels on one axis need a smaller font."""
 
 _SETTINGS: Any = {
     "axes.spines.top": False,
@@ -25,43 +35,50 @@ _SETTINGS: Any = {
     "legend.frameon": False,
     "legend.fontsize": 8.5,
     "savefig.dpi": 150,
-    "svg.hashsalt": "qec-insitu",
+    "svg.hashsalt": "qec-insitu",  # By default the ids within an SVG are random.
 }
 
 
 def style() -> AbstractContextManager[None]:
+    """Our look, for a `with` block. The user's own settings come back afterwards."""
     return mpl.rc_context(_SETTINGS)
 
 
 def colour(index: int) -> str:
+    """The colour of the series with this number."""
     return COLOURS[index % len(COLOURS)]
 
 
 def literal(text: object) -> str:
     """Users' text, which Matplotlib must not read as mathematics or hide for its leading underscore."""
-    return "\u200b" * str(text).startswith("_") + str(text).replace("$", r"\$")
+    escaped = str(text).replace("$", r"\$")
+    return _ZERO_WIDTH_SPACE + escaped if escaped.startswith("_") else escaped
 
 
 def greek(name: str) -> str:
+    """A parameter's name with its Greek letter."""
     return name.replace("omega", "ω").replace("gamma", "γ").replace("tau", "τ")
 
 
 def banded(ax: Axes, x: Any, middle: Any, low: Any, high: Any, index: int = 0, label: str | None = None) -> None:
+    """A line within a shaded band, in the colour of series `index`."""
     ax.fill_between(x, low, high, color=colour(index), alpha=0.2, linewidth=0)
     ax.plot(x, middle, color=colour(index), label=label and literal(label))
 
 
 def ranked(ax: Axes, labels: Any, values: Any, low: Any, high: Any, colours: Any = None) -> None:
     """A dot with its interval for each label, the first on top."""
-    rows, colours = range(len(labels)), colours or [BLUE] * len(labels)
+    rows = range(len(labels))
+    colours = colours or [BLUE] * len(labels)
     ax.hlines(rows, low, high, colors=colours)
     ax.scatter(values, rows, c=colours, s=22, zorder=3)
-    ax.set_yticks(rows, [literal(label) for label in labels], fontsize=8.5 if len(labels) < 20 else 6)
+    ax.set_yticks(rows, [literal(label) for label in labels], fontsize=8.5 if len(labels) < _CROWDED_LABELS else 6)
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.grid(axis="y", alpha=0.25)
 
 
 def rendered(figure: Figure, form: str) -> bytes:
+    """The figure's file. It holds no date, so the same figure gives the same bytes."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format=form, metadata={"Date": None} if form == "svg" else None)
     return buffer.getvalue()
@@ -73,6 +90,6 @@ def draw(panel: Panel, ax: Axes | None) -> Axes:
         if ax is None:
             import matplotlib.pyplot as plt
 
-            ax = plt.subplots()[1]
+            _, ax = plt.subplots()
         panel.draw(ax)
     return ax

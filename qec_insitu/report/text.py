@@ -1,13 +1,26 @@
 """Results as terminal text."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from qec_insitu.files.columns import Columns
 from qec_insitu.files.json_files import plain
 from qec_insitu.report.section import Section
 
 _ROWS = 16
+"""How much of a long table a terminal shows."""
+_WORTH_CUTTING = 4
+"""A table counts as long only if it has more than so many times the rows that would be shown."""
+
+_WRITTEN_OUT_FROM = 1e4
+_WRITTEN_OUT_BELOW = 1e15
+"""Four significant digits would need an exponent from the first, and a float's digits run out near the second."""
+
+
+class Excerpt(NamedTuple):
+    """The first rows of a table, as text."""
+
+    cells: dict[str, list[str]]
+    left_out: int
 
 
 def cell(value: Any) -> str:
@@ -22,31 +35,41 @@ def cell(value: Any) -> str:
     if isinstance(value, int):
         return f"{value:,}"
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1e4 <= math.fabs(value) < 1e15 else f"{value:.4g}"
-    return "-" if value is None else "".join(c if c.isprintable() else "?" for c in str(value))
+        return f"{value:,.0f}" if _WRITTEN_OUT_FROM <= abs(value) < _WRITTEN_OUT_BELOW else f"{value:.4g}"
+    if value is None:
+        return "-"
+    return "".join(character if character.isprintable() else "?" for character in str(value))
 
 
-def shown(columns: Columns, most: int = _ROWS) -> tuple[dict[str, list[str]], int]:
-    """The first rows as text, and the number left out."""
+def excerpt(columns: Columns, most: int = _ROWS) -> Excerpt:
+    """All of a short table, or `most` rows of a long one."""
     rows = max(map(len, columns.values()), default=0)
-    most = rows if rows <= 4 * most else most
-    return {name: [cell(value) for value in values[:most]] for name, values in columns.items()}, rows - most
+    shown = most if rows > _WORTH_CUTTING * most else rows
+    cells = {name: [cell(value) for value in values[:shown]] for name, values in columns.items()}
+    return Excerpt(cells, left_out=rows - shown)
 
 
 def is_text(values: Any) -> bool:
-    return any(isinstance(value, str) for value in values[:1])
+    """Whether a column holds text, to be aligned on the left."""
+    return len(values) > 0 and isinstance(next(iter(values)), str)
 
 
 def table(columns: Columns) -> str:
-    cells, left_out = shown(columns)
-    padded = []
-    for name, texts in cells.items():
-        width = max(map(len, [name, *texts]))
-        padded.append([t.ljust(width) if is_text(columns[name]) else t.rjust(width) for t in [name, *texts]])
-    lines = ["  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-    return "\n".join(lines + ([f"  and {left_out:,} more rows"] if left_out else []))
+    """Aligned columns under their headings."""
+    cells, left_out = excerpt(columns)
+    aligned = [_aligned([name, *texts], left=is_text(columns[name])) for name, texts in cells.items()]
+    lines = ["  ".join(row).rstrip() for row in zip(*aligned, strict=True)]
+    if left_out:
+        lines.append(f"and {left_out:,} more rows")
+    return "\n".join(f"  {line}" for line in lines)
+
+
+def _aligned(texts: list[str], left: bool) -> list[str]:
+    width = max(map(len, texts))
+    return [text.ljust(width) if left else text.rjust(width) for text in texts]
 
 
 def describe(section: Section) -> str:
+    """The finding, the table and the notes."""
     parts = (section.finding, table(section.table), "\n".join(section.notes))
     return "\n\n".join(part for part in parts if part)
