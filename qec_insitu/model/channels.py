@@ -2,6 +2,9 @@
 
 In a round of length tau a qubit takes X, Y or Z with fixed probabilities, then rotates while it flips at fixed rates.
 Neighbouring qubits may also flip together. A channel says which of these its parameters stand for.
+
+Time is in any one unit that the user chooses. Rotation rates are in radians per that unit, and flip rates per
+that unit.
 """
 
 from __future__ import annotations
@@ -14,49 +17,94 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from qec_insitu.errors import InputError, listing
+from qec_insitu import limits
+from qec_insitu.errors import QUOTED, InputError, listing
 
 Value: TypeAlias = float | Sequence[float] | None
 """One value for all qubits, one for each, or None: 0 in simulation, and unknown in estimation."""
 
+_ROUNDING = 1e-12
+"""Probabilities that add up to 1 on paper may pass it by a little in floating point."""
+
 
 class Term(IntEnum):
-    """The columns of a physics array."""
+    """What a channel's parameter can stand for. These are also the columns of a physics array.
 
-    FLIP_X, FLIP_Y, FLIP_Z = 0, 1, 2
-    RATE_X, RATE_Y, RATE_Z = 3, 4, 5
-    TURN_X, TURN_Y, TURN_Z = 6, 7, 8
-    PAIR_FLIP, PAIR_RATE = 9, 10
+    Attributes:
+        FLIP_X: The probability of X in a round, whatever its length. FLIP_Y and FLIP_Z are alike.
+        RATE_X: The rate γ of X flips, per unit of time, whose probability is ½(1 − exp(−4γτ)). RATE_Y and RATE_Z are
+            alike.
+        TURN_X: The rate of rotation about x, in radians per unit of time. TURN_Y and TURN_Z are alike.
+        PAIR_FLIP: The probability of XX on each neighbouring pair in a round.
+        PAIR_RATE: The rate of those, per unit of time.
+    """
+
+    FLIP_X = 0
+    FLIP_Y = 1
+    FLIP_Z = 2
+    RATE_X = 3
+    RATE_Y = 4
+    RATE_Z = 5
+    TURN_X = 6
+    TURN_Y = 7
+    TURN_Z = 8
+    PAIR_FLIP = 9
+    PAIR_RATE = 10
 
     @property
     def is_rotation(self) -> bool:
-        return Term.TURN_X <= self <= Term.TURN_Z
+        """Whether it is a rate of rotation, which a control can cancel."""
+        return self in (Term.TURN_X, Term.TURN_Y, Term.TURN_Z)
 
     @property
     def is_probability(self) -> bool:
-        return self <= Term.FLIP_Z or self == Term.PAIR_FLIP
+        """Whether it is a probability for each round, and so does not depend on the round's length."""
+        return self in (Term.FLIP_X, Term.FLIP_Y, Term.FLIP_Z, Term.PAIR_FLIP)
 
     @property
     def is_pair(self) -> bool:
-        return self >= Term.PAIR_FLIP
+        """Whether it belongs to neighbouring pairs of qubits."""
+        return self in (Term.PAIR_FLIP, Term.PAIR_RATE)
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return (-np.inf if self.is_rotation else 0.0, 1.0 if self.is_probability else np.inf)
+        """Its lowest and highest value."""
+        if self.is_rotation:
+            return (-np.inf, np.inf)
+        return (0.0, 1.0 if self.is_probability else np.inf)
 
 
-FLIPS, RATES, TURNS = slice(0, 3), slice(3, 6), slice(6, 9)
+# The columns of a physics array that make up a vector (x, y, z).
+FLIPS = slice(Term.FLIP_X.value, Term.FLIP_Z + 1)
+RATES = slice(Term.RATE_X.value, Term.RATE_Z + 1)
+TURNS = slice(Term.TURN_X.value, Term.TURN_Z + 1)
+
 CHANNELS: dict[str, type[Channel]] = {}
+"""Every channel by its name. Defining a subclass adds it."""
 
 
 def parameter(term: Term) -> Any:
-    """Declares a channel's parameter."""
+    """Declares a parameter in the body of a channel's class, as in `omega: Value = parameter(Term.TURN_X)`.
+
+    Args:
+        term: What the parameter stands for.
+
+    Returns:
+        A dataclass field whose default is None.
+    """
     return dataclasses.field(default=None, metadata={"term": term})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Channel:
-    """The base of all channels."""
+    """The base of all channels. A subclass is a frozen dataclass with a `name`, whose fields come from `parameter`.
+
+    Each parameter is one number for all qubits, a list with one for each, or None. None means 0 in simulation, and
+    unknown in estimation.
+
+    Attributes:
+        name: What `parse` and the command line's `--channel` call it.
+    """
 
     name: ClassVar[str]
 
@@ -65,34 +113,44 @@ class Channel:
             CHANNELS.setdefault(cls.name, cls)
 
     def __post_init__(self) -> None:
-        for name, term in terms_of(self).items():
-            if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, _checked(name, term, value))
-        lengths = {len(value) for value in self.values.values() if isinstance(value, tuple)}
-        if len(lengths) > 1:
-            raise InputError(f"the lists of values for {self.name} differ in length: {listing(sorted(lengths))}.")
-        by_term = {terms_of(self)[name]: np.array(value) for name, value in self.values.items()}
-        total = np.max(sum(by_term.get(term, 0.0) for term in (Term.FLIP_X, Term.FLIP_Y, Term.FLIP_Z)))
-        if total > 1 + 1e-12:
-            raise InputError(f"the probabilities of X, Y and Z add up to {total:g}, which is more than 1.")
+        terms = terms_of(self)
+        for name, value in self.values.items():
+            object.__setattr__(self, name, _checked(name, terms[name], value))
+        _check_lengths(self)
+        _check_total_probability(self)
 
     @staticmethod
     def parse(name: str, /, **values: Value) -> Channel:
-        """The channel that the command line's `--channel` names.
+        """Makes the channel that the command line's `--channel` names.
 
-        >>> Channel.parse("bitflip", omega=1)
-        BitFlip(omega=1.0, gamma=None)
+        Args:
+            name: bitflip, flips, pairflips, pairflips_rates, pauli, lindblad, or that of a subclass of yours.
+                `pairflips` with rates for its values means `pairflips_rates`.
+            **values: Its parameters, in the units that its class gives.
+
+        Returns:
+            The channel with those values.
+
+        Raises:
+            InputError: There is no such channel or parameter, or a value is out of range.
+
+        Examples:
+            >>> Channel.parse("bitflip", omega=1)
+            BitFlip(omega=1.0, gamma=None)
         """
-        return with_values(channel_class(name, values)(), values)
+        blank = channel_class(name, values)()
+        return with_values(blank, values)
 
     @property
     def parameters(self) -> tuple[str, ...]:
+        """The names of all its parameters, whether set or not."""
         return tuple(terms_of(self))
 
     @property
     def values(self) -> dict[str, Any]:
-        """The parameters that are set."""
-        return {name: value for name in terms_of(self) if (value := getattr(self, name)) is not None}
+        """The parameters that are set, by name: a float each, or a tuple with one for each qubit."""
+        everything = {name: getattr(self, name) for name in terms_of(self)}
+        return {name: value for name, value in everything.items() if value is not None}
 
 
 def terms_of(channel: Channel) -> dict[str, Term]:
@@ -108,26 +166,60 @@ def with_values(channel: Channel, values: Mapping[str, Value]) -> Channel:
 
 
 def _checked(name: str, term: Term, value: Any) -> float | tuple[float, ...]:
+    """The value as a float, or as a tuple of them if it is a list by qubit."""
     try:
         numbers = np.array(value, float, ndmin=1)
     except (TypeError, ValueError):
         numbers = np.array([np.nan])
     low, high = term.bounds
-    if (
-        numbers.ndim > 1
-        or not numbers.size
-        or not ((abs(numbers) < 1e100) & (low <= numbers) & (numbers <= high)).all()
-    ):
-        kind = "a finite number" if term.is_rotation else "between 0 and 1" if term.is_probability else "0 or more"
-        raise InputError(f"{name} must be {kind}, not {value!r}.")
-    if term.is_pair and numbers.size > 1:
+    is_allowed = (abs(numbers) < limits.LARGEST_NUMBER) & (low <= numbers) & (numbers <= high)
+    if numbers.ndim > 1 or not numbers.size or not is_allowed.all():
+        raise InputError(f"{name} must be {_range_in_words(term)}, not {value!r}.")
+    if numbers.size == 1:
+        return float(numbers[0])
+    if term.is_pair:
         raise InputError(f"{name} belongs to pairs of qubits, and takes one value for them all.")
-    return float(numbers[0]) if numbers.size == 1 else tuple(numbers.tolist())
+    return tuple(numbers.tolist())
+
+
+def _range_in_words(term: Term) -> str:
+    if term.is_rotation:
+        return "a finite number"
+    return "between 0 and 1" if term.is_probability else "0 or more"
+
+
+def _check_lengths(channel: Channel) -> None:
+    lengths = {len(value) for value in channel.values.values() if isinstance(value, tuple)}
+    if len(lengths) > 1:
+        raise InputError(f"the lists of values for {channel.name} differ in length: {listing(sorted(lengths))}.")
+
+
+def _check_total_probability(channel: Channel) -> None:
+    terms = terms_of(channel)
+    by_term = {terms[name]: np.array(value) for name, value in channel.values.items()}
+    by_qubit = sum(by_term.get(term, 0.0) for term in (Term.FLIP_X, Term.FLIP_Y, Term.FLIP_Z))
+    total = np.max(by_qubit)
+    if total > 1 + _ROUNDING:
+        raise InputError(f"the probabilities of X, Y and Z add up to {total:g}, which is more than 1.")
 
 
 @dataclass(frozen=True, kw_only=True)
 class BitFlip(Channel):
-    """Rotation about x at rate omega, and flips at rate gamma: P = ½(1 − exp(−4γτ) cos ωτ)."""
+    """Rotation about x and X flips, at once. A qubit flips with probability ½(1 − exp(−4γτ) cos ωτ).
+
+    Each parameter is one number, a list by qubit, or None: 0 in simulation, and unknown in estimation.
+
+    Args:
+        omega: The rate of rotation ω, in radians per unit of time.
+        gamma: The rate of flips γ, per unit of time.
+
+    Raises:
+        InputError: A value is not finite, `gamma` is negative, or the lists differ in length.
+
+    Examples:
+        >>> BitFlip(omega=[0.9, 1.0, 1.1]).values
+        {'omega': (0.9, 1.0, 1.1)}
+    """
 
     name = "bitflip"
     omega: Value = parameter(Term.TURN_X)
@@ -136,7 +228,15 @@ class BitFlip(Channel):
 
 @dataclass(frozen=True, kw_only=True)
 class Flips(Channel):
-    """X with probability p."""
+    """Independent X flips, whatever the round's length.
+
+    Args:
+        p: The probability of X in a round. It is one number, a list by qubit, or None: 0 in simulation, and unknown in
+            estimation.
+
+    Raises:
+        InputError: It is not between 0 and 1.
+    """
 
     name = "flips"
     p: Value = parameter(Term.FLIP_X)
@@ -144,7 +244,17 @@ class Flips(Channel):
 
 @dataclass(frozen=True, kw_only=True)
 class PairFlips(Channel):
-    """X with probability p, and XX on each neighbouring pair with probability q."""
+    """X flips of single qubits and of neighbouring pairs, whatever the round's length.
+
+    A parameter that is None is 0 in simulation, and unknown in estimation.
+
+    Args:
+        p: The probability of X on a qubit in a round: one number, or a list by qubit.
+        q: The probability of XX on each neighbouring pair in a round: one number.
+
+    Raises:
+        InputError: A value is not between 0 and 1, or `q` is a list.
+    """
 
     name = "pairflips"
     p: Value = parameter(Term.FLIP_X)
@@ -153,7 +263,17 @@ class PairFlips(Channel):
 
 @dataclass(frozen=True, kw_only=True)
 class PairFlipRates(Channel):
-    """`PairFlips` by rates: p = ½(1 − exp(−4γτ)), and q likewise from gamma_pair."""
+    """`PairFlips` by rates: p = ½(1 − exp(−4γτ)), and q likewise from `gamma_pair`.
+
+    A parameter that is None is 0 in simulation, and unknown in estimation.
+
+    Args:
+        gamma: The rate of X on a qubit, per unit of time: one number, or a list by qubit.
+        gamma_pair: The rate of XX on each neighbouring pair, per unit of time: one number.
+
+    Raises:
+        InputError: A value is negative or not finite, or `gamma_pair` is a list.
+    """
 
     name = "pairflips_rates"
     gamma: Value = parameter(Term.RATE_X)
@@ -162,7 +282,21 @@ class PairFlipRates(Channel):
 
 @dataclass(frozen=True, kw_only=True)
 class Pauli(Channel):
-    """X, Y or Z with probability px, py or pz, then a rotation by the vector ωτ."""
+    """X, Y or Z with fixed probabilities, then a rotation by the vector ωτ.
+
+    Each parameter is one number, a list by qubit, or None: 0 in simulation, and unknown in estimation.
+
+    Args:
+        px: The probability of X in a round.
+        py: The probability of Y in a round.
+        pz: The probability of Z in a round.
+        omega_x: The rate of rotation about x, in radians per unit of time.
+        omega_y: The rate of rotation about y, in radians per unit of time.
+        omega_z: The rate of rotation about z, in radians per unit of time.
+
+    Raises:
+        InputError: A value is out of range, the probabilities add up to more than 1, or the lists differ in length.
+    """
 
     name = "pauli"
     px: Value = parameter(Term.FLIP_X)
@@ -175,7 +309,21 @@ class Pauli(Channel):
 
 @dataclass(frozen=True, kw_only=True)
 class Lindblad(Channel):
-    """Rotation by the vector ω and flips about each axis, at once."""
+    """Rotation and flips about each axis, at once: dρ/dt = −i[½ ω·σ, ρ] + 2 Σ γ_j (σ_j ρ σ_j − ρ).
+
+    Each parameter is one number, a list by qubit, or None: 0 in simulation, and unknown in estimation.
+
+    Args:
+        gamma_x: The rate of X flips, per unit of time.
+        gamma_y: The rate of Y flips, per unit of time.
+        gamma_z: The rate of Z flips, per unit of time.
+        omega_x: The rate of rotation about x, in radians per unit of time.
+        omega_y: The rate of rotation about y, in radians per unit of time.
+        omega_z: The rate of rotation about z, in radians per unit of time.
+
+    Raises:
+        InputError: A value is not finite, a rate of flips is negative, or the lists differ in length.
+    """
 
     name = "lindblad"
     gamma_x: Value = parameter(Term.RATE_X)
@@ -188,12 +336,14 @@ class Lindblad(Channel):
 
 def channel_class(name: str, mentioned: Iterable[str] = ()) -> type[Channel]:
     """The class of a named channel. `pairflips` goes by rates if a rate is mentioned and no probability of its own."""
-    name, named = name.strip().lower(), set(mentioned)
+    name = name.strip().lower()
+    named = set(mentioned)
     if name not in CHANNELS:
-        raise InputError(f"{name[:60]!r} is no channel. Choose from {', '.join(CHANNELS)}.")
+        raise InputError(f"{name[:QUOTED]!r} is no channel. Choose from {', '.join(CHANNELS)}.")
     by_rates = "gamma_pair" in named or ("gamma" in named and not named & {"p", "q", "omega"})
     return PairFlipRates if name == "pairflips" and by_rates else CHANNELS[name]
 
 
 def as_channel(channel: Channel | str) -> Channel:
+    """The channel itself, or the one with this name and no values."""
     return channel if isinstance(channel, Channel) else Channel.parse(channel)

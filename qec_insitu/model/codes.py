@@ -6,16 +6,19 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.errors import InputError, whole
-from qec_insitu.model.surface import plaquettes
+from qec_insitu.errors import QUOTED, InputError, whole
+from qec_insitu.model.surface import Plaquette, plaquettes
 
 PAULIS = "IXYZ"
 """Paulis are numbered in this order, which makes their product an XOR."""
+PAULI_I, PAULI_X, PAULI_Y, PAULI_Z = range(len(PAULIS))
+ERRORS = (PAULI_X, PAULI_Y, PAULI_Z)
 
 _CODES_KEPT = 8
 """How many codes keep their arrays. Loops ask for one code's again and again, and the largest take 16 MB."""
@@ -31,10 +34,24 @@ _NAMED = {
 class Code:
     """A list of commuting stabilizers. A syndrome has one bit for each, first stabilizer first.
 
-    >>> Code.repetition(3).stabilizers
-    ('ZZI', 'IZZ')
-    >>> Code(["ZZI", "IZZ"]) == Code.parse("repetition:3")
-    True
+    Args:
+        stabilizers: Words of I, X, Y and Z with a letter for each qubit, as text or as `stim.PauliString`; or one
+            text with commas between them.
+        name: What messages and results call it. By default, its stabilizers.
+
+    Attributes:
+        stabilizers: The words, in capitals. Codes are equal if these are.
+        name: What messages and results call it.
+
+    Raises:
+        InputError: There is no stabilizer, one is no such word, two differ in length or do not commute, or the code
+            is past the limit on size.
+
+    Examples:
+        >>> Code.repetition(3).stabilizers
+        ('ZZI', 'IZZ')
+        >>> Code(["ZZI", "IZZ"]) == Code.parse("repetition:3")
+        True
     """
 
     stabilizers: tuple[str, ...]
@@ -42,88 +59,153 @@ class Code:
 
     def __init__(self, stabilizers: Iterable[object], *, name: str = "") -> None:
         listed = stabilizers.split(",") if isinstance(stabilizers, str) else stabilizers
-        words = tuple(str(word).strip().upper().removeprefix("+").replace("_", "I") for word in listed)
+        words = tuple(map(_as_word, listed))
         object.__setattr__(self, "stabilizers", words)
         object.__setattr__(self, "name", name or ",".join(words))
-        self._check()
+        _check_size(self)
+        _check_words(self)
+        _check_commutation(self)
 
     @classmethod
     def repetition(cls, qubits: int) -> Code:
-        """The bit-flip code on a line of qubits."""
-        n = whole("a repetition code's length", qubits, 2)
-        limits.CODE_QUBITS.check(n, f"repetition:{n}")
-        return cls(("I" * q + "ZZ" + "I" * (n - q - 2) for q in range(n - 1)), name=f"repetition:{n}")
+        """Makes the bit-flip code on a line of qubits.
+
+        Args:
+            qubits: The line's length.
+
+        Returns:
+            The code with ZZ on each neighbouring pair.
+
+        Raises:
+            InputError: The length is below 2, or past the limit.
+        """
+        length = whole("a repetition code's length", qubits, least=2)
+        name = f"repetition:{length}"
+        limits.CODE_QUBITS.check(length, name)
+        words = (("I" * first + "ZZ").ljust(length, "I") for first in range(length - 1))
+        return cls(words, name=name)
 
     @classmethod
     def surface(cls, dx: int, dz: int | None = None) -> Code:
-        """The rotated surface code of distance `dx` against X errors and `dz` (by default `dx`) against Z errors."""
-        dx, dz = (whole("a surface code's distance", d, 2) for d in (dx, dx if dz is None else dz))
+        """Makes a rotated surface code.
+
+        Args:
+            dx: Its distance against X errors.
+            dz: Its distance against Z errors. By default, `dx`.
+
+        Returns:
+            The code on `dx` rows of `dz` data qubits, numbered row by row.
+
+        Raises:
+            InputError: A distance is below 2, or the qubits are past the limit.
+        """
+        dx = whole("a surface code's distance", dx, least=2)
+        dz = dx if dz is None else whole("a surface code's distance", dz, least=2)
         name = f"surface:{dx}x{dz}"
         limits.CODE_QUBITS.check(dx * dz, name)
-        checks = plaquettes(dx, dz)
-        return cls(("".join(c.pauli if q in c.corners else "I" for q in range(dx * dz)) for c in checks), name=name)
+        return cls((_plaquette_word(plaquette, dx * dz) for plaquette in plaquettes(dx, dz)), name=name)
 
     @classmethod
     def five_qubit(cls) -> Code:
+        """Makes the [[5, 1, 3]] code, the smallest that corrects any error on one qubit."""
         return cls.parse("five_qubit")
 
     @classmethod
     def steane(cls) -> Code:
+        """Makes Steane's [[7, 1, 3]] code, with its X stabilizers first."""
         return cls.parse("steane")
 
     @classmethod
     def shor(cls) -> Code:
+        """Makes Shor's [[9, 1, 3]] code, with its Z stabilizers first."""
         return cls.parse("shor")
 
     @classmethod
     def parse(cls, text: str) -> Code:
-        """The code that the command line's `--code` names."""
+        """Makes the code that the command line's `--code` names.
+
+        Args:
+            text: repetition:N, five_qubit, steane, shor, surface:D, surface:DXxDZ, or stabilizers such as ZZI,IZZ.
+
+        Returns:
+            The code.
+
+        Raises:
+            InputError: The text is none of those, or gives no valid code.
+        """
         name = text.strip().lower().replace("five-qubit", "five_qubit")
         if name in _NAMED:
             return cls(_NAMED[name], name=name)
-        if match := re.fullmatch(r"repetition:([0-9]{1,18})", name):
-            return cls.repetition(int(match[1]))
-        if match := re.fullmatch(r"surface:([0-9]{1,9})(?:x([0-9]{1,9}))?", name):
-            return cls.surface(int(match[1]), int(match[2] or match[1]))
+        if match := re.fullmatch(r"repetition:(?P<length>[0-9]{1,18})", name):
+            return cls.repetition(int(match["length"]))
+        if match := re.fullmatch(r"surface:(?P<dx>[0-9]{1,9})(x(?P<dz>[0-9]{1,9}))?", name):
+            return cls.surface(int(match["dx"]), int(match["dz"] or match["dx"]))
         if re.fullmatch(r"[-+ixyz_, ]+", name):
             return cls(name)
         raise InputError(
-            f"{text[:60]!r} is no code. Give repetition:N, {', '.join(_NAMED)}, surface:D, surface:DXxDZ, "
+            f"{text[:QUOTED]!r} is no code. Give repetition:N, {', '.join(_NAMED)}, surface:D, surface:DXxDZ, "
             "or stabilizers such as ZZI,IZZ."
         )
 
     @property
     def qubits(self) -> int:
+        """The number of data qubits."""
         return len(self.stabilizers[0])
-
-    def _check(self) -> None:
-        if not self.stabilizers:
-            raise InputError("a code needs at least one stabilizer.")
-        limits.CODE_QUBITS.check(self.qubits, "the code")
-        if len(self.stabilizers) > 2 * limits.CODE_QUBITS.most:
-            raise InputError(f"the code has {len(self.stabilizers):,} stabilizers, more than twice the qubit limit.")
-        for word in self.stabilizers:
-            if not re.fullmatch("I*[XYZ][IXYZ]*", word):
-                raise InputError(
-                    f"the stabilizer {word[:60]!r} is not a word of I, X, Y and Z, unsigned and not all I."
-                )
-            if len(word) != self.qubits:
-                raise InputError(f"the stabilizers {self.stabilizers[0]} and {word} differ in length.")
-        x, z = (np.isin(pauli_numbers(self), kinds).astype(np.float32) for kinds in ((1, 2), (2, 3)))
-        overlap = (x @ z.T).astype(np.int32)
-        for first, second in np.argwhere((overlap + overlap.T) & 1)[:1]:
-            raise InputError(
-                f"the stabilizers {self.stabilizers[first]} and {self.stabilizers[second]} do not commute."
-            )
 
     def __repr__(self) -> str:
         return f"Code.parse({self.name!r})"
 
 
-def rectangle_of(code: Code) -> tuple[int, int] | None:
+def _as_word(stabilizer: object) -> str:
+    """Stim writes ZZI as +ZZ_."""
+    return str(stabilizer).strip().upper().removeprefix("+").replace("_", "I")
+
+
+def _plaquette_word(plaquette: Plaquette, qubits: int) -> str:
+    return "".join(plaquette.pauli if qubit in plaquette.corners else "I" for qubit in range(qubits))
+
+
+def _check_size(code: Code) -> None:
+    if not code.stabilizers:
+        raise InputError("a code needs at least one stabilizer.")
+    limits.CODE_QUBITS.check(code.qubits, "the code")
+    if len(code.stabilizers) > 2 * limits.CODE_QUBITS.most:
+        raise InputError(f"the code has {len(code.stabilizers):,} stabilizers, more than twice the qubit limit.")
+
+
+def _check_words(code: Code) -> None:
+    for word in code.stabilizers:
+        if not re.fullmatch("I*[XYZ][IXYZ]*", word):
+            raise InputError(
+                f"the stabilizer {word[:QUOTED]!r} is not a word of I, X, Y and Z, unsigned and not all I."
+            )
+        if len(word) != code.qubits:
+            raise InputError(f"the stabilizers {code.stabilizers[0]} and {word} differ in length.")
+
+
+def _check_commutation(code: Code) -> None:
+    """Two stabilizers commute if x·z′ + z·x′ is even. The products are in floats, which BLAS multiplies quickly."""
+    paulis = pauli_numbers(code)
+    x = np.isin(paulis, (PAULI_X, PAULI_Y)).astype(np.float32)
+    z = np.isin(paulis, (PAULI_Y, PAULI_Z)).astype(np.float32)
+    overlap = (x @ z.T).astype(np.int32)
+    anticommuting = np.argwhere((overlap + overlap.T) & 1)
+    if len(anticommuting):
+        first, second = anticommuting[0]
+        raise InputError(f"the stabilizers {code.stabilizers[first]} and {code.stabilizers[second]} do not commute.")
+
+
+class Rectangle(NamedTuple):
+    """A surface code's distances against X errors and against Z errors."""
+
+    dx: int
+    dz: int
+
+
+def rectangle_of(code: Code) -> Rectangle | None:
     """A surface code's two distances, or None for any other code."""
-    match = re.fullmatch(r"surface:(\d+)x(\d+)", code.name)
-    return (int(match[1]), int(match[2])) if match else None
+    match = re.fullmatch(r"surface:(?P<dx>\d+)x(?P<dz>\d+)", code.name)
+    return Rectangle(int(match["dx"]), int(match["dz"])) if match else None
 
 
 @lru_cache(maxsize=_CODES_KEPT)
@@ -138,10 +220,11 @@ def error_syndromes(code: Code) -> Array:
     """[qubit, Pauli, stabilizer]: whether that error anticommutes with that stabilizer."""
     error = np.arange(len(PAULIS), dtype=np.uint8)[:, None]
     check = pauli_numbers(code).T[:, None, :]
-    return (error != 0) & (check != 0) & (error != check)
+    return (error != PAULI_I) & (check != PAULI_I) & (error != check)
 
 
 def as_code(code: Code | str) -> Code:
+    """The code itself, or the one with this name."""
     return code if isinstance(code, Code) else Code.parse(code)
 
 
@@ -157,14 +240,20 @@ def syndrome_texts(bits: Array) -> list[str]:
 
 def syndrome_bits(texts: Iterable[str], width: int) -> Array:
     """The inverse of `syndrome_texts`."""
-    return np.frombuffer("".join(texts).encode(), np.uint8).reshape(-1, width) & 1
+    return np.frombuffer("".join(texts).encode(), np.uint8).reshape(-1, width) & 1  # "0" is even, and "1" odd.
 
 
 def syndrome_numbers(bits: Array) -> Array:
     """Rows of bits as their place in `all_syndromes`."""
-    return bits @ (1 << np.arange(bits.shape[-1] - 1, -1, -1))
+    return bits @ (1 << _bit_places(bits.shape[-1]))
 
 
 def all_syndromes(width: int) -> Array:
     """Every row of `width` bits, in counting order."""
-    return ((np.arange(1 << width)[:, None] >> np.arange(width - 1, -1, -1)) & 1).astype(np.uint8)
+    numbers = np.arange(1 << width)[:, None]
+    return ((numbers >> _bit_places(width)) & 1).astype(np.uint8)
+
+
+def _bit_places(width: int) -> Array:
+    """The first stabilizer has the most significant bit, so that a syndrome's text is its number in binary."""
+    return np.arange(width - 1, -1, -1)

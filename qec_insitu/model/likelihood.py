@@ -1,6 +1,9 @@
 """The syndrome likelihood of any stabilizer code under any channel, for many parameter values at once."""
 
+from __future__ import annotations
+
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +11,7 @@ from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.errors import warn
 from qec_insitu.model.channels import TURNS, Channel
-from qec_insitu.model.codes import Code, pauli_numbers, syndrome_numbers
+from qec_insitu.model.codes import ERRORS, Code, pauli_numbers, syndrome_numbers
 from qec_insitu.model.coherence import Coherences, check_exact_size
 from qec_insitu.model.physics import has_pairs, rotation_axes
 from qec_insitu.model.qubit import bloch_matrices, pair_errors, pauli_errors
@@ -16,11 +19,35 @@ from qec_insitu.model.settings import Settings
 from qec_insitu.model.trellis import Trellis
 
 _TABLE_STABILIZERS = 10
+"""A table of all syndromes doubles with each stabilizer. Beyond this, the syndromes that occur are scored singly."""
 _WINDOW = 6
+"""The stabilizers in a window. Wider windows see longer correlations, and have fewer rounds for each syndrome."""
+_SMALLEST_EXPECTED = 1e-15
+"""A floor under the probabilities that a χ² divides by, since the twirl may rule a syndrome out."""
 DETECTABLE = 9.0
 """The χ² between exact and twirled probabilities at which data tell them apart: three standard deviations."""
 
 _coherences = lru_cache(maxsize=16)(Coherences)
+
+# A pair's outcomes are laid out like a qubit's, with XX in the place of X.
+_PAIR_UNTOUCHED = np.array([1.0, 0, 0, 0])
+_PAIR_FLIPPED = np.array([0, 1.0, 0, 0])
+
+
+class Window(NamedTuple):
+    """A run of a code's stabilizers, as a small code of its own."""
+
+    start: int
+    likelihood: Likelihood
+
+
+class TwirlDistance(NamedTuple):
+    """How far the Pauli twirl is from the whole channel."""
+
+    chi2: Array
+    """[setting]: the χ² that one round holds against the twirl."""
+    largest: float
+    """The largest error in a syndrome's probability."""
 
 
 class Likelihood:
@@ -29,7 +56,8 @@ class Likelihood:
     def __init__(self, code: Code, channel: Channel, exact: bool = False) -> None:
         if exact:
             check_exact_size(code)
-        self.code, self.channel = code, channel
+        self.code = code
+        self.channel = channel
         self.exact = exact and bool(rotation_axes(channel))
         self.trellis = Trellis(code, has_pairs(channel))
 
@@ -39,13 +67,14 @@ class Likelihood:
         return len(self.code.stabilizers) <= _TABLE_STABILIZERS
 
     @cached_property
-    def windows(self) -> list[tuple[int, "Likelihood"]]:
-        """Overlapping runs of stabilizers, each a small code itself, and where they start. A small code is its own."""
+    def windows(self) -> list[Window]:
+        """Runs of stabilizers that overlap by half, each small enough to tabulate. A small code is its own window."""
         if self.tabulated:
-            return [(0, self)]
-        stabilizers, last = self.code.stabilizers, len(self.code.stabilizers) - _WINDOW
+            return [Window(0, self)]
+        stabilizers = self.code.stabilizers
+        last = len(stabilizers) - _WINDOW
         starts = [*range(0, last, _WINDOW // 2), last]
-        return [(start, Likelihood(Code(stabilizers[start : start + _WINDOW]), self.channel)) for start in starts]
+        return [Window(start, Likelihood(Code(stabilizers[start : start + _WINDOW]), self.channel)) for start in starts]
 
     def errors(self, physics: Array, settings: Settings) -> Array:
         """[model, setting, column, outcome], as the trellis takes them."""
@@ -53,10 +82,11 @@ class Likelihood:
         if not has_pairs(self.channel):
             return errors
         pair = pair_errors(physics, settings)[..., None, None]
-        return np.concatenate([errors, np.array([1.0, 0, 0, 0]) + pair * np.array([-1.0, 1, 0, 0])], axis=2)
+        pair_column = _PAIR_UNTOUCHED + pair * (_PAIR_FLIPPED - _PAIR_UNTOUCHED)
+        return np.concatenate([errors, pair_column], axis=2)
 
     def table(self, physics: Array, settings: Settings) -> Array:
-        """[model, setting, syndrome]."""
+        """[model, setting, syndrome]: the probability of every syndrome."""
         table = self.trellis.table(self.errors(physics, settings))
         return np.maximum(table + self.twirl_error(physics, settings), 0) if self.exact else table
 
@@ -77,23 +107,29 @@ class Likelihood:
         size = max(self.code.qubits, len(self.code.stabilizers))
         return bool(rotation_axes(self.channel)) and not self.exact and size <= limits.EXACT_QUBITS.most
 
-    def twirl_distance(self, physics: Array, settings: Settings) -> tuple[Array, float]:
-        """The χ² that one round at each setting holds against the twirl, and the largest error in a probability."""
+    def twirl_distance(self, physics: Array, settings: Settings) -> TwirlDistance:
+        """For one model's physics[qubit, Term]. Where it cannot be worked out it is given as 0, with a warning."""
         if not self.twirl_is_checkable:
-            # Coherences need two kinds of Pauli on some qubit; a repetition code of any length has none.
-            kinds = sum((pauli_numbers(self.code) == pauli).any(axis=0) for pauli in (1, 2, 3))
-            if not self.exact and np.max(kinds) > 1 and (physics[:, TURNS] != settings.omega_c).any():
+            if not self.exact and _can_have_coherences(self.code) and (physics[:, TURNS] != settings.omega_c).any():
                 warn(f"{self.code.name} is too large to work out how far the Pauli twirl is from a coherent rotation.")
-            return np.zeros(len(settings)), 0.0
-        error = self.twirl_error(physics[None], settings)[0]
-        twirled = self.table(physics[None], settings)[0]
-        return (error**2 / np.maximum(twirled, 1e-15)).sum(axis=1), float(abs(error).max())
+            return TwirlDistance(np.zeros(len(settings)), 0.0)
+        (error,) = self.twirl_error(physics[None], settings)
+        (twirled,) = self.table(physics[None], settings)
+        chi2 = (error**2 / np.maximum(twirled, _SMALLEST_EXPECTED)).sum(axis=1)
+        return TwirlDistance(chi2, float(abs(error).max()))
 
     def warn_of_twirl(self, physics: Array, settings: Settings, rounds: Array | int) -> None:
         """Warns if so many rounds at each setting can tell the twirl from the whole channel."""
-        distance, largest = self.twirl_distance(physics, settings)
-        if (chi2 := float((distance * rounds).sum())) > DETECTABLE:
+        distance = self.twirl_distance(physics, settings)
+        chi2 = float((distance.chi2 * rounds).sum())
+        if chi2 > DETECTABLE:
             warn(
-                f"the Pauli twirl is off by up to {largest:.2g} in a syndrome's probability here, which is "
+                f"the Pauli twirl is off by up to {distance.largest:.2g} in a syndrome's probability here, which is "
                 f"{chi2**0.5:.1f} standard deviations at this many rounds. --exact keeps the coherences."
             )
+
+
+def _can_have_coherences(code: Code) -> bool:
+    """They need two kinds of Pauli on some qubit. A repetition code of any length has none."""
+    kinds_by_qubit = sum((pauli_numbers(code) == pauli).any(axis=0) for pauli in ERRORS)
+    return bool(np.max(kinds_by_qubit) > 1)

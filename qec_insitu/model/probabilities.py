@@ -15,25 +15,36 @@ from qec_insitu.model.settings import Rotation, Settings
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
 
+_NEGLIGIBLE_CHI2 = 1e-12
+"""A χ² a round below this gets no warning: it would take some 10¹³ rounds to show."""
+
 
 @dataclass(frozen=True, repr=False)
 class Probabilities(Result):
-    """The probability of each syndrome, and the risk of an uncorrectable round."""
+    """The probability of each syndrome, and the risk of an uncorrectable round.
+
+    Attributes:
+        probabilities: For each syndrome, as text and in counting order, its probability.
+        risk: The probability that more qubits err in a round than the code is sure to correct.
+    """
 
     probabilities: dict[str, float]
     risk: float
 
     @property
     def finding(self) -> str:
-        trivial = next(iter(self.probabilities.values()))
-        return f"A round is uncorrectable with probability {self.risk:.4g}, and silent with probability {trivial:.4g}."
+        """The result in one sentence."""
+        silent = next(iter(self.probabilities.values()))
+        return f"A round is uncorrectable with probability {self.risk:.4g}, and silent with probability {silent:.4g}."
 
     def _columns(self) -> Columns:
         return {"syndrome": list(self.probabilities), "probability": list(self.probabilities.values())}
 
     def _brief(self) -> Columns:
-        rows = sorted(self.probabilities.items(), key=lambda row: -float(f"{row[1]:.12g}"))
-        return {"syndrome": [s for s, _ in rows], "probability": [f"{p:.8g}" for _, p in rows]}
+        # Rounded, so that probabilities that differ only in their last bits keep their syndromes' order.
+        rounded = {syndrome: float(f"{p:.12g}") for syndrome, p in self.probabilities.items()}
+        likeliest = sorted(rounded, key=lambda syndrome: -rounded[syndrome])
+        return {"syndrome": likeliest, "probability": [f"{self.probabilities[s]:.8g}" for s in likeliest]}
 
     def _panels(self) -> list[Panel]:
         from qec_insitu.model.figures import syndrome_panels
@@ -47,23 +58,42 @@ class Probabilities(Result):
 def probs(
     code: Code | str, channel: Channel | str, *, tau: float | None = None, omega_c: Rotation = 0.0, exact: bool = False
 ) -> Probabilities:
-    """The analytic likelihood of one round. `exact` keeps the channel's coherences; the risk is always the twirl's.
+    """Works out the likelihood of one round, and its risk.
 
-    >>> from qec_insitu import BitFlip
-    >>> round(probs("repetition:3", BitFlip(omega=1, gamma=0.01), tau=0.718).probabilities["00"], 8)
-    0.65164947
+    Args:
+        code: The code, or its name.
+        channel: The channel, or its name. A parameter that is not set is 0.
+        tau: The round's length, in any one unit of time. Only a channel that depends on it needs it.
+        omega_c: The counter-rotation, in radians per unit of time: a number or a list by qubit, about x; or rows of
+            (x, y, z), one for all qubits or one for each.
+        exact: Whether to keep the channel's coherences, instead of its Pauli twirl. The risk is always the twirl's.
+
+    Returns:
+        The probability of each syndrome, and the risk.
+
+    Raises:
+        InputError: `tau` is needed and missing, a list does not fit the code's qubits, or the code is too large to
+            list its syndromes, to find its distance or to be exact.
+
+    Examples:
+        >>> from qec_insitu import BitFlip
+        >>> round(probs("repetition:3", BitFlip(omega=1, gamma=0.01), tau=0.718).probabilities["00"], 8)
+        0.65164947
     """
-    code, channel = as_code(code), as_channel(channel)
-    likelihood, physics = Likelihood(code, channel, exact), physics_of(channel, code.qubits)
-    settings = Settings.one(tau, omega_c).acting_on(channel, code.qubits)
-    table = likelihood.table(physics[None], settings)[0, 0]
-    (chi2,), largest = likelihood.twirl_distance(physics, settings)
-    if chi2 > 1e-12:
+    code = as_code(code)
+    channel = as_channel(channel)
+    likelihood = Likelihood(code, channel, exact)
+    physics = physics_of(channel, code.qubits)
+    setting = Settings.one(tau, omega_c).acting_on(channel, code.qubits)
+    table = likelihood.table(physics[None], setting)[0, 0]
+
+    (chi2,), largest = likelihood.twirl_distance(physics, setting)
+    if chi2 > _NEGLIGIBLE_CHI2:
         warn(
             f"the Pauli twirl is off by up to {largest:.2g} in a syndrome's probability here, which shows after about "
             f"{DETECTABLE / chi2:.2g} rounds. --exact keeps the coherences."
         )
-    texts = syndrome_texts(all_syndromes(len(code.stabilizers)))
-    return Probabilities(
-        dict(zip(texts, table.tolist(), strict=True)), float(risk(code, physics[None], settings)[0, 0])
-    )
+
+    syndromes = syndrome_texts(all_syndromes(len(code.stabilizers)))
+    probabilities = dict(zip(syndromes, table.tolist(), strict=True))
+    return Probabilities(probabilities, float(risk(code, physics[None], setting)[0, 0]))

@@ -6,10 +6,11 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from qec_insitu import limits
 from qec_insitu.arrays import Array, distinct
 from qec_insitu.errors import InputError
 from qec_insitu.model.channels import Channel
@@ -18,7 +19,11 @@ from qec_insitu.model.physics import is_timed, rotation_axes
 Rotation: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]] | Array
 """A counter-rotation: one about x for all qubits, a list by qubit, or rows (x, y, z), one for all or one for each."""
 
-CONTROL_COLUMN = re.compile(r"tau|omega_c([xyz]?)(?:_([0-9]{1,6}))?")
+CONTROL_COLUMN = re.compile(r"tau|omega_c(?P<axis>[xyz]?)(?:_(?P<qubit>[0-9]{1,6}))?")
+"""What records call a control. With no axis it is about x, and with no qubit it is for all."""
+
+_AXES = "xyz"
+_ABOUT_X = np.array([1.0, 0.0, 0.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +36,20 @@ class Settings:
     """[setting, qubit, axis], with one qubit standing for all if they share a control."""
 
     def __post_init__(self) -> None:
-        if (bad := (self.tau < 0) | (self.tau > 1e100)).any():
-            raise InputError(f"tau must be 0 or more, and finite, not {self.tau[bad][0]:g}.")
-        if not (abs(self.omega_c) <= 1e100).all():
+        is_bad = (self.tau < 0) | (self.tau > limits.LARGEST_NUMBER)
+        if is_bad.any():
+            raise InputError(f"tau must be 0 or more, and finite, not {self.tau[is_bad][0]:g}.")
+        if not (abs(self.omega_c) <= limits.LARGEST_NUMBER).all():
             raise InputError("omega_c must be finite.")
 
     @classmethod
     def one(cls, tau: float | None, omega_c: Rotation = 0.0) -> Settings:
+        """A list of one setting."""
         rotation = _floats("omega_c", omega_c)
         if rotation.ndim < 2:
-            rotation = rotation.reshape(-1, 1) * np.array([1.0, 0.0, 0.0])
+            rotation = rotation.reshape(-1, 1) * _ABOUT_X
         length = _floats("tau", np.nan if tau is None else tau)
-        if rotation.ndim != 2 or rotation.shape[1] != 3 or length.size != 1:
+        if rotation.ndim != 2 or rotation.shape[1] != len(_AXES) or length.size != 1:
             raise InputError("a round takes one tau; omega_c is a number, a list by qubit, or rows of (x, y, z).")
         return cls(length.reshape(1), rotation[None])
 
@@ -65,40 +72,36 @@ class Settings:
         size = max((len(values) for values in arrays.values()), default=1)
         if not size or any(values.shape not in ((1,), (size,)) for values in arrays.values()):
             raise InputError("controls must be lists of one length, with at least one setting.")
-        places = {name: _place(name, qubits) for name in arrays if name != "tau"}
-        omega_c = np.zeros((size, qubits if any(qubit is not None for qubit, _ in places.values()) else 1, 3))
-        given = np.zeros(omega_c.shape[1:], bool)
-        # A shared control of 0 says nothing, so it gives way to controls by qubit.
-        for name, (qubit, axis) in places.items():
-            where = (slice(None) if qubit is None else slice(qubit, qubit + 1), axis)
-            if qubit is None and not arrays[name].any():
-                continue
-            if (given[where] & (omega_c[:, *where] != arrays[name][:, None])).any():
-                raise InputError(f"{name} and another control set the same counter-rotation differently. Keep one.")
-            omega_c[:, *where], given[where] = arrays[name][:, None], True
-        return cls(np.broadcast_to(arrays.get("tau", np.nan), size).copy(), omega_c)
+        tau = np.broadcast_to(arrays.pop("tau", np.nan), size).copy()
+        return cls(tau, _rotations(arrays, size, qubits))
 
     @classmethod
     def join(cls, parts: Sequence[Settings]) -> Settings:
+        """The parts, one after another."""
         qubits = max(part.omega_c.shape[1] for part in parts)
-        rotations = [np.broadcast_to(part.omega_c, (len(part), qubits, 3)) for part in parts]
+        rotations = [np.broadcast_to(part.omega_c, (len(part), qubits, len(_AXES))) for part in parts]
         return cls(np.concatenate([part.tau for part in parts]), np.concatenate(rotations))
 
     def columns(self) -> dict[str, Array]:
-        """The inverse of `from_columns`."""
+        """The inverse of `from_columns`. A name has an axis or a qubit only where it needs one."""
         columns = {} if np.isnan(self.tau).all() else {"tau": self.tau}
         qubits = self.omega_c.shape[1]
-        for axis, letter in enumerate("xyz" if self.omega_c[..., 1:].any() else [""]):
+        is_about_x = not self.omega_c[..., 1:].any()
+        stems = ["omega_c"] if is_about_x else [f"omega_c{letter}" for letter in _AXES]
+        for axis, stem in enumerate(stems):
             for qubit in range(qubits):
-                columns[f"omega_c{letter}" + (f"_{qubit}" if qubits > 1 else "")] = self.omega_c[:, qubit, axis]
+                name = f"{stem}_{qubit}" if qubits > 1 else stem
+                columns[name] = self.omega_c[:, qubit, axis]
         return columns
 
     def label(self, index: int) -> str:
+        """One setting, for people to read."""
         return " ".join(f"{name}={values[index]:.4g}" for name, values in self.columns().items())
 
     def distinct(self) -> tuple[Settings, Array]:
         """The different settings, and which of them each one is."""
-        first, label = distinct(np.column_stack([self.tau, self.omega_c.reshape(len(self), -1)]) + 0.0)
+        rows = np.column_stack([self.tau, self.omega_c.reshape(len(self), -1)])
+        first, label = distinct(rows + 0.0)  # Rows are compared by their bytes, and adding 0 turns −0 into 0.
         return self[first], label
 
     def acting_on(self, channel: Channel, qubits: int) -> Settings:
@@ -107,8 +110,9 @@ class Settings:
             raise InputError(f"omega_c has {self.omega_c.shape[1]} values for {qubits} qubits.")
         if is_timed(channel) and np.isnan(self.tau).any():
             raise InputError(f"{channel.name} depends on the round's length: give tau.")
-        omega_c = self.omega_c if rotation_axes(channel) else np.zeros((len(self), 1, 3))
-        return Settings(self.tau if is_timed(channel) else np.ones(len(self)), omega_c)
+        tau = self.tau if is_timed(channel) else np.ones(len(self))
+        omega_c = self.omega_c if rotation_axes(channel) else np.zeros((len(self), 1, len(_AXES)))
+        return Settings(tau, omega_c)
 
     def __getitem__(self, index: Array | slice) -> Settings:
         return Settings(self.tau[index], self.omega_c[index])
@@ -124,10 +128,37 @@ def _floats(name: str, values: Any) -> Array:
         raise InputError(f"{name} must hold numbers, not {values!r}.") from None
 
 
-def _place(name: str, qubits: int) -> tuple[int | None, int]:
-    """The qubit (None for all) and the axis of a counter-rotation's column."""
-    if not (match := CONTROL_COLUMN.fullmatch(name)):
+class _Place(NamedTuple):
+    """What a column of counter-rotations sets."""
+
+    qubit: int | None
+    """None for all."""
+    axis: int
+
+
+def _place(name: str, qubits: int) -> _Place:
+    match = CONTROL_COLUMN.fullmatch(name)
+    if not match:
         raise InputError(f"{name!r} is no control. Use tau, omega_c, omega_cx, omega_cy, omega_cz or omega_c_QUBIT.")
-    if match[2] and int(match[2]) >= qubits:
-        raise InputError(f"{name} names qubit {int(match[2])}, and the qubits are 0 to {qubits - 1}.")
-    return int(match[2]) if match[2] else None, "xyz".index(match[1] or "x")
+    qubit = int(match["qubit"]) if match["qubit"] else None
+    if qubit is not None and qubit >= qubits:
+        raise InputError(f"{name} names qubit {qubit}, and the qubits are 0 to {qubits - 1}.")
+    return _Place(qubit, _AXES.index(match["axis"] or "x"))
+
+
+def _rotations(columns: Mapping[str, Array], size: int, qubits: int) -> Array:
+    """[setting, qubit, axis], from the columns of counter-rotations. Those that overlap must agree."""
+    places = {name: _place(name, qubits) for name in columns}
+    is_by_qubit = any(place.qubit is not None for place in places.values())
+    omega_c = np.zeros((size, qubits if is_by_qubit else 1, len(_AXES)))
+    is_set = np.zeros(omega_c.shape[1:], bool)
+    for name, (qubit, axis) in places.items():
+        values = columns[name][:, None]
+        if qubit is None and not values.any():
+            continue  # A shared control of 0 says nothing, so it gives way to controls by qubit.
+        chosen = slice(None) if qubit is None else slice(qubit, qubit + 1)
+        if (is_set[chosen, axis] & (omega_c[:, chosen, axis] != values)).any():
+            raise InputError(f"{name} and another control set the same counter-rotation differently. Keep one.")
+        omega_c[:, chosen, axis] = values
+        is_set[chosen, axis] = True
+    return omega_c

@@ -1,4 +1,7 @@
-"""The geometry of a rotated surface code on a rectangle of data qubits."""
+"""The geometry of a rotated surface code on a rectangle of data qubits.
+
+Positions are (x, y): odd for data qubits, and even for the centres of plaquettes.
+"""
 
 from typing import NamedTuple
 
@@ -7,6 +10,8 @@ _CORNERS = {"X": ((-1, -1), (1, -1), (-1, 1), (1, 1)), "Z": ((-1, -1), (-1, 1), 
 
 
 class Plaquette(NamedTuple):
+    """One stabilizer."""
+
     pauli: str
     centre: tuple[int, int]
     corners: tuple[int | None, ...]
@@ -19,12 +24,14 @@ def data_positions(dx: int, dz: int) -> list[tuple[int, int]]:
 
 
 def plaquettes(dx: int, dz: int) -> list[Plaquette]:
+    """A chequerboard, row by row. The top and bottom edges keep their X plaquettes, and the sides their Z."""
     qubit_at = {position: qubit for qubit, position in enumerate(data_positions(dx, dz))}
     found = []
     for row in range(dx + 1):
         for column in range(dz + 1):
-            pauli = "XZ"[(row + column + 1) % 2]
-            if (row in (0, dx) and pauli == "Z") or (column in (0, dz) and pauli == "X"):
+            pauli = "X" if (row + column) % 2 else "Z"
+            is_cut_off = row in (0, dx) if pauli == "Z" else column in (0, dz)
+            if is_cut_off:
                 continue
             corners = tuple(qubit_at.get((2 * column + x, 2 * row + y)) for x, y in _CORNERS[pauli])
             found.append(Plaquette(pauli, (2 * column, 2 * row), corners))

@@ -6,13 +6,32 @@ stabilizer is tracked only from its first source to its last: a repetition code 
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.compiled import LANES, kernel
-from qec_insitu.model.codes import Code, error_syndromes, syndrome_numbers
+from qec_insitu.compiled import LANES, inlined, kernel
+from qec_insitu.model.codes import PAULI_I, PAULI_X, PAULI_Y, PAULI_Z, PAULIS, Code, error_syndromes, syndrome_numbers
+
+_OUTCOMES = len(PAULIS)
+"""Of one source. A pair's XX stands in the place of X."""
+_PAIR = -1
+"""In place of a qubit, for a source that is a pair."""
+_NONE = -1
+"""In place of a stabilizer."""
+_NEAR_UNDERFLOW = 1e-100
+"""A running product moves into its logarithm once it is below this: logarithms are too slow to take at every step."""
+
+
+class _Schedule(NamedTuple):
+    """A state is a partial syndrome. It has a bit for each stabilizer that is open, and the bit is then used again."""
+
+    masks: Array
+    """[source, outcome]: the bits of the state that it flips."""
+    closes: Array
+    """[source, bit]: the stabilizer that the bit holds, if this is its last source, and otherwise `_NONE`."""
 
 
 class Trellis:
@@ -23,40 +42,46 @@ class Trellis:
     """
 
     def __init__(self, code: Code, paired: bool) -> None:
-        self._code, self._paired = code, paired
+        self._code = code
+        self._paired = paired
         self._qubit = np.arange(code.qubits)
+        """[source]."""
         self._effects = error_syndromes(code)
-        if paired:
+        """[source, outcome, stabilizer]: whether it flips that stabilizer."""
+        if paired:  # Each pair stands between its qubits, so that its stabilizers stay open no longer than they must.
             pairs = np.zeros_like(self._effects[1:])
-            pairs[:, 1] = self._effects[1:, 1] ^ self._effects[:-1, 1]
-            self._effects = np.insert(self._effects, self._qubit[1:], pairs, axis=0)
-            self._qubit = np.insert(self._qubit, self._qubit[1:], -1)
+            pairs[:, PAULI_X] = self._effects[1:, PAULI_X] ^ self._effects[:-1, PAULI_X]
+            between = np.arange(1, code.qubits)
+            self._effects = np.insert(self._effects, between, pairs, axis=0)
+            self._qubit = np.insert(self._qubit, between, _PAIR)
 
     def table(self, errors: Array) -> Array:
         """[..., syndrome]: the probability of every syndrome."""
-        width = self._effects.shape[2]
+        width = len(self._code.stabilizers)
         limits.LISTED_STABILIZERS.check(width, self._code.name, "Its syndromes are too many to list.")
         flat = errors.reshape(-1, *errors.shape[-2:])
         table = np.empty((len(flat), 1 << width))
-        _convolve(flat, self._columns(errors), self._masks, table)
+        _convolve(flat, self._columns(errors), self._syndrome_masks, table)
         return table.reshape(*errors.shape[:-2], -1)
 
     def log_rows(self, errors: Array, setting: Array, syndromes: Array) -> Array:
         """[model, row]: the log probability of each row's syndrome, from errors[model, setting]."""
-        columns, nothing = self._columns(errors), np.empty((0, 0, 4))
-        return np.array([_walk(model, columns, *self._schedule, setting, syndromes, nothing) for model in errors])
+        columns = self._columns(errors)
+        no_slopes = np.empty((0, 0, _OUTCOMES))
+        return np.array([_walk(model, columns, *self._schedule, setting, syndromes, no_slopes) for model in errors])
 
     def slopes(self, errors: Array, setting: Array, syndromes: Array) -> Array:
         """[row, column, outcome]: the derivative of each row's log probability by errors[setting]."""
-        slopes = np.zeros((len(setting), errors.shape[1], 4))
+        slopes = np.zeros((len(setting), errors.shape[1], _OUTCOMES))
         _walk(errors, self._columns(errors), *self._schedule, setting, syndromes, slopes)
         return slopes
 
     def draw(self, errors: Array, rng: np.random.Generator) -> Array:
-        """The bits of one random syndrome."""
-        thresholds = np.cumsum(errors[self._columns(errors), :3], axis=1)
-        outcome = (thresholds <= rng.random((len(thresholds), 1))).sum(axis=1)
-        return np.asarray(np.bitwise_xor.reduce(self._effects[np.arange(len(outcome)), outcome]))
+        """The bits of one random syndrome, from errors[column, outcome]."""
+        thresholds = np.cumsum(errors[self._columns(errors), :-1], axis=1)
+        sources = len(thresholds)
+        outcome = (thresholds <= rng.random((sources, 1))).sum(axis=1)
+        return np.asarray(np.bitwise_xor.reduce(self._effects[np.arange(sources), outcome]))
 
     def flip_counts(self, syndrome: Array) -> Array:
         """[w]: how many patterns of w X errors have this syndrome.
@@ -65,61 +90,91 @@ class Trellis:
         array([0., 1., 1., 0.])
         """
         masks, closes = self._schedule
-        state, bit = np.arange(1 << closes.shape[1]), 1 << np.arange(closes.shape[1])
-        counts = np.zeros((len(state), len(masks) + 1))
+        sources, bits = closes.shape
+        states = np.arange(1 << bits)
+        bit_values = 1 << np.arange(bits)
+        counts = np.zeros((len(states), sources + 1))  # [state, w]
         counts[0, 0] = 1
-        for mask, closing in zip(masks[:, 1], closes, strict=True):
-            counts[:, 1:] += counts[state ^ mask, :-1]
-            counts = counts[state ^ (bit @ (syndrome[closing] * (closing >= 0)))]
-            counts[state & (bit @ (closing >= 0)) > 0] = 0
+        for flipped, stabilizers in zip(masks[:, PAULI_X], closes, strict=True):
+            counts[:, 1:] += counts[states ^ flipped, :-1]
+            # The patterns that agree with the syndrome on the closing bits go on, with those bits cleared.
+            is_closing = stabilizers != _NONE
+            closed = bit_values @ is_closing
+            wanted = bit_values @ (syndrome[stabilizers] * is_closing)
+            counts = counts[states ^ wanted]
+            counts[(states & closed) > 0] = 0
         return counts[0]
 
     def _columns(self, errors: Array) -> Array:
-        qubits = errors.shape[-2] - self._paired
-        return np.where(self._qubit < 0, qubits, self._qubit % qubits)
+        """[source]: its column of `errors`."""
+        qubit_columns = errors.shape[-2] - 1 if self._paired else errors.shape[-2]
+        return np.where(self._qubit == _PAIR, qubit_columns, self._qubit % qubit_columns)
 
     @cached_property
-    def _masks(self) -> Array:
+    def _syndrome_masks(self) -> Array:
+        """[source, outcome]: the number of its syndrome."""
         return syndrome_numbers(self._effects)
 
     @cached_property
-    def _schedule(self) -> tuple[Array, Array]:
-        """For each source: its outcomes' effects on the state's bits, and the stabilizer that each bit closes."""
-        touches = np.asarray(self._effects.any(axis=1))
-        first, last = touches.argmax(axis=0), len(touches) - 1 - touches[::-1].argmax(axis=0)
-        busy_until: list[int] = []
-        bit = np.empty(len(first), int)
-        for stabilizer in np.argsort(first, kind="stable"):
-            free = next((b for b, end in enumerate(busy_until) if end < first[stabilizer]), len(busy_until))
-            busy_until[free : free + 1] = [last[stabilizer]]
-            bit[stabilizer] = free
-        limits.OPEN_STABILIZERS.check(len(busy_until), self._code.name, "Number neighbouring qubits consecutively.")
-        closes = np.full((len(touches), len(busy_until)), -1)
-        closes[last, bit] = np.arange(len(bit))
-        return self._effects @ (1 << bit), closes
+    def _schedule(self) -> _Schedule:
+        touches = np.asarray(self._effects.any(axis=1))  # [source, stabilizer]
+        sources, stabilizers = touches.shape
+        first_source = touches.argmax(axis=0)
+        last_source = sources - 1 - touches[::-1].argmax(axis=0)
+        bit = _share_out_bits(first_source, last_source)
+        bits = int(bit.max()) + 1
+        limits.OPEN_STABILIZERS.check(bits, self._code.name, "Number neighbouring qubits consecutively.")
+        closes = np.full((sources, bits), _NONE)
+        closes[last_source, bit] = np.arange(stabilizers)
+        return _Schedule(self._effects @ (1 << bit), closes)
+
+
+def _share_out_bits(first_source: Array, last_source: Array) -> Array:
+    """[stabilizer]: the lowest bit of the state that is free from its first source on."""
+    busy_until: dict[int, int] = {}
+    bit = np.empty(len(first_source), int)
+    for stabilizer in np.argsort(first_source, kind="stable"):
+        free_bits = (place for place, end in busy_until.items() if end < first_source[stabilizer])
+        chosen = next(free_bits, len(busy_until))
+        busy_until[chosen] = last_source[stabilizer]
+        bit[stabilizer] = chosen
+    return bit
 
 
 @kernel
 def _convolve(errors: Array, columns: Array, masks: Array, table: Array) -> None:
-    # Rows are taken in blocks and laid side by side, so that the inner loop runs on the vector units.
-    size, block = table.shape[1], min(LANES, len(errors))
+    """Fills table[row, syndrome] from errors[row, column, outcome], a source at a time.
+
+    Rows are taken in blocks and laid side by side, so that the inner loop runs on the vector units.
+    """
+    size = table.shape[1]
+    block = min(LANES, len(errors))
     before = np.empty((size, block))
     after = np.empty((size, block))
-    chance = np.empty((4, block))
+    chance = np.empty((_OUTCOMES, block))
     for start in range(0, len(errors), LANES):
         lanes = min(LANES, len(errors) - start)
         before[:] = 0.0
         before[0] = 1.0
         for source in range(len(masks)):
-            for lane in range(lanes if source == 0 or columns[source] != columns[source - 1] else 0):
-                for outcome in range(4):
-                    chance[outcome, lane] = errors[start + lane, columns[source], outcome]
-            i, x, y, z = chance[0], chance[1], chance[2], chance[3]
-            for state in range(size):
-                a, b, total = before[state], before[state ^ masks[source, 1]], after[state]
-                c, d = before[state ^ masks[source, 2]], before[state ^ masks[source, 3]]
+            if source == 0 or columns[source] != columns[source - 1]:
                 for lane in range(lanes):
-                    total[lane] = i[lane] * a[lane] + x[lane] * b[lane] + y[lane] * c[lane] + z[lane] * d[lane]
+                    for outcome in range(_OUTCOMES):
+                        chance[outcome, lane] = errors[start + lane, columns[source], outcome]
+            i = chance[PAULI_I]
+            x = chance[PAULI_X]
+            y = chance[PAULI_Y]
+            z = chance[PAULI_Z]
+            for state in range(size):
+                by_i = before[state]
+                by_x = before[state ^ masks[source, PAULI_X]]
+                by_y = before[state ^ masks[source, PAULI_Y]]
+                by_z = before[state ^ masks[source, PAULI_Z]]
+                total = after[state]
+                for lane in range(lanes):
+                    total[lane] = (
+                        i[lane] * by_i[lane] + x[lane] * by_x[lane] + y[lane] * by_y[lane] + z[lane] * by_z[lane]
+                    )
             before, after = after, before
         for lane in range(lanes):
             for state in range(size):
@@ -130,55 +185,104 @@ def _convolve(errors: Array, columns: Array, masks: Array, table: Array) -> None
 def _walk(
     errors: Array, columns: Array, masks: Array, closes: Array, setting: Array, syndromes: Array, slopes: Array
 ) -> Array:
-    """The forward algorithm; the backward pass too, if `slopes` has room."""
-    sources, size = len(masks), 1 << closes.shape[1]
-    forward, backward = np.zeros((sources + 1, size)), np.empty((sources + 1, size))
-    closed, wanted, part = np.empty(sources, np.int64), np.empty(sources, np.int64), np.empty(4)
+    """[row]: the log probability of syndromes[row], from errors[setting, column, outcome].
+
+    If `slopes` has room, it gets the derivatives too.
+    """
+    sources, bits = closes.shape
+    forward = np.zeros((sources + 1, 1 << bits))
+    backward = np.empty((sources + 1, 1 << bits))
+    closed = np.empty(sources, np.int64)
+    wanted = np.empty(sources, np.int64)
+    by_outcome = np.empty(_OUTCOMES)
     logs = np.zeros(len(setting))
     forward[0, 0] = 1.0
     for row in range(len(setting)):
-        at, product = setting[row], 1.0
-        for k in range(sources):
-            closed[k] = wanted[k] = 0
-            for bit in range(closes.shape[1]):
-                if closes[k, bit] >= 0:
-                    closed[k] |= 1 << bit
-                    wanted[k] |= np.int64(syndromes[row, closes[k, bit]]) << bit
-            total = 0.0
-            for state in range(size):
-                value = 0.0
-                if not state & closed[k]:
-                    for outcome in range(4):
-                        value += errors[at, columns[k], outcome] * forward[k, state ^ wanted[k] ^ masks[k, outcome]]
-                forward[k + 1, state] = value
-                total += value
-            scale = 1 / total if total > 0 else 0.0
-            for state in range(size):
-                forward[k + 1, state] *= scale
-            product *= total
-            if product < 1e-100:
-                logs[row] += np.log(product)
-                product = 1.0
-        logs[row] += np.log(product)
-        if not slopes.size or logs[row] == -np.inf:
-            continue
-        for state in range(size):
-            backward[sources, state] = 1.0
-        for k in range(sources - 1, -1, -1):
-            for state in range(size):
-                backward[k, state] = 0.0
-            total = 0.0
-            for outcome in range(4):
-                p, value = errors[at, columns[k], outcome], 0.0
-                for state in range(size):
-                    if not state & closed[k]:
-                        origin = state ^ wanted[k] ^ masks[k, outcome]
-                        value += forward[k, origin] * backward[k + 1, state]
-                        backward[k, origin] += p * backward[k + 1, state]
-                part[outcome] = value
-                total += p * value
-            for outcome in range(4):
-                slopes[row, columns[k], outcome] += part[outcome] / total
-            for state in range(size):
-                backward[k, state] /= total
+        chances = errors[setting[row]]
+        _closing_bits(closes, syndromes[row], closed, wanted)
+        logs[row] = _forward(chances, columns, masks, closed, wanted, forward)
+        if slopes.size and logs[row] != -np.inf:
+            _backward(chances, columns, masks, closed, wanted, forward, backward, by_outcome, slopes[row])
     return logs
+
+
+@inlined
+def _closing_bits(closes: Array, syndrome: Array, closed: Array, wanted: Array) -> None:
+    """Fills closed[source] with the bits of the state that close there, and wanted[source] with their due values."""
+    for source in range(len(closes)):
+        closed[source] = 0
+        wanted[source] = 0
+        for bit in range(closes.shape[1]):
+            stabilizer = closes[source, bit]
+            if stabilizer != _NONE:
+                closed[source] |= 1 << bit
+                wanted[source] |= np.int64(syndrome[stabilizer]) << bit
+
+
+@inlined
+def _forward(chances: Array, columns: Array, masks: Array, closed: Array, wanted: Array, forward: Array) -> float:
+    """The log probability of one syndrome.
+
+    It fills forward[k, state]: the chance of that state after k sources, given the stabilizers closed so far.
+    """
+    size = forward.shape[1]
+    log = 0.0
+    product = 1.0
+    for source in range(len(masks)):
+        total = 0.0
+        for state in range(size):
+            value = 0.0
+            if not state & closed[source]:
+                for outcome in range(_OUTCOMES):
+                    origin = state ^ wanted[source] ^ masks[source, outcome]
+                    value += chances[columns[source], outcome] * forward[source, origin]
+            forward[source + 1, state] = value
+            total += value
+        scale = 1 / total if total > 0 else 0.0
+        for state in range(size):
+            forward[source + 1, state] *= scale
+        product *= total
+        if product < _NEAR_UNDERFLOW:
+            log += np.log(product)
+            product = 1.0
+    return log + np.log(product)
+
+
+@inlined
+def _backward(
+    chances: Array,
+    columns: Array,
+    masks: Array,
+    closed: Array,
+    wanted: Array,
+    forward: Array,
+    backward: Array,
+    by_outcome: Array,
+    slopes: Array,
+) -> None:
+    """Adds one syndrome's derivatives to slopes[column, outcome].
+
+    It fills backward[k, state], which is in proportion to the chance of the rest of the syndrome from that state.
+    """
+    sources = len(masks)
+    size = forward.shape[1]
+    for state in range(size):
+        backward[sources, state] = 1.0
+    for source in range(sources - 1, -1, -1):
+        for state in range(size):
+            backward[source, state] = 0.0
+        total = 0.0
+        for outcome in range(_OUTCOMES):
+            chance = chances[columns[source], outcome]
+            given_outcome = 0.0
+            for state in range(size):
+                if not state & closed[source]:
+                    origin = state ^ wanted[source] ^ masks[source, outcome]
+                    given_outcome += forward[source, origin] * backward[source + 1, state]
+                    backward[source, origin] += chance * backward[source + 1, state]
+            by_outcome[outcome] = given_outcome
+            total += chance * given_outcome
+        for outcome in range(_OUTCOMES):
+            slopes[columns[source], outcome] += by_outcome[outcome] / total
+        for state in range(size):
+            backward[source, state] /= total
