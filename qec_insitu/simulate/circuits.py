@@ -1,9 +1,8 @@
 """Explicit circuits for a code: ancillas, gates and detectors. Data qubits come first, then an ancilla a stabilizer."""
 
-import itertools
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-import numpy as np
 import stim
 
 from qec_insitu.dem.instructions import add
@@ -12,10 +11,16 @@ from qec_insitu.dem.stim_files import read_circuit
 from qec_insitu.errors import InputError, whole
 from qec_insitu.model import surface
 from qec_insitu.model.channels import Channel, as_channel
-from qec_insitu.model.codes import PAULIS, Code, as_code, pauli_numbers, rectangle_of
+from qec_insitu.model.codes import PAULIS, Code, as_code, rectangle_of
 from qec_insitu.model.logicals import logical_supports
 from qec_insitu.model.settings import Rotation, Settings
 from qec_insitu.simulate.noise import with_channel
+from qec_insitu.simulate.schedule import Coupling, schedule, support
+
+
+class _Gate(NamedTuple):
+    name: str
+    targets: list[int]
 
 
 def circuit(
@@ -28,17 +33,32 @@ def circuit(
     noise: float = 0.0,
     basis: str = "z",
 ) -> stim.Circuit:
-    """One round of the twirled channel, whose detectors are the syndrome; or with `rounds`, a memory circuit.
+    """Builds the Stim circuit of one round of a code, or of a memory.
 
-    A memory keeps the logical qubit in `basis`, with `noise` on its gates, measurements and resets.
+    Args:
+        code: The code, or its name.
+        channel: The channel, or its name. Its Pauli twirl acts on the data qubits before each round.
+        tau: The round's length, in any one unit of time. Only a channel that depends on it needs it.
+        omega_c: The counter-rotation, in radians per unit of time: a number or a list by qubit, about x; or rows of
+            (x, y, z), one for all qubits or one for each.
+        rounds: The rounds of a memory. By default the circuit is one perfect round, whose detectors are the syndrome.
+        noise: The probability of an error at each of a memory's gates, measurements and resets.
+        basis: "z" or "x": the basis in which a memory keeps the logical qubit.
 
-    >>> from qec_insitu import Flips
-    >>> circuit("repetition:3", Flips(p=0.1)).num_detectors
-    2
+    Returns:
+        The circuit, with I[idle] marking where the channel acts.
+
+    Raises:
+        InputError: `tau` is needed and missing, `noise` or `basis` is given without `rounds`, or a memory's code has
+            a stabilizer that is not all X or all Z, or none in its basis.
+
+    Examples:
+        >>> from qec_insitu import Flips
+        >>> circuit("repetition:3", Flips(p=0.1)).num_detectors
+        2
     """
-    return with_channel(
-        marked_circuit(as_code(code), rounds, noise, basis), as_channel(channel), Settings.one(tau, omega_c)
-    )
+    marked = marked_circuit(as_code(code), rounds, noise, basis)
+    return with_channel(marked, as_channel(channel), Settings.one(tau, omega_c))
 
 
 def marked_circuit(code: Code, rounds: int | None, noise: float, basis: str) -> stim.Circuit:
@@ -51,106 +71,139 @@ def marked_circuit(code: Code, rounds: int | None, noise: float, basis: str) -> 
 
 
 def round_circuit(code: Code) -> stim.Circuit:
-    m, everyone = len(code.stabilizers), range(len(code.stabilizers))
+    """One round, with a detector for each stabilizer."""
+    everyone = range(len(code.stabilizers))
     # |0...0⟩ satisfies the stabilizers made of Z. The others are measured first, for a reference.
-    unsettled = [s for s in everyone if not _is_of(code, s, "Z")]
+    unsettled = [stabilizer for stabilizer in everyone if not _is_made_of("Z", code, stabilizer)]
     out = _extraction(code, unsettled)
     add(out, "I", range(code.qubits), tag="idle")
     out += _extraction(code, everyone, reset=False)
-    for s in everyone:
-        reference = [unsettled.index(s) - len(unsettled) - m] if s in unsettled else []
-        add(out, "DETECTOR", _records([s - m, *reference]), s)
+
+    outcome = _lookbacks(everyone)
+    reference = _lookbacks(unsettled, since=len(everyone))
+    for stabilizer in everyone:
+        compared = [outcome[stabilizer]]
+        if stabilizer in reference:
+            compared.append(reference[stabilizer])
+        add(out, "DETECTOR", compared, stabilizer)
     return out
 
 
 def memory_circuit(code: Code, rounds: int, basis: str) -> stim.Circuit:
-    n = code.qubits
-    m = len(code.stabilizers)
-    everyone = range(len(code.stabilizers))
+    """Prepares the data qubits in a basis, measures the stabilizers for some rounds, and then measures the data."""
     pauli = basis.upper()
     if pauli not in ("X", "Z"):
         raise InputError(f"a memory's basis is x or z, not {basis!r}.")
-    if not all(_is_of(code, s, "X") or _is_of(code, s, "Z") for s in everyone):
-        raise InputError(f"a memory circuit needs stabilizers that are all X or all Z, and {code.name} mixes them.")
-    settled, positions = [s for s in everyone if _is_of(code, s, pauli)], _positions(code)
-    if not settled:
-        raise InputError(f"{code.name} has no {pauli} stabilizer, so it protects nothing in that basis.")
+    memory = _Memory(code, pauli)
+    out = memory.preparation()
+    out += memory.round(is_first=True) + memory.round(is_first=False) * (whole("rounds", rounds) - 1)
+    out += memory.readout()
+    return out
 
-    def one_round(first: bool) -> stim.Circuit:
+
+class _Memory:
+    """The parts of a memory circuit. A detector's coordinates are its ancilla's position, and its round."""
+
+    def __init__(self, code: Code, pauli: str) -> None:
+        self._code = code
+        self._pauli = pauli
+        self._data = range(code.qubits)
+        self._stabilizers = range(len(code.stabilizers))
+        self._positions = _positions(code)
+        if not all(_is_made_of("X", code, s) or _is_made_of("Z", code, s) for s in self._stabilizers):
+            raise InputError(f"a memory circuit needs stabilizers that are all X or all Z, and {code.name} mixes them.")
+        self._settled = [s for s in self._stabilizers if _is_made_of(pauli, code, s)]
+        """The stabilizers whose values the preparation fixes, and the readout shows."""
+        if not self._settled:
+            raise InputError(f"{code.name} has no {pauli} stabilizer, so it protects nothing in that basis.")
+
+    def preparation(self) -> stim.Circuit:
+        out = stim.Circuit()
+        for qubit, position in enumerate(self._positions):
+            add(out, "QUBIT_COORDS", [qubit], *position)
+        add(out, "RX" if self._pauli == "X" else "R", self._data)
+        add(out, "R", _ancillas(self._code, self._stabilizers))
+        return out
+
+    def round(self, is_first: bool) -> stim.Circuit:
         out = stim.Circuit("TICK")
-        add(out, "I", range(n), tag="idle")
-        out += _extraction(code, everyone)
-        for s in settled if first else everyone:
-            add(out, "DETECTOR", _records([s - m] if first else [s - m, s - 2 * m]), *positions[n + s], 0)
+        add(out, "I", self._data, tag="idle")
+        out += _extraction(self._code, self._stabilizers)
+        outcome = _lookbacks(self._stabilizers)
+        if is_first:
+            for stabilizer in self._settled:
+                self._add_detector(out, stabilizer, [outcome[stabilizer]])
+        else:
+            previous = _lookbacks(self._stabilizers, since=len(self._stabilizers))
+            for stabilizer in self._stabilizers:
+                self._add_detector(out, stabilizer, [outcome[stabilizer], previous[stabilizer]])
         return out + stim.Circuit("SHIFT_COORDS(0, 0, 1)")
 
-    out, suffix = stim.Circuit(), pauli.replace("Z", "")
-    for qubit, position in enumerate(positions):
-        add(out, "QUBIT_COORDS", [qubit], *position)
-    add(out, f"R{suffix}", range(n))
-    add(out, "R", range(n, n + m))
-    out += one_round(first=True) + one_round(first=False) * (whole("rounds", rounds) - 1)
-    add(out, f"M{suffix}", range(n))
-    for s in settled:
-        add(out, "DETECTOR", _records([*(q - n for q in _support(code, s)), s - m - n]), *positions[n + s], 0)
-    for index, support in enumerate(logical_supports(code, PAULIS.index(pauli))):
-        add(out, "OBSERVABLE_INCLUDE", _records(q - n for q in support), index)
-    return out
+    def readout(self) -> stim.Circuit:
+        out = stim.Circuit()
+        add(out, "MX" if self._pauli == "X" else "M", self._data)
+        data = _lookbacks(self._data)
+        last_round = _lookbacks(self._stabilizers, since=len(self._data))
+        for stabilizer in self._settled:
+            from_data = [data[qubit] for qubit in support(self._code, stabilizer)]
+            self._add_detector(out, stabilizer, [*from_data, last_round[stabilizer]])
+        for observable, qubits in enumerate(logical_supports(self._code, PAULIS.index(self._pauli))):
+            add(out, "OBSERVABLE_INCLUDE", [data[qubit] for qubit in qubits], observable)
+        return out
+
+    def _add_detector(self, out: stim.Circuit, stabilizer: int, records: list[str]) -> None:
+        add(out, "DETECTOR", records, *self._positions[self._code.qubits + stabilizer], 0)
 
 
 def _extraction(code: Code, stabilizers: Sequence[int], *, reset: bool = True) -> stim.Circuit:
     """Measures stabilizers. One made of Z is copied to its ancilla; any other is controlled by an ancilla in |+⟩."""
-    out, n = stim.Circuit(), code.qubits
+    out = stim.Circuit()
     if not stabilizers:
         return out
-    turned = [n + s for s in stabilizers if not _is_of(code, s, "Z")]
-    layers: list[list[tuple[str, list[int]]]] = [[("H", turned)] if turned else []]
-    for layer in _schedule(code, stabilizers):
-        gates = [
-            (f"C{code.stabilizers[s][q]}", [n + s, q]) if n + s in turned else ("CX", [q, n + s]) for s, q in layer
-        ]
-        layers.append(sorted(gates))
-    for gates in filter(None, [*layers, layers[0]]):
-        for name, targets in gates:
-            add(out, name, targets)
-        out.append("TICK")
-    add(out, "MR" if reset else "M", [n + s for s in stabilizers])
+    controlling = [stabilizer for stabilizer in stabilizers if not _is_made_of("Z", code, stabilizer)]
+    hadamards = [_Gate("H", _ancillas(code, controlling))] if controlling else []
+    couplings = [
+        sorted(_gate(code, coupling, coupling.stabilizer in controlling) for coupling in layer)
+        for layer in schedule(code, stabilizers)
+    ]
+    for layer in [hadamards, *couplings, hadamards]:
+        for gate in layer:
+            add(out, gate.name, gate.targets)
+        if layer:
+            out.append("TICK")
+    add(out, "MR" if reset else "M", _ancillas(code, stabilizers))
     return out
 
 
-def _schedule(code: Code, stabilizers: Sequence[int]) -> list[list[tuple[int, int]]]:
-    """Layers of (stabilizer, data qubit)."""
-    if sides := rectangle_of(code):
-        checks = surface.plaquettes(*sides)
-        return [[(s, q) for s in stabilizers if (q := checks[s].corners[step]) is not None] for step in range(4)]
-    # A gate waits for those of earlier stabilizers that it does not commute with, and then takes the first free layer.
-    layers: list[list[tuple[int, int]]] = []
-    placed: list[dict[int, str]] = [{} for _ in range(code.qubits)]
-    for s in stabilizers:
-        depth = -1
-        for q in _support(code, s):
-            pauli = code.stabilizers[s][q]
-            earliest = max([depth, *(layer for layer, other in placed[q].items() if other != pauli)]) + 1
-            depth = next(layer for layer in itertools.count(earliest) if layer not in placed[q])
-            placed[q][depth] = pauli
-            layers += [[] for _ in range(depth + 1 - len(layers))]
-            layers[depth].append((s, q))
-    return layers
+def _gate(code: Code, coupling: Coupling, ancilla_controls: bool) -> _Gate:
+    stabilizer, qubit = coupling
+    ancilla = code.qubits + stabilizer
+    if ancilla_controls:
+        return _Gate(f"C{code.stabilizers[stabilizer][qubit]}", [ancilla, qubit])
+    return _Gate("CX", [qubit, ancilla])
+
+
+def _ancillas(code: Code, stabilizers: Iterable[int]) -> list[int]:
+    return [code.qubits + stabilizer for stabilizer in stabilizers]
+
+
+def _lookbacks(measured: Sequence[int], since: int = 0) -> dict[int, str]:
+    """Stim's target for the result of each of `measured`, when there have been `since` more measurements.
+
+    >>> _lookbacks([5, 7], since=1)
+    {5: 'rec[-3]', 7: 'rec[-2]'}
+    """
+    return {item: f"rec[{offset}]" for offset, item in enumerate(measured, -since - len(measured))}
 
 
 def _positions(code: Code) -> list[tuple[int, int]]:
+    """The (x, y) of each qubit. A code with no geometry has its data in one row, and its ancillas in the next."""
     if sides := rectangle_of(code):
-        return surface.data_positions(*sides) + [p.centre for p in surface.plaquettes(*sides)]
-    return [(2 * q, 0) for q in range(code.qubits)] + [(2 * s + 1, 1) for s in range(len(code.stabilizers))]
+        return surface.data_positions(*sides) + [plaquette.centre for plaquette in surface.plaquettes(*sides)]
+    data = [(2 * qubit, 0) for qubit in range(code.qubits)]
+    ancillas = [(2 * stabilizer + 1, 1) for stabilizer in range(len(code.stabilizers))]
+    return data + ancillas
 
 
-def _is_of(code: Code, stabilizer: int, pauli: str) -> bool:
-    return not code.stabilizers[stabilizer].replace("I", "").strip(pauli)
-
-
-def _support(code: Code, stabilizer: int) -> list[int]:
-    return list(np.flatnonzero(pauli_numbers(code)[stabilizer]).tolist())
-
-
-def _records(offsets: Iterable[int]) -> list[str]:
-    return [f"rec[{offset}]" for offset in offsets]
+def _is_made_of(pauli: str, code: Code, stabilizer: int) -> bool:
+    return set(code.stabilizers[stabilizer]) <= {"I", pauli}

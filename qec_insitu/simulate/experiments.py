@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import stim
@@ -11,7 +11,7 @@ from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array, unpack
 from qec_insitu.data.records.controls import as_controls, marked_settings
 from qec_insitu.data.shots.experiment import Experiment
-from qec_insitu.data.shots.folders import MANIFEST
+from qec_insitu.data.shots.folders import CONTROLS, MANIFEST
 from qec_insitu.data.shots.packed import chunk_shots, row_bytes
 from qec_insitu.dem.instructions import has_noise, marked_qubits
 from qec_insitu.dem.standard_noise import with_standard_noise
@@ -26,7 +26,19 @@ from qec_insitu.simulate import frames
 from qec_insitu.simulate.circuits import marked_circuit
 from qec_insitu.simulate.noise import with_channel
 
-_WRITTEN = ("circuit.stim", "detection_events.b8", "obs_flips_actual.01", "controls.json", MANIFEST)
+_CIRCUIT = "circuit.stim"
+_DETS = "detection_events.b8"
+_OBS = "obs_flips_actual.01"
+_WRITTEN = (_CIRCUIT, _DETS, _OBS, CONTROLS, MANIFEST)
+
+
+class _Job(NamedTuple):
+    """One experiment to sample."""
+
+    name: str
+    """That of its folder within the output. With none, it goes in the output itself."""
+    circuit: stim.Circuit
+    controls: Mapping[str, Any] | None
 
 
 def sample_circuit(
@@ -37,15 +49,33 @@ def sample_circuit(
     seed: int | None = None,
     workers: parallel.Workers = 1,
 ) -> Experiment:
-    """Shots of a circuit, in memory or streamed to the folder `out`. A stopped run with `out` resumes.
+    """Samples the detection events and observable flips of any Stim circuit.
 
-    >>> sample_circuit(stim.Circuit("X_ERROR(1) 0\\nM 0\\nDETECTOR rec[-1]"), shots=2).detection_events().tolist()
-    [[1], [1]]
+    Args:
+        circuit: The circuit with its noise, or its file.
+        shots: How many shots to take.
+        out: A folder to stream them to, instead of holding them in memory. A stopped run then resumes.
+        seed: Makes the shots repeatable, whatever the workers.
+        workers: A number of local processes, None for one a core, or an executor.
+
+    Returns:
+        The circuit with its shots.
+
+    Raises:
+        InputError: The circuit has no detector or a non-deterministic one, or `out` holds an experiment that sampling
+            did not write.
+        InsituError: The output cannot be written, or the workers keep dying.
+
+    Examples:
+        >>> certain = stim.Circuit("X_ERROR(1) 0\\nM 0\\nDETECTOR rec[-1]")
+        >>> sample_circuit(certain, shots=2).detection_events().tolist()
+        [[1], [1]]
     """
     noisy = read_circuit(circuit)
     if not has_noise(noisy):
         warn("the circuit has no noise, so no detector will fire.")
-    return _sample([("", noisy, None)], whole("shots", shots), out, seed, workers)[0]
+    (experiment,) = _sample([_Job("", noisy, controls=None)], whole("shots", shots), out, seed, workers)
+    return experiment
 
 
 def sample_memory(
@@ -63,103 +93,152 @@ def sample_memory(
     seed: int | None = None,
     workers: parallel.Workers = 1,
 ) -> list[Experiment]:
-    """An experiment for each setting, with the channel at the I[idle] marks and `noise` on the gates.
+    """Samples a memory under a channel, at each combination of the settings.
 
-    `memory` is a Code, to be run for `rounds` rounds, or a marked circuit. Settings are as for `sample`.
-    `out` gets a folder for each.
+    Args:
+        memory: A code or its name; or a circuit or its file, in which I[idle] marks where the channel acts.
+        channel: The channel, or its name. A parameter that is not set is 0.
+        shots: How many shots to take at each setting.
+        tau: The round's length, or a list of them, in any one unit of time.
+        omega_c: The counter-rotation about x, or a list of them, in radians per unit of time.
+        controls: Settings with the control columns of records, as a DataFrame, a file or a dictionary; or a
+            controls.json. Each is run at every `tau` and `omega_c` given beside it.
+        rounds: The rounds of a code's memory. A circuit has its own.
+        noise: The probability of an error at each gate, measurement and reset.
+        basis: "z" or "x": the basis in which a code's memory keeps the logical qubit.
+        out: A folder to stream the shots to, with a folder for each setting. A stopped run then resumes.
+        seed: Makes the shots repeatable, whatever the workers.
+        workers: A number of local processes, None for one a core, or an executor.
+
+    Returns:
+        An experiment for each setting, with that setting as its `controls`.
+
+    Raises:
+        InputError: A code comes without `rounds`; a circuit comes with `rounds` or `basis`, or has no mark; the
+            settings do not fit the channel or the qubits; or `out` holds an experiment that sampling did not write.
+        InsituError: The output cannot be written, or the workers keep dying.
+
+    Examples:
+        >>> from qec_insitu import BitFlip
+        >>> runs = sample_memory("repetition:3", BitFlip(omega=1), rounds=2, tau=[0.3, 0.6], shots=100, seed=1)
+        >>> [run.controls for run in runs]
+        [{'tau': 0.3, 'omega_c': 0.0}, {'tau': 0.6, 'omega_c': 0.0}]
     """
-    from qec_insitu.simulate.records import chosen_columns
+    from qec_insitu.simulate.records import chosen_columns  # It loads pandas, which `sample_circuit` does without.
 
-    if isinstance(memory, str) and rounds is not None and not Path(memory).exists():
-        memory = Code.parse(memory)
-    if isinstance(memory, Code):
-        marked = marked_circuit(memory, whole("rounds", rounds), noise, basis)
-    elif rounds is None and basis == "z":
-        marked = with_standard_noise(read_circuit(memory), noise, idling=False)
-    else:
-        raise InputError("a circuit has its own rounds and basis. Give a code, or leave them out.")
+    marked = _marked_memory(memory, rounds, noise, basis)
     qubits = marked_qubits(marked)
     settings = marked_settings(chosen_columns(controls, tau=tau, omega_c=omega_c), qubits, "the list of settings")
     digits = len(str(len(settings) - 1))
-    ones = [settings[index : index + 1] for index in range(len(settings))]
-    jobs = [
-        (f"setting_{index:0{digits}}", with_channel(marked, as_channel(channel), one), as_controls(one, qubits))
-        for index, one in enumerate(ones)
-    ]
+    jobs = []
+    for index in range(len(settings)):
+        setting = settings[index : index + 1]
+        noisy = with_channel(marked, as_channel(channel), setting)
+        jobs.append(_Job(f"setting_{index:0{digits}}", noisy, as_controls(setting, qubits)))
     return _sample(jobs, whole("shots", shots), out, seed, workers)
 
 
+def _marked_memory(
+    memory: Code | stim.Circuit | PathLike, rounds: int | None, noise: float, basis: str
+) -> stim.Circuit:
+    """The circuit with its gates' noise, and no channel yet."""
+    if isinstance(memory, str) and rounds is not None and not Path(memory).exists():
+        memory = Code.parse(memory)
+    if isinstance(memory, Code):
+        return marked_circuit(memory, whole("rounds", rounds), noise, basis)
+    if rounds is not None or basis != "z":
+        raise InputError("a circuit has its own rounds and basis. Give a code, or leave them out.")
+    return with_standard_noise(read_circuit(memory), noise, idling=False)
+
+
 def _sample(
-    jobs: Sequence[tuple[str, stim.Circuit, Mapping[str, Any] | None]],
-    shots: int,
-    out: PathLike | None,
-    seed: int | None,
-    workers: parallel.Workers,
+    jobs: Sequence[_Job], shots: int, out: PathLike | None, seed: int | None, workers: parallel.Workers
 ) -> list[Experiment]:
-    """Each job is a folder's name, its circuit and its controls. The circuits differ only in their noise."""
-    first = jobs[0][1]
+    """The jobs' circuits differ only in their noise. All their chunks share one run of the workers."""
+    first = jobs[0].circuit
     if not first.num_detectors:
         raise InputError("the circuit has no detectors, so its shots would be empty.")
     error_model(first.without_noise())  # Names any detector that is not deterministic.
-    texts = [circuit_text(circuit) for _, circuit, _ in jobs]
-    split = row_bytes(first.num_detectors)
-    plan = list(parallel.spans(0, shots, chunk_shots(first.num_detectors)))
+    texts = [circuit_text(job.circuit) for job in jobs]
+    chunk_sizes = [stop - start for start, stop in parallel.spans(0, shots, chunk_shots(first.num_detectors))]
     outdated = [] if out is None else earlier_sample(Path(out))
+
     with Journal(out, (texts, shots), seed) as journal, parallel.progress("sampling", shots * len(jobs)) as advance:
         tasks = (
-            (text, stop - start, parallel.chunk_seed(journal.seed, job, chunk))
+            (text, size, parallel.chunk_seed(journal.seed, job, chunk))
             for job, text in enumerate(texts)
-            for chunk, (start, stop) in enumerate(plan)
+            for chunk, size in enumerate(chunk_sizes)
         )
         results = journal.run(frames.shot_rows, tasks, workers)
 
-        def chunks() -> Iterator[Array]:
-            for start, stop in plan:
+        def chunks_of_next_job() -> Iterator[Array]:
+            for size in chunk_sizes:
                 yield next(results)
-                advance(stop - start)
+                advance(size)
 
         if out is None:
-            sampled = [np.concatenate(list(chunks())) for _ in jobs]
-            return [
-                Experiment(
-                    c, dets=rows[:, :split], obs=rows[:, split:] if c.num_observables else None, controls=s, name=n
-                )
-                for (n, c, s), rows in zip(jobs, sampled, strict=True)
-            ]
+            return [_in_memory(job, chunks_of_next_job()) for job in jobs]
+        manifest = {"format_version": limits.FORMAT_VERSION, "shots": shots, "seed": journal.seed}
         with new_folder(out, outdated) as draft:
-            for name, circuit, controls in jobs:
-                _write_folder(draft / name, circuit, controls, chunks())
-                manifest = {"format_version": limits.FORMAT_VERSION, "shots": shots, "seed": journal.seed}
-                write_json(draft / name / MANIFEST, manifest)
-    return [Experiment.from_folder(Path(out, name)) for name, _, _ in jobs]
+            for job in jobs:
+                _write_folder(draft / job.name, job, chunks_of_next_job(), manifest)
+    return [Experiment.from_folder(Path(out, job.name)) for job in jobs]
+
+
+def _dets_and_obs(rows: Array, circuit: stim.Circuit) -> tuple[Array, Array]:
+    """The two parts of what `frames.shot_rows` gives."""
+    split = row_bytes(circuit.num_detectors)
+    return rows[:, :split], rows[:, split:]
+
+
+def _in_memory(job: _Job, chunks: Iterator[Array]) -> Experiment:
+    dets, obs = _dets_and_obs(np.concatenate(list(chunks)), job.circuit)
+    known_obs = obs if job.circuit.num_observables else None
+    return Experiment(job.circuit, dets=dets, obs=known_obs, controls=job.controls, name=job.name)
+
+
+def _write_folder(folder: Path, job: _Job, chunks: Iterator[Array], manifest: Mapping[str, Any]) -> None:
+    write_text(folder / _CIRCUIT, file_text(job.circuit))
+    if job.controls is not None:
+        write_json(folder / CONTROLS, job.controls)
+    observables = job.circuit.num_observables
+    with (folder / _DETS).open("wb") as dets_file, (folder / _OBS).open("wb") as obs_file:
+        for rows in chunks:
+            dets, obs = _dets_and_obs(rows, job.circuit)
+            dets_file.write(dets.tobytes())
+            obs_file.write(_as_01_text(unpack(obs, observables)))
+    if not observables:
+        (folder / _OBS).unlink()
+    write_json(folder / MANIFEST, manifest)
+
+
+def _as_01_text(bits: Array) -> bytes:
+    """Stim's 01 format, from bits[shot, bit]."""
+    shots, width = bits.shape
+    lines = np.full((shots, width + 1), ord("\n"), np.uint8)
+    lines[:, :-1] = bits + ord("0")
+    return lines.tobytes()
 
 
 def earlier_sample(folder: Path) -> list[Path]:
     """What an earlier run left in the folder, to be replaced. Anyone else's experiment is refused."""
-    found = []
-    for place in [folder, *sorted(folder.glob("setting_*"))] if folder.is_dir() else []:
-        entries = list(place.iterdir()) if place.is_dir() else [place]
-        ours = [entry for entry in entries if entry.name in _WRITTEN]
-        if (ours and not (place / MANIFEST).exists()) or (place != folder and ours != entries):
-            raise InputError(
-                f"{place} holds files that sampling did not write, and would replace. Choose a new folder."
-            )
-        found += ours if place == folder else [place]
-    return found
+    if not folder.is_dir():
+        return []
+    files = _files_we_wrote(folder)
+    setting_folders = sorted(folder.glob("setting_*"))
+    for inner in setting_folders:  # These go whole, so they may hold nothing else.
+        if not inner.is_dir() or _files_we_wrote(inner) != list(inner.iterdir()):
+            raise _not_ours(inner)
+    return files + setting_folders
 
 
-def _write_folder(
-    folder: Path, circuit: stim.Circuit, controls: Mapping[str, Any] | None, chunks: Iterator[Array]
-) -> None:
-    write_text(folder / "circuit.stim", file_text(circuit))
-    if controls is not None:
-        write_json(folder / "controls.json", controls)
-    split, observables = row_bytes(circuit.num_detectors), circuit.num_observables
-    with (folder / "detection_events.b8").open("wb") as dets, (folder / "obs_flips_actual.01").open("wb") as obs:
-        for rows in chunks:
-            dets.write(rows[:, :split].tobytes())
-            lines = np.full((len(rows), observables + 1), ord("\n"), np.uint8)
-            lines[:, :-1] = unpack(rows[:, split:], observables) + ord("0")
-            obs.write(lines.tobytes())
-    if not observables:
-        (folder / "obs_flips_actual.01").unlink()
+def _files_we_wrote(folder: Path) -> list[Path]:
+    """Files with our names are ours only if our manifest is among them."""
+    files = [entry for entry in folder.iterdir() if entry.name in _WRITTEN]
+    if files and not (folder / MANIFEST).exists():
+        raise _not_ours(folder)
+    return files
+
+
+def _not_ours(place: Path) -> InputError:
+    return InputError(f"{place} holds files that sampling did not write, and would replace. Choose a new folder.")

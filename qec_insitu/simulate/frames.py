@@ -1,4 +1,7 @@
-"""Runs one chunk of shots through Stim's FlipSimulator. Circuits come as text, which travels to workers whole."""
+"""Runs one chunk of shots through Stim's FlipSimulator. Circuits come as text, which travels to workers whole.
+
+The constants here decide how random numbers are drawn, so a change to them can change what a seed gives.
+"""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -6,14 +9,20 @@ from functools import lru_cache
 import numpy as np
 import stim
 
-from qec_insitu.arrays import Array, pack, row_keys
-from qec_insitu.model.codes import all_syndromes
+from qec_insitu.arrays import Array, pack
 from qec_insitu.parallel import spans
+from qec_insitu.simulate.tallies import tally, tally_of_syndromes
 
-_BATCH = 2**16
+_BATCH_SHOTS = 2**16
 _BATCH_BITS = 2**29
+"""The most shots, and about the most bits, in a simulator. Larger batches cost less overhead, and more memory."""
+_SIMD_SHOTS = 256
+"""Stim's widest word holds so many shots. Batches are whole words."""
+
 _TALLIED_DETECTORS = 8
-_DENSE = 0.02
+"""Counting with a set of shots for each syndrome doubles in cost with each detector. Beyond this, rows are sorted."""
+_FREQUENT = 0.02
+"""An X error at least this likely becomes a coin. Rarer ones cost little to draw one at a time."""
 
 
 @lru_cache(maxsize=4)
@@ -23,27 +32,46 @@ def _parsed(text: str) -> stim.Circuit:
 
 
 def with_coins(circuit: stim.Circuit) -> stim.Circuit:
-    """The same circuit, with each frequent X error as a coin in the measurement record that controls an X gate.
+    """The same loop-free circuit, with each frequent X error as a coin in the measurement record that controls an X.
 
     Stim draws X_ERROR one error at a time, but a record's noise 64 shots at a time: several times faster at p = 0.1.
     """
-    out, place, length = stim.Circuit(), list[int](), 0
+    out = stim.Circuit()
+    length = 0  # Of the new record.
+    places: list[int] = []  # Where each of the circuit's own measurements is in it.
     for instruction in circuit:
-        targets, arguments = instruction.targets_copy(), instruction.gate_args_copy()
-        if instruction.name == "X_ERROR" and arguments[0] >= _DENSE:
-            for target in targets:
-                out.append_from_stim_program_text(f"MPAD({arguments[0]!r}) 0\nCX rec[-1] {target.value}")
-            length += len(targets)
-            continue
-        if length > len(place) and any(target.is_measurement_record_target for target in targets):
-            targets = [
-                stim.target_rec(place[t.value] - length) if t.is_measurement_record_target else t for t in targets
-            ]
-            instruction = stim.CircuitInstruction(instruction.name, targets, arguments)
-        out.append(instruction)
-        place += range(length, length + instruction.num_measurements)
-        length += instruction.num_measurements
+        if instruction.name == "X_ERROR" and instruction.gate_args_copy()[0] >= _FREQUENT:
+            (chance,) = instruction.gate_args_copy()
+            for target in instruction.targets_copy():
+                out.append_from_stim_program_text(f"MPAD({chance!r}) 0\nCX rec[-1] {target.value}")
+                length += 1
+        else:
+            has_coins = length > len(places)
+            out.append(_looking_past_coins(instruction, places, length) if has_coins else instruction)
+            places += range(length, length + instruction.num_measurements)
+            length += instruction.num_measurements
     return out
+
+
+def _looking_past_coins(
+    instruction: stim.CircuitInstruction, places: list[int], length: int
+) -> stim.CircuitInstruction:
+    """The instruction with each rec[-k] pointing at the same measurement in the new record."""
+    targets = instruction.targets_copy()
+    if not any(target.is_measurement_record_target for target in targets):
+        return instruction
+    moved = [
+        stim.target_rec(places[target.value] - length) if target.is_measurement_record_target else target
+        for target in targets
+    ]
+    return stim.CircuitInstruction(instruction.name, moved, instruction.gate_args_copy())
+
+
+def _batch_size(circuit: stim.Circuit, shots: int) -> int:
+    bits_per_shot = 2 * circuit.num_qubits + circuit.num_measurements + circuit.num_detectors + 1
+    wanted = min(_BATCH_BITS // bits_per_shot, shots)
+    in_whole_words = (wanted // _SIMD_SHOTS + 1) * _SIMD_SHOTS
+    return min(_BATCH_SHOTS, in_whole_words)
 
 
 def _batches(text: str, shots: int, seed: int) -> Iterator[tuple[stim.FlipSimulator, int]]:
@@ -52,8 +80,7 @@ def _batches(text: str, shots: int, seed: int) -> Iterator[tuple[stim.FlipSimula
     Stabilizer randomization is off, for speed. That would hide a non-deterministic detector, so callers check first.
     """
     circuit = _parsed(text)
-    room = _BATCH_BITS // (2 * circuit.num_qubits + circuit.num_measurements + circuit.num_detectors + 1)
-    size = min(_BATCH, (min(room, shots) // 256 + 1) * 256)
+    size = _batch_size(circuit, shots)
     simulator = stim.FlipSimulator(
         batch_size=size, num_qubits=circuit.num_qubits, disable_stabilizer_randomization=True, seed=seed
     )
@@ -64,13 +91,14 @@ def _batches(text: str, shots: int, seed: int) -> Iterator[tuple[stim.FlipSimula
 
 
 def shot_rows(text: str, shots: int, seed: int) -> Array:
-    """A row a shot: the packed detection events, then the packed observable flips."""
-    rows, observables = [], _parsed(text).num_observables
+    """[shot, byte]: the packed detection events, then the packed observable flips."""
+    has_observables = _parsed(text).num_observables > 0
+    rows = []
     for simulator, size in _batches(text, shots, seed):
         *_, dets, obs = simulator.to_numpy(
-            bit_packed=True, transpose=True, output_detector_flips=True, output_observable_flips=observables > 0
+            bit_packed=True, transpose=True, output_detector_flips=True, output_observable_flips=has_observables
         )
-        rows.append(np.hstack([dets[:size], obs[:size]]) if observables else dets[:size])
+        rows.append(np.hstack([dets[:size], obs[:size]]) if has_observables else dets[:size])
     return np.concatenate(rows)
 
 
@@ -81,25 +109,26 @@ def syndrome_counts(text: str, shots: int, seed: int) -> Array:
         return tally(shot_rows(text, shots, seed))
     counts = np.zeros(1 << detectors, np.int64)
     for simulator, size in _batches(text, shots, seed):
-        words = simulator.to_numpy(bit_packed=True, output_detector_flips=True)[3].view(np.uint64)
-        # Each detector splits the sets of shots in two, 64 shots at a time.
-        sets = np.empty((1 << detectors, words.shape[1]), np.uint64)
-        sets[0] = (
-            ~np.uint64(0)
-            if size == simulator.batch_size
-            else pack(np.arange(simulator.batch_size) < size).view(np.uint64)
-        )
-        for done, fired in enumerate(words[::-1]):
-            low, high = sets[: 1 << done], sets[1 << done : 2 << done]
-            low ^= np.bitwise_and(low, fired, out=high)
-        counts += np.bitwise_count(sets).sum(axis=1, dtype=np.int64)
-    return tally(pack(all_syndromes(detectors)), counts)
+        *_, dets, _ = simulator.to_numpy(bit_packed=True, output_detector_flips=True)
+        counts += _count_by_syndrome(dets.view(np.uint64), _first_shots(size, simulator.batch_size))
+    return tally_of_syndromes(counts)
 
 
-def tally(rows: Array, counts: Array | None = None) -> Array:
-    """Distinct packed rows with how often they occur, as one array of records. Tallies add by being tallied."""
-    _, first, label = np.unique(row_keys(rows), return_index=True, return_inverse=True)
-    table = np.zeros(len(first), [("row", np.uint8, (rows.shape[1],)), ("count", np.int64)])
-    table["row"] = rows[first]
-    np.add.at(table["count"], label, 1 if counts is None else counts)
-    return table[table["count"] > 0]
+def _first_shots(size: int, batch_size: int) -> Array | np.uint64:
+    """A set of shots as words, with a bit for each. One word of ones stands for the whole batch."""
+    if size == batch_size:
+        return ~np.uint64(0)
+    return pack(np.arange(batch_size) < size).view(np.uint64)
+
+
+def _count_by_syndrome(fired: Array, counted: Array | np.uint64) -> Array:
+    """[syndrome], from fired[detector, word]. Each detector splits every set of shots in two, 64 shots at a time."""
+    detectors, words = fired.shape
+    sets = np.empty((1 << detectors, words), np.uint64)
+    sets[0] = counted
+    for bit, shots_that_fired in enumerate(fired[::-1]):  # The last detector is a syndrome's lowest bit.
+        quiet = sets[: 1 << bit]
+        loud = sets[1 << bit : 2 << bit]
+        np.bitwise_and(quiet, shots_that_fired, out=loud)
+        quiet ^= loud
+    return np.bitwise_count(sets).sum(axis=1, dtype=np.int64)

@@ -6,14 +6,9 @@ from collections.abc import Callable, Sequence
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.dem.instructions import (
-    add,
-    is_mark,
-    marked_qubits,
-    qubits_of,
-    rewritten,
-)
+from qec_insitu.dem.instructions import add, is_mark, marked_qubits, qubits_of, rewritten
 from qec_insitu.model.channels import Channel
+from qec_insitu.model.codes import PAULI_X
 from qec_insitu.model.physics import physics_of
 from qec_insitu.model.qubit import pair_errors, pauli_errors
 from qec_insitu.model.settings import Settings
@@ -35,12 +30,14 @@ def with_channel(circuit: stim.Circuit, channel: Channel, setting: Settings) -> 
     marked = marked_qubits(circuit)
     physics = physics_of(channel, len(marked))[None]
     setting = setting.acting_on(channel, len(marked))
-    return with_errors(circuit, marked, pauli_errors(physics, setting)[0, 0], pair_errors(physics, setting)[0, 0])
+    errors = pauli_errors(physics, setting)[0, 0]
+    pair = pair_errors(physics, setting)[0, 0]
+    return with_errors(circuit, marked, errors, pair)
 
 
 def with_errors(circuit: stim.Circuit, marked: Sequence[int], errors: Array, pair: float) -> stim.Circuit:
     """errors[marked qubit, Pauli] at each mark, and XX on its neighbours with probability `pair`."""
-    by_qubit = {qubit: errors[place % len(errors), 1:].tolist() for place, qubit in enumerate(marked)}
+    by_qubit = {qubit: errors[place % len(errors), PAULI_X:].tolist() for place, qubit in enumerate(marked)}
 
     def noise(qubits: Sequence[int], out: stim.Circuit) -> None:
         for qubit in qubits:
@@ -49,7 +46,8 @@ def with_errors(circuit: stim.Circuit, marked: Sequence[int], errors: Array, pai
                 add(out, "PAULI_CHANNEL_1", [qubit], x, y, z)
             elif x:
                 add(out, "X_ERROR", [qubit], x)
-        for first, second in itertools.pairwise(qubits) if pair else ():
-            add(out, "E", [f"X{first}", f"X{second}"], pair)
+        if pair:
+            for first, second in itertools.pairwise(qubits):
+                add(out, "E", [f"X{first}", f"X{second}"], pair)
 
     return at_marks(circuit, noise)

@@ -1,87 +1,127 @@
 """Exact syndromes from a density matrix. It shares no mathematics with the likelihood, which it is there to check."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
-from qec_insitu.arrays import Array, pack
+from qec_insitu.arrays import Array
 from qec_insitu.model.channels import FLIPS, RATES, TURNS, Term
-from qec_insitu.model.codes import Code, all_syndromes
+from qec_insitu.model.codes import Code
 from qec_insitu.model.settings import Settings
-from qec_insitu.simulate.frames import tally
+from qec_insitu.simulate.tallies import tally_of_syndromes
 
 _PAULI = {"I": np.eye(2), "X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
+
+_EMPTY = 1e-9
+"""A projector's trace is a whole number, so one below this is 0."""
+_SHUFFLE_STREAM = 1
+"""Joined to a chunk's seed, it gives random numbers that are independent of those for the counts."""
+
+
+class _Operator(NamedTuple):
+    """The matrix of a Pauli word, which has one entry in each row."""
+
+    column: Array
+    """[row]: where the entry is."""
+    value: Array
+    """[row]."""
+
+    @classmethod
+    def of(cls, word: str) -> _Operator:
+        column = np.zeros(1, int)
+        value = np.ones(1, complex)
+        for letter in word:  # A Kronecker product.
+            own_column = abs(_PAULI[letter]).argmax(axis=1)
+            own_value = _PAULI[letter][[0, 1], own_column]
+            column = (2 * column[:, None] + own_column).ravel()
+            value = np.outer(value, own_value).ravel()
+        return cls(column, value)
+
+    def project(self, state: Array) -> Array:
+        """½(1 + g) ρ. Projectors that commute need act on one side only, under a trace."""
+        return (state + self.value[:, None] * state[self.column]) / 2
 
 
 def measured_distribution(code: Code, physics: Array, setting: Settings) -> Array:
     """[syndrome]: prepares the maximally mixed logical state, runs the channel, and measures each stabilizer."""
-    n = code.qubits
-    state, stabilizers = np.eye(2**n, dtype=complex), []
-    for word in code.stabilizers:
-        target, phase = _action(word)
-        if abs(np.trace(_project(state, target, phase))) < 1e-9:
-            phase = -phase  # The other stabilizers fix this one to −1.
-        state = _project(state, target, phase)
-        stabilizers.append((target, phase))
-    state /= np.trace(state)
-    tau = setting.tau[0]
-    for qubit in range(n):
-        process = _process(physics[qubit % len(physics)], tau, setting.omega_c[0, qubit % setting.omega_c.shape[1]])
-        blocks = state.reshape(2**qubit, 2, 2 ** (n - 1), 2, -1)
-        state = np.einsum("abcd,icjdk->iajbk", process, blocks, optimize=True).reshape(state.shape)
-    pair = 0.5 - (0.5 - physics[0, Term.PAIR_FLIP]) * np.exp(-4 * physics[0, Term.PAIR_RATE] * tau)
-    for qubit in range(n - 1) if pair else ():
-        flipped, _ = _action("I" * qubit + "XX" + "I" * (n - qubit - 2))
-        state = (1 - pair) * state + pair * state[flipped][:, flipped]
+    state, stabilizers = _logical_state(code)
+    (tau,) = setting.tau
+    (omega_c,) = setting.omega_c
+    for qubit in range(code.qubits):
+        process = _process(physics[qubit % len(physics)], tau, omega_c[qubit % len(omega_c)])
+        state = _after_process(state, process, qubit)
+    state = _after_pair_flips(state, physics[0], tau, code.qubits)
     chances = np.maximum(list(_outcomes(state, stabilizers)), 0)
     return chances / chances.sum()
 
 
-def _action(word: str) -> tuple[Array, Array]:
-    """A Pauli word's matrix has one entry in each row: its column, and its value."""
-    target, phase = np.zeros(1, int), np.ones(1, complex)
-    for letter in word:
-        column = abs(_PAULI[letter]).argmax(axis=1)
-        target = (2 * target[:, None] + column).ravel()
-        phase = np.outer(phase, _PAULI[letter][[0, 1], column]).ravel()
-    return target, phase
-
-
-def _project(state: Array, target: Array, phase: Array) -> Array:
-    """½(1 + g) ρ. Projectors that commute need act on one side only, under a trace."""
-    return (state + phase[:, None] * state[target]) / 2
-
-
-def _outcomes(state: Array, stabilizers: list[tuple[Array, Array]]) -> Iterator[float]:
-    if not stabilizers:
-        yield np.trace(state).real
-        return
-    even = _project(state, *stabilizers[0])
-    yield from _outcomes(even, stabilizers[1:])
-    yield from _outcomes(state - even, stabilizers[1:])
+def _logical_state(code: Code) -> tuple[Array, list[_Operator]]:
+    """The density matrix, and the stabilizers with the signs that it satisfies."""
+    state = np.eye(2**code.qubits, dtype=complex)
+    stabilizers = []
+    for word in code.stabilizers:
+        stabilizer = _Operator.of(word)
+        if abs(np.trace(stabilizer.project(state))) < _EMPTY:  # The other stabilizers fix this one to −1.
+            stabilizer = _Operator(stabilizer.column, -stabilizer.value)
+        state = stabilizer.project(state)
+        stabilizers.append(stabilizer)
+    return state / np.trace(state), stabilizers
 
 
 def _process(physics: Array, tau: float, omega_c: Array) -> Array:
-    """The superoperator: Pauli errors, then dρ/dt = −i[½ ω·σ, ρ] + 2 Σ γ_j (σ_j ρ σ_j − ρ)."""
-    sigma, one = np.array([_PAULI[letter] for letter in "XYZ"]), np.eye(2)
-    jumps = np.array([np.kron(s, s.conj()) - np.eye(4) for s in sigma])
+    """One qubit's superoperator, as [row, column, row before, column before].
+
+    It is the Pauli errors, then dρ/dt = −i[½ ω·σ, ρ] + 2 Σ γ_j (σ_j ρ σ_j − ρ).
+    """
+    sigma = np.array([_PAULI[letter] for letter in "XYZ"])
+    identity = _PAULI["I"]
+    jumps = np.array([np.kron(pauli, pauli.conj()) - np.eye(4) for pauli in sigma])  # σ_j ρ σ_j − ρ.
     hamiltonian = np.tensordot(physics[TURNS] - omega_c, sigma, 1) / 2
-    generator = -1j * (np.kron(hamiltonian, one) - np.kron(one, hamiltonian.T)) + np.tensordot(
-        2 * physics[RATES], jumps, 1
-    )
-    return np.asarray(expm(tau * generator) @ (np.eye(4) + np.tensordot(physics[FLIPS], jumps, 1))).reshape(2, 2, 2, 2)
+    rotation = -1j * (np.kron(hamiltonian, identity) - np.kron(identity, hamiltonian.T))
+    dissipation = np.tensordot(2 * physics[RATES], jumps, 1)
+    pauli_errors = np.eye(4) + np.tensordot(physics[FLIPS], jumps, 1)
+    return np.asarray(expm(tau * (rotation + dissipation)) @ pauli_errors).reshape(2, 2, 2, 2)
+
+
+def _after_process(state: Array, process: Array, qubit: int) -> Array:
+    # The qubit's row bit and column bit get axes of their own. The other qubits' bits lie before, between and after.
+    blocks = state.reshape(2**qubit, 2, len(state) // 2, 2, -1)
+    return np.einsum("abcd,icjdk->iajbk", process, blocks, optimize=True).reshape(state.shape)
+
+
+def _after_pair_flips(state: Array, physics: Array, tau: float, qubits: int) -> Array:
+    chance = 0.5 - (0.5 - physics[Term.PAIR_FLIP]) * np.exp(-4 * physics[Term.PAIR_RATE] * tau)
+    if not chance:
+        return state
+    for first in range(qubits - 1):
+        flipped = _Operator.of(("I" * first + "XX").ljust(qubits, "I")).column
+        state = (1 - chance) * state + chance * state[flipped][:, flipped]
+    return state
+
+
+def _outcomes(state: Array, stabilizers: list[_Operator]) -> Iterator[float]:
+    """The probability of each syndrome, in counting order."""
+    if not stabilizers:
+        yield np.trace(state).real
+        return
+    first, *rest = stabilizers
+    satisfied = first.project(state)
+    yield from _outcomes(satisfied, rest)
+    yield from _outcomes(state - satisfied, rest)
 
 
 def drawn_counts(distribution: Array, shots: int, seed: int) -> Array:
     """A tally of syndromes."""
-    syndromes = pack(all_syndromes(len(distribution).bit_length() - 1))
-    return tally(syndromes, np.random.default_rng(seed).multinomial(shots, distribution))
+    return tally_of_syndromes(np.random.default_rng(seed).multinomial(shots, distribution))
 
 
 def drawn_rows(distribution: Array, shots: int, seed: int) -> Array:
-    """The same syndromes, a row a round."""
-    counts = drawn_counts(distribution, shots, seed)
-    return counts["row"][
-        np.random.default_rng([seed, 1]).permutation(np.repeat(np.arange(len(counts)), counts["count"]))
-    ]
+    """The same syndromes in a random order, as [round, byte]."""
+    tally = drawn_counts(distribution, shots, seed)
+    entry_of_round = np.repeat(np.arange(len(tally)), tally["count"])
+    shuffled = np.random.default_rng([seed, _SHUFFLE_STREAM]).permutation(entry_of_round)
+    return tally["row"][shuffled]
