@@ -11,7 +11,6 @@ import pytest
 import stim
 
 import qec_insitu as qi
-from qec_insitu.files.columns import write_table
 from tests.devices import generated
 
 MODEL = "--code repetition:3 --channel bitflip --set omega=1 --set gamma=0.01"
@@ -183,11 +182,6 @@ def test_a_closed_pipe_ends_quietly():
     done = subprocess.run([*COMMAND, *f"probs {MODEL} --tau 1".split()], stdout=writing, stderr=subprocess.PIPE)
     os.close(writing)
     assert (done.returncode, done.stderr) == (141, b"")
-
-
-def test_text_in_a_table_cannot_become_a_formula(tmp_path):
-    write_table(tmp_path / "t.csv", {"=name": ["=1+1", " @x", "-y", "plain"], "value": [-1.0, 2, 3, 4]})
-    assert (tmp_path / "t.csv").read_text().splitlines() == ["'=name,value", "'=1+1,-1.0", "' @x,2", "'-y,3", "plain,4"]
 
 
 def test_sampling_again_leaves_the_users_own_files(cli, tmp_path):

@@ -16,7 +16,8 @@ TURN = {"omega_x": 0.2, "omega_y": 0.4, "omega_z": 0.6}
 BIASED = {"px": 0.02, "py": 0.03, "pz": 0.05}
 LINDBLAD = qi.Lindblad(gamma_x=0.01, gamma_y=0.02, gamma_z=0.005, **TURN)
 EVEN = qi.Pauli(px=0.1 / 3, py=0.1 / 3, pz=0.1 / 3)
-THREE, FIVE = ["00", "10", "01", "11"], ["0000", "0001", "0010", "0111"]
+THREE = ["00", "10", "01", "11"]
+FIVE = ["0000", "0001", "0010", "0111"]
 
 # Worked out from density matrices, apart from this package: the twirled values, and the exact ones if they differ.
 CHECKED = [
@@ -62,14 +63,18 @@ def test_the_papers_three_qubit_forms(omega, gamma, tau, omega_c):
 @given(st.floats(0, 1), st.floats(0, 1))
 def test_the_papers_correlated_forms(p, q):
     shared = (1 - 2 * p) ** 2
-    edge, middle = p * (1 - p) + q * (1 - q) * shared, p * (1 - p) + q**2 * shared
+    edge = p * (1 - p) + q * (1 - q) * shared
+    middle = p * (1 - p) + q**2 * shared
     found = qi.probs("repetition:3", qi.PairFlips(p=p, q=q)).probabilities
     assert list(found.values()) == pytest.approx([1 - 3 * p * (1 - p) - q * (2 - q) * shared, edge, edge, middle])
 
 
 def test_the_papers_twirl_of_a_general_rotation():
-    flips, axis, angle = np.array([0.02, 0.03, 0.05]), np.array([2, 3, 6]) / 7, 0.9
-    c, s = np.cos(angle / 2) ** 2, np.sin(angle / 2) ** 2
+    flips = np.array([0.02, 0.03, 0.05])
+    axis = np.array([2, 3, 6]) / 7
+    angle = 0.9
+    c = np.cos(angle / 2) ** 2
+    s = np.sin(angle / 2) ** 2
     twirl = [
         flips[j] * c
         + s * ((1 - flips.sum()) * axis[j] ** 2 + flips[j - 1] * axis[j - 2] ** 2 + flips[j - 2] * axis[j - 1] ** 2)
@@ -88,8 +93,10 @@ def test_rates_are_probabilities_that_grow_with_tau():
 
 @pytest.mark.parametrize("name", ["five_qubit", "XXXX,ZZZZ,YYYY", "repetition:4", "XYZ,ZIX"])
 def test_qubits_that_differ_against_a_density_matrix(name):
-    code, rng = qi.Code.parse(name), np.random.default_rng(0)
-    flips, omega, omega_c = rng.uniform(0, 0.1, (code.qubits, 3)), *rng.normal(0, 0.5, (2, code.qubits, 3))
+    code = qi.Code.parse(name)
+    rng = np.random.default_rng(0)
+    flips = rng.uniform(0, 0.1, (code.qubits, 3))
+    omega, omega_c = rng.normal(0, 0.5, (2, code.qubits, 3))
     channel = qi.Pauli(**dict(zip(qi.Pauli().parameters, np.hstack([flips, omega]).T, strict=True)))
     expected = oracle.coherent_syndromes(code.stabilizers, flips, 0.8 * (omega - omega_c))
     assert qi.probs(code, channel, tau=0.8, omega_c=omega_c, exact=True).probabilities == pytest.approx(
@@ -101,7 +108,8 @@ def test_qubits_that_differ_against_a_density_matrix(name):
 def test_pair_flips_and_their_risk_against_a_list_of_all_errors(name, distance):
     code = qi.Code.parse(name)
     p = np.linspace(0.02, 0.2, code.qubits)
-    result, chances = qi.probs(code, qi.PairFlips(p=p, q=0.06)), [[1 - x, x, 0, 0] for x in p]
+    result = qi.probs(code, qi.PairFlips(p=p, q=0.06))
+    chances = [[1 - x, x, 0, 0] for x in p]
     assert result.probabilities == pytest.approx(dict(oracle.syndromes_of(code.stabilizers, chances, 0.06)))
     assert result.risk == pytest.approx(
         sum(w for e, w in oracle.errors_of(chances, 0.06) if e.weight > (distance - 1) // 2)
@@ -124,7 +132,8 @@ def test_tiny_probabilities_stay_accurate(channel):
 
 
 def test_a_long_code_costs_nothing_like_two_to_its_length():
-    likelihood, errors = Likelihood(qi.Code.repetition(1500), qi.Flips()), np.random.default_rng(1).random(1500) < 0.4
+    likelihood = Likelihood(qi.Code.repetition(1500), qi.Flips())
+    errors = np.random.default_rng(1).random(1500) < 0.4
     syndrome = (errors[1:] ^ errors[:-1]).astype(np.uint8)[None]
     found = likelihood.log_rows(physics_of(qi.Flips(p=0.4), 1500)[None], Settings.one(1), np.zeros(1, int), syndrome)
     assert found[0, 0] == pytest.approx(np.logaddexp(*(np.log(np.where(e, 0.4, 0.6)).sum() for e in (errors, ~errors))))
@@ -132,9 +141,12 @@ def test_a_long_code_costs_nothing_like_two_to_its_length():
 
 @pytest.mark.parametrize("name", ["steane", "shor", "surface:3", "repetition:6"])
 def test_the_trellis_and_its_slopes_equal_the_table(name):
-    code, rng = qi.Code.parse(name), np.random.default_rng(2)
-    trellis, bits = Likelihood(code, qi.PairFlips()).trellis, all_syndromes(len(code.stabilizers))
-    errors, setting = rng.dirichlet([8, 1, 1, 1], (1, code.qubits + 1)), np.zeros(len(bits), int)
+    code = qi.Code.parse(name)
+    rng = np.random.default_rng(2)
+    trellis = Likelihood(code, qi.PairFlips()).trellis
+    bits = all_syndromes(len(code.stabilizers))
+    errors = rng.dirichlet([8, 1, 1, 1], (1, code.qubits + 1))
+    setting = np.zeros(len(bits), int)
     assert np.exp(trellis.log_rows(errors[None], setting, bits)) == pytest.approx(trellis.table(errors))
     step = 1e-7 * rng.random(errors.shape)
     change = np.log(trellis.table(errors + step) / trellis.table(errors))[0]

@@ -12,7 +12,8 @@ import pytest
 import qec_insitu as qi
 from tests.devices import experiment, generated
 
-CODE, DEVICE = "repetition:3", qi.BitFlip(omega=1, gamma=0.01)
+CODE = "repetition:3"
+DEVICE = qi.BitFlip(omega=1, gamma=0.01)
 MODEL = f"--code {CODE} --channel bitflip"
 HOSTILE = "<img src=x onerror=alert(1)>$\\frac$<b>"
 
@@ -26,12 +27,14 @@ document.body.innerText = JSON.stringify({
 
 def opened(folder):
     """What headless Chromium sees of report.html, and its console."""
-    if not (browser := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not browser:
         pytest.skip("no Chromium on PATH, so the reports were written and not opened")
     (folder / "viewer.html").write_text(VIEWER)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
     flags += " disable-component-update disable-sync allow-file-access-from-files enable-logging=stderr dump-dom"
-    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags += " no-sandbox"
     command = [
         browser,
         *(f"--{flag}" for flag in flags.split()),
@@ -59,7 +62,7 @@ def opened(folder):
 def test_reports_open_offline_and_keep_text_as_text(cli, tmp_path, line, figures):
     qi.sample(CODE, DEVICE, tau=[0.3, 0.6], omega_c=[0.7, 1.3], shots=5000, seed=1, out="r.csv")
     qi.sample_circuit(generated(3, 3, 0.01), shots=5000, seed=1, out=HOSTILE)
-    folders = [HOSTILE] * line.startswith(("learn", "bench"))
+    folders = [HOSTILE] if line.startswith(("learn", "bench")) else []
     finding = cli(f"{line} --report report.html --json", *folders).json["finding"]
     assert not re.search(r"https?:|<script", (tmp_path / "report.html").read_text())
     seen, console = opened(tmp_path)
@@ -110,7 +113,8 @@ def runs():
     ],
 )
 def test_every_result_prints_tabulates_and_draws(make, tmp_path):
-    result, (figure, ax) = make(), plt.subplots()
+    result = make()
+    figure, ax = plt.subplots()
     assert str(result).startswith(result.finding)
     assert "<table>" in result._repr_html_()
     assert isinstance(result.to_frame(), pd.DataFrame)

@@ -7,9 +7,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from hypothesis import given
-from hypothesis import strategies as st
 
 import qec_insitu as qi
+from tests.data.mutations import EDITS, mutated
 
 CLEAN = "syndrome,tau,omega_c,count\n00,0.5,-1.25,12000\n01,0.5,-1.25,7\n11,2,0,3\n"
 ROWS = {"syndrome": ["00", "01", "11"], "tau": [0.5, 0.5, 2], "omega_c": [-1.25, -1.25, 0], "count": [12000, 7, 3]}
@@ -104,20 +104,10 @@ def test_a_control_under_an_unknown_name_is_not_dropped_in_silence(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
 @pytest.mark.parametrize("name", ["r.csv", "r.parquet"])
-@given(
-    edits=st.lists(
-        st.tuples(
-            st.floats(0, 1), st.integers(0, 4), st.binary(max_size=2) | st.sampled_from([b'"', b",", b"\n", b"9"])
-        ),
-        min_size=1,
-        max_size=3,
-    )
-)
+@given(edits=EDITS)
 def test_mutated_records_give_a_result_or_our_own_error(name, edits):
-    data = bytearray(CLEAN.encode() if name == "r.csv" else pd.DataFrame(ROWS).to_parquet())
-    for place, length, replacement in edits:
-        start = int(place * len(data))
-        data[start : start + (length if name == "r.csv" else len(replacement))] = replacement
+    clean = CLEAN.encode() if name == "r.csv" else pd.DataFrame(ROWS).to_parquet()
+    data = mutated(clean, edits, overwrite=name == "r.parquet")
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, name).write_bytes(data)
         try:

@@ -1,0 +1,78 @@
+"""An experiment's files, taken together."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stim
+from hypothesis import given
+
+import qec_insitu as qi
+from tests.data.mutations import EDITS, mutated
+from tests.data.shots.examples import FORMATS, measuring, model, random_bits, runtime_result, write, zipped
+from tests.devices import generated
+
+
+def test_observables_of_another_length(tmp_path):
+    with pytest.raises(qi.InputError, match=r"holds 100 shots, and .* holds 99"):
+        qi.Experiment(model(9), dets=random_bits(100, 9), obs=write(tmp_path / "o.01", random_bits(99, 1)))
+
+
+def test_measurements_need_their_sweep_bits():
+    circuit = stim.Circuit("CX sweep[0] 0\nM(0.1) 0\nDETECTOR rec[-1]")
+    with pytest.raises(qi.InputError, match="false detection events"):
+        qi.Experiment(circuit, measurements=[[1], [1], [0]])
+    assert qi.Experiment(circuit, measurements=[[1], [1], [0]], sweep=[[1], [0], [0]]).detection_events().tolist() == [
+        [0],
+        [1],
+        [0],
+    ]
+
+
+def test_a_folder_gives_way_to_files_that_are_named(tmp_path):
+    circuit = generated(3, 2, p=0.02)
+    circuit.to_file(tmp_path / "circuit_noisy.stim")
+    circuit.without_noise().to_file(tmp_path / "circuit_ideal.stim")
+    measured = circuit.compile_sampler(seed=0).sample(70)
+    stim.write_shot_data_file(
+        data=measured, path=tmp_path / "m.hits", format="hits", num_measurements=measured.shape[1]
+    )
+    write(tmp_path / "Detection_Events.R8", random_bits(5, circuit.num_detectors))
+    assert (qi.Experiment.from_folder(tmp_path).shots, qi.Experiment.from_folder(tmp_path).circuit) == (5, circuit)
+    expected = circuit.compile_m2d_converter().convert(measurements=measured, append_observables=False, bit_packed=True)
+    assert np.array_equal(
+        qi.Experiment.from_folder(tmp_path, measurements=tmp_path / "m.hits").detection_events(), expected
+    )
+
+
+@pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
+@pytest.mark.parametrize(
+    "name", [*(f"d.{form}" for form in FORMATS), "d.01.gz", "m.json", "c.stim", "c.dem", "controls.json"]
+)
+@given(edits=EDITS)
+def test_mutated_files_give_a_result_or_our_own_error(name, edits):
+    circuit = measuring(11)
+    bits = random_bits(64, 11)
+    texts = {
+        "m.json": json.dumps(runtime_result(c=bits)),
+        "c.stim": circuit,
+        "c.dem": circuit.detector_error_model(),
+        "controls.json": '{"tau": 1, "omega_c": {"0": 2}}',
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, name)
+        if name in texts:
+            path.write_text(str(texts[name]))
+        else:
+            zipped(write(Path(folder, name.removesuffix(".gz")), bits))
+        path.write_bytes(mutated(path.read_bytes(), edits))
+        role = {"d": "dets", "m": "measurements", "c": "circuit", "controls": "controls"}[name.partition(".")[0]]
+        try:
+            learned = qi.learn(
+                qi.Experiment(**{"circuit": circuit, "dets": None if role == "measurements" else bits, role: path})
+            )
+        except qi.InputError:
+            return
+        assert learned.table["probability"].between(0, 0.5).all()
