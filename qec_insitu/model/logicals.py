@@ -38,9 +38,10 @@ class _Span:
 
     def add(self, vector: int) -> int:
         """Returns what was new in the vector: 0 if nothing."""
-        if vector := self.remainder(vector):
-            self._by_top[vector.bit_length()] = vector
-        return vector
+        new = self.remainder(vector)
+        if new:
+            self._by_top[new.bit_length()] = new
+        return new
 
 
 def _number(bits: Array) -> int:

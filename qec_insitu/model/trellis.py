@@ -20,7 +20,7 @@ _OUTCOMES = len(PAULIS)
 _PAIR = -1
 """In place of a qubit, for a source that is a pair."""
 _NONE = -1
-"""In place of a stabilizer."""
+"""In place of a stabilizer, whose own numbers start at 0."""
 _NEAR_UNDERFLOW = 1e-100
 """A running product moves into its logarithm once it is below this: logarithms are too slow to take at every step."""
 
@@ -185,67 +185,54 @@ def _convolve(errors: Array, columns: Array, masks: Array, table: Array) -> None
 def _walk(
     errors: Array, columns: Array, masks: Array, closes: Array, setting: Array, syndromes: Array, slopes: Array
 ) -> Array:
-    """[row]: the log probability of syndromes[row], from errors[setting, column, outcome].
+    """[row]: the log probability of syndromes[row], from errors[setting, column, outcome], by the forward algorithm.
 
-    If `slopes` has room, it gets the derivatives too.
+    If `slopes` has room, it gets the derivatives too. The forward pass stays in this loop: for a repetition code it is
+    so short that handing its arrays to another function slows it.
     """
     sources, bits = closes.shape
-    forward = np.zeros((sources + 1, 1 << bits))
-    backward = np.empty((sources + 1, 1 << bits))
-    closed = np.empty(sources, np.int64)
-    wanted = np.empty(sources, np.int64)
+    size = 1 << bits
+    # [k, state]: the chance of that state after k sources, given the stabilizers that have closed.
+    forward = np.zeros((sources + 1, size))
+    forward[0, 0] = 1.0
+    closed = np.empty(sources, np.int64)  # [source]: the bits of the state that close there.
+    wanted = np.empty(sources, np.int64)  # [source]: the values that the row's syndrome has for those bits.
+    backward = np.empty((sources + 1, size))
     by_outcome = np.empty(_OUTCOMES)
     logs = np.zeros(len(setting))
-    forward[0, 0] = 1.0
     for row in range(len(setting)):
-        chances = errors[setting[row]]
-        _closing_bits(closes, syndromes[row], closed, wanted)
-        logs[row] = _forward(chances, columns, masks, closed, wanted, forward)
+        at = setting[row]
+        product = 1.0
+        for source in range(sources):
+            closed[source] = 0
+            wanted[source] = 0
+            for bit in range(bits):
+                stabilizer = closes[source, bit]
+                if stabilizer >= 0:
+                    closed[source] |= 1 << bit
+                    wanted[source] |= np.int64(syndromes[row, stabilizer]) << bit
+
+            total = 0.0
+            for state in range(size):
+                value = 0.0
+                if not state & closed[source]:
+                    for outcome in range(_OUTCOMES):
+                        origin = state ^ wanted[source] ^ masks[source, outcome]
+                        value += errors[at, columns[source], outcome] * forward[source, origin]
+                forward[source + 1, state] = value
+                total += value
+
+            scale = 1 / total if total > 0 else 0.0
+            for state in range(size):
+                forward[source + 1, state] *= scale
+            product *= total
+            if product < _NEAR_UNDERFLOW:
+                logs[row] += np.log(product)
+                product = 1.0
+        logs[row] += np.log(product)
         if slopes.size and logs[row] != -np.inf:
-            _backward(chances, columns, masks, closed, wanted, forward, backward, by_outcome, slopes[row])
+            _backward(errors[at], columns, masks, closed, wanted, forward, backward, by_outcome, slopes[row])
     return logs
-
-
-@inlined
-def _closing_bits(closes: Array, syndrome: Array, closed: Array, wanted: Array) -> None:
-    """Fills closed[source] with the bits of the state that close there, and wanted[source] with their due values."""
-    for source in range(len(closes)):
-        closed[source] = 0
-        wanted[source] = 0
-        for bit in range(closes.shape[1]):
-            stabilizer = closes[source, bit]
-            if stabilizer != _NONE:
-                closed[source] |= 1 << bit
-                wanted[source] |= np.int64(syndrome[stabilizer]) << bit
-
-
-@inlined
-def _forward(chances: Array, columns: Array, masks: Array, closed: Array, wanted: Array, forward: Array) -> float:
-    """The log probability of one syndrome.
-
-    It fills forward[k, state]: the chance of that state after k sources, given the stabilizers closed so far.
-    """
-    size = forward.shape[1]
-    log = 0.0
-    product = 1.0
-    for source in range(len(masks)):
-        total = 0.0
-        for state in range(size):
-            value = 0.0
-            if not state & closed[source]:
-                for outcome in range(_OUTCOMES):
-                    origin = state ^ wanted[source] ^ masks[source, outcome]
-                    value += chances[columns[source], outcome] * forward[source, origin]
-            forward[source + 1, state] = value
-            total += value
-        scale = 1 / total if total > 0 else 0.0
-        for state in range(size):
-            forward[source + 1, state] *= scale
-        product *= total
-        if product < _NEAR_UNDERFLOW:
-            log += np.log(product)
-            product = 1.0
-    return log + np.log(product)
 
 
 @inlined

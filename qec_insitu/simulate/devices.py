@@ -88,7 +88,7 @@ class LikelihoodDevice:
             The syndrome, as text of 0 and 1 with the first stabilizer first.
 
         Raises:
-            InputError: `tau` is negative, a control is not finite, or `omega_c` does not fit the code's qubits.
+            InputError: `tau` is negative, or `omega_c` does not fit the code's qubits.
         """
         if self._has_shortcut and isinstance(omega_c, float) and isinstance(tau, float) and tau >= 0:
             term = self._physics.item
