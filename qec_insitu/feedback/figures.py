@@ -1,42 +1,43 @@
-"""Figures of the closed loop."""
+"""Figures of the closed loop, from the columns of `ControlRuns.to_frame`."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 
 from qec_insitu.estimate.optimize.space import family
-from qec_insitu.feedback.runs import ControlRuns
+from qec_insitu.feedback.curves import thinned
+from qec_insitu.files.columns import Columns
 from qec_insitu.report.section import Panel
 from qec_insitu.report.style import banded, greek
 
+_POINTS = 250
+_MOST_CURVES = 6
+"""There are no more colours."""
 
-def _curves(runs: ControlRuns, *names: str) -> list[Any]:
-    shown = np.unique(np.geomspace(1, len(runs._curves["round"]), 250).round().astype(int)) - 1
-    return [runs._curves[name][shown] for name in ("round", *names)]
+
+def control_panels(curves: Columns, parameters: Sequence[str]) -> list[Panel]:
+    panels = []
+    for kind in dict.fromkeys(map(family, parameters)):
+        names = [name for name in parameters if family(name) == kind]
+        caption = "The median over the devices, and their middle half."
+        panels.append(Panel(f"Learning {greek(kind)}", caption, partial(squared_error, curves, names)))
+    caption = "The mean over the devices, with its 95% interval."
+    return [*panels, Panel("What it costs", caption, partial(survival, curves))]
 
 
-def squared_error(runs: ControlRuns, kind: str, ax: Axes, index: int = 0, label: str | None = None) -> None:
-    names = [name for name in runs.median_squared_error if family(name) == kind]
-    for offset, name in enumerate(names[:6]):
-        x, middle, low, high = _curves(runs, f"{name}_median", f"{name}_q1", f"{name}_q3")
-        banded(ax, x, middle, low, high, index + offset, label or greek(name))
-    ax.set(xscale="log", yscale="log", xlabel="round", ylabel=f"squared error of {greek(kind)}")
+def squared_error(curves: Columns, names: Sequence[str], ax: Axes, colour: int = 0, label: str | None = None) -> None:
+    """Of some parameters of one family, in successive colours from this one."""
+    shown = thinned(curves, _POINTS)
+    for index, name in enumerate(names[:_MOST_CURVES], start=colour):
+        band = shown[f"{name}_q1"], shown[f"{name}_q3"]
+        banded(ax, shown["round"], shown[f"{name}_median"], *band, index, label or greek(name))
+    ax.set(xscale="log", yscale="log", xlabel="round", ylabel=f"squared error of {greek(family(names[0]))}")
     if len(names) > 1:
         ax.legend()
 
 
-def survival(runs: ControlRuns, ax: Axes, index: int = 0, label: str | None = None) -> None:
-    x, middle, low, high = _curves(runs, "survival", "survival_low", "survival_high")
-    banded(ax, x, middle, low, high, index, label)
+def survival(curves: Columns, ax: Axes, colour: int = 0, label: str | None = None) -> None:
+    shown = thinned(curves, _POINTS)
+    banded(ax, shown["round"], shown["survival"], shown["survival_low"], shown["survival_high"], colour, label)
     ax.set(xscale="log", xlabel="round", ylabel="probability of no uncorrectable error", ylim=(0, 1.02))
-
-
-def control_panels(runs: ControlRuns) -> list[Panel]:
-    kinds = dict.fromkeys(map(family, runs.median_squared_error))
-    caption = "The median over the devices, and their middle half."
-    return [
-        *(Panel(f"Learning {greek(kind)}", caption, partial(squared_error, runs, kind)) for kind in kinds),
-        Panel("What it costs", "The mean over the devices, with its 95% interval.", partial(survival, runs)),
-    ]

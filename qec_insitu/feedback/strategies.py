@@ -7,23 +7,36 @@ from typing import Protocol
 import numpy as np
 
 from qec_insitu.errors import InputError
-from qec_insitu.estimate.bayes.belief import Belief
+from qec_insitu.estimate.bayes.belief import Belief, tracker_of
 from qec_insitu.feedback.risk_budget import RiskBudget
 from qec_insitu.model.settings import Rotation
 
 PAPER_TAU = 0.718
+"""The paper's round length, at which its prior has a mean risk of 0.05."""
 PAPER_LONGEST_TAU = 100.0
+"""The paper's random round lengths are uniform up to this."""
+_DEFAULT_RISK = 0.0025
+"""A larger risk budget learns faster, and loses the logical qubit sooner."""
 
 
 class Strategy(Protocol):
-    """What picks the controls in a closed loop."""
+    """What picks the controls in a closed loop: any object with this one method."""
 
     def choose(self, posterior: Belief, rng: np.random.Generator) -> tuple[float, Rotation]:
-        """The next round's tau and omega_c. `posterior.mean` and `posterior.sd` give the estimate by name."""
+        """Picks the next round's controls.
+
+        Args:
+            posterior: The estimate so far. Its `mean` and `sd` give each parameter by name.
+            rng: The source for any random choice, so that a seeded loop is repeatable.
+
+        Returns:
+            tau, in the device's unit of time, and omega_c, in radians per that unit: one about x, a list by qubit, or
+            rows of (x, y, z).
+        """
 
 
 @dataclass(frozen=True)
-class Simple:
+class PaperStrategy:
     """The paper's strategies: a fixed or a random round length, with or without a counter-rotation."""
 
     tau: float
@@ -35,17 +48,18 @@ class Simple:
         if not self.cancel:
             return tau, 0.0
         # Cancelling the mean exactly would leave the syndromes blind to the rotation.
-        mean, sd = posterior._rotation
+        mean, sd = tracker_of(posterior).rotation_and_sd()
         return tau, mean - sd
 
 
 STRATEGIES: dict[str, Callable[[float | None, float | None], Strategy]] = {
-    "none": lambda tau, risk: Simple(tau or PAPER_TAU, random=False, cancel=False),
-    "unitary": lambda tau, risk: Simple(tau or PAPER_TAU, random=False, cancel=True),
-    "tau": lambda tau, risk: Simple(tau or PAPER_LONGEST_TAU, random=True, cancel=False),
-    "unitary_tau": lambda tau, risk: Simple(tau or PAPER_LONGEST_TAU, random=True, cancel=True),
-    "budget": lambda tau, risk: RiskBudget(0.0025 if risk is None else risk, tau or PAPER_LONGEST_TAU),
+    "none": lambda tau, risk: PaperStrategy(tau or PAPER_TAU, random=False, cancel=False),
+    "unitary": lambda tau, risk: PaperStrategy(tau or PAPER_TAU, random=False, cancel=True),
+    "tau": lambda tau, risk: PaperStrategy(tau or PAPER_LONGEST_TAU, random=True, cancel=False),
+    "unitary_tau": lambda tau, risk: PaperStrategy(tau or PAPER_LONGEST_TAU, random=True, cancel=True),
+    "budget": lambda tau, risk: RiskBudget(_DEFAULT_RISK if risk is None else risk, tau or PAPER_LONGEST_TAU),
 }
+"""By name, what makes a strategy from the user's tau and risk. Either may be None."""
 
 
 def as_strategy(strategy: Strategy | str, tau: float | None, risk: float | None) -> Strategy:
@@ -58,4 +72,4 @@ def as_strategy(strategy: Strategy | str, tau: float | None, risk: float | None)
         return strategy
     if strategy not in STRATEGIES:
         raise InputError(f"{strategy!r} is no strategy. Choose from {', '.join(STRATEGIES)}.")
-    return STRATEGIES[strategy](tau and float(tau), risk)
+    return STRATEGIES[strategy](None if tau is None else float(tau), risk)

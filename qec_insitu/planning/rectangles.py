@@ -1,11 +1,11 @@
 """Chooses the shape of a surface code for a biased channel, by sampling and decoding the candidates."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
-import numpy as np
+import stim
 
 from qec_insitu import limits, parallel
 from qec_insitu.decoding.decoders import compile_decoder
@@ -13,63 +13,45 @@ from qec_insitu.decoding.tally import interval
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, whole
-from qec_insitu.files.columns import Columns, to_columns, to_rows
+from qec_insitu.files.columns import to_columns
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.planning.plans import SurfacePlan
 from qec_insitu.simulate.circuits import circuit
 from qec_insitu.simulate.experiments import sample_circuit
 
+_FEWEST_QUBITS = 7
+"""Those of the 2 × 2 code."""
 _ENOUGH_ERRORS = 1000
+"""They fix a logical error to 3%."""
+_FIRST_BATCH = 2000
+"""Shots. Each later batch doubles the total, so a poor code is dropped early and a good one takes few calls."""
+
+# All shapes get one in so many of the shots. The first few, and any that may be as good as the best, then get them all.
+_ROUGH_THINNING = 10
 _CONTENDERS = 3
 
+# Each stage has its own stream of random numbers.
+_ROUGH_STAGE = 0
+_CLOSE_STAGE = 1
+_CHECK_STAGE = 2
 
-@dataclass(frozen=True, repr=False, eq=False)
-class SurfacePlan(Result):
-    """The logical error of each rectangle that fits: the chance that its X or its Z memory fails, added up."""
 
+@dataclass(frozen=True)
+class _Candidate:
+    """A row of the result. The error and its 95% interval are sums over the X and the Z memory."""
+
+    code: str
     qubits: int
-    rounds: int
-    best: str
-    """A name for `Code.parse`."""
-    square: str
-    """The largest square that fits."""
-    checked: Mapping[str, Mapping[str, float]]
-    """Those two on fresh shots, which played no part in the choice."""
-    _candidates: Columns
+    logical_error: float
+    low: float
+    high: float
+    errors: int
 
-    @property
-    def finding(self) -> str:
-        best, square = (self.checked[name]["logical_error"] for name in (self.best, self.square))
-        rival = (
-            "it is the largest square"
-            if self.best == self.square
-            else f"the largest square, {self.square}, has {square:.2g}"
-        )
-        return (
-            f"Within {self.qubits:,} qubits, {self.best} is best: a logical error of {best:.2g} in {self.rounds} "
-            f"rounds; {rival}."
-        )
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        few = self.checked[self.best]["errors"] < 20
-        return ("surface:DXxDZ has distance DX against X errors. Its qubits include the ancillas.",) + (
-            ("The best code made too few errors to be sure of the ranking: give more shots.",) if few else ()
-        )
-
-    def _columns(self) -> Columns:
-        return self._candidates
-
-    def _panels(self) -> list[Panel]:
-        from qec_insitu.planning.figures import rectangle_panels
-
-        return rectangle_panels(self)
-
-    def _fields(self) -> Mapping[str, Any]:
-        fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        return fields | {"candidates": to_rows(self._candidates)}
+class _Tally(NamedTuple):
+    errors: int
+    shots: int
 
 
 def plan_surface(
@@ -83,57 +65,125 @@ def plan_surface(
     seed: int | None = None,
     workers: parallel.Workers = 1,
 ) -> SurfacePlan:
-    """The best rotated surface code within a number of qubits, ancillas included, for a channel that all share.
+    """Finds the best rotated surface code within a number of qubits, by running each as a memory in both bases.
 
-    Each candidate is run as a memory in both bases, with `noise` on its gates, for up to `shots` shots.
+    Args:
+        channel: What acts on every data qubit in each round, with one value for each parameter.
+        qubits: The most that a code may have, ancillas included.
+        tau: The round's length, in the unit of time that the channel's rates are per. A channel of probabilities alone
+            needs none.
+        noise: The error probability of the gates and measurements.
+        rounds: Of each memory.
+        shots: The most for each memory. One that has made enough errors stops early.
+        seed: Makes the result repeatable.
+        workers: How many workers run the candidates, or an executor, or None for a worker on each core.
+
+    Returns:
+        Each candidate's logical error, and a fresh measurement of the best one and of the largest square.
+
+    Raises:
+        InputError: There are fewer than 7 qubits or too many, a parameter has a value for each qubit, or there is no
+            noise at all.
+
+    Examples:
+        >>> from qec_insitu import Pauli
+        >>> plan_surface(Pauli(px=0.0001, pz=0.05), qubits=19, tau=1, rounds=2, shots=2000, seed=1).best
+        'surface:2x5'
     """
-    data = (whole("qubits", qubits, 7) + 1) // 2
-    limits.CODE_QUBITS.check(data, "the largest such code")
-    if any(isinstance(value, tuple) for value in as_channel(channel).values.values()):
+    # A rotated code has one ancilla fewer than data qubits.
+    data_qubits = (whole("qubits", qubits, _FEWEST_QUBITS) + 1) // 2
+    limits.CODE_QUBITS.check(data_qubits, "the largest such code")
+    channel = as_channel(channel)
+    if any(isinstance(value, tuple) for value in channel.values.values()):
         raise InputError("the codes differ in size, so each parameter takes one value for all qubits.")
-    side, root = math.isqrt(data), parallel.root_seed(seed)
-    # A shape is a candidate if no longer one fits beside it. So are the odd distances just below those.
-    longest = {(a, data // a) for a in range(2, data // 2 + 1)}
-    shapes = {(a, b) for a, b in longest if data // b == a} | {(side, side)}
-    shapes |= {(a - 1 + a % 2, b - 1 + b % 2) for a, b in shapes if min(a, b) > 2}
+    root_seed = parallel.root_seed(seed)
+    shots = whole("shots", shots)
+    memories = _Memories(channel, tau, noise, whole("rounds", rounds))
 
-    def measure(names: list[str], most: int, stage: int) -> list[dict[str, Any]]:
-        common = (as_channel(channel), tau, noise, whole("rounds", rounds), most)
-        tasks = [(name, *common, parallel.chunk_seed(root, stage, index)) for index, name in enumerate(names)]
-        return sorted(
-            parallel.run(_logical_error, tasks, workers), key=lambda row: (row["logical_error"], row["qubits"])
+    def ranking(names: Sequence[str], most_shots: int, stage: int) -> list[_Candidate]:
+        tasks = [(name, most_shots, parallel.chunk_seed(root_seed, stage, index)) for index, name in enumerate(names)]
+        candidates = parallel.run(memories.measure, tasks, workers)
+        return sorted(candidates, key=lambda candidate: (candidate.logical_error, candidate.qubits))
+
+    names = [_name(*shape) for shape in _shapes(data_qubits)]
+    rough = ranking(names, shots // _ROUGH_THINNING + 1, _ROUGH_STAGE)
+    contenders = _contenders(rough)
+    also_ran = [candidate for candidate in rough if candidate.code not in contenders]
+    ranked = ranking(contenders, shots, _CLOSE_STAGE) + also_ran
+
+    # The winner's own figure is flattered by its having won, so it is measured anew.
+    best = ranked[0].code
+    side = math.isqrt(data_qubits)
+    square = _name(side, side)
+    checked = {}
+    for candidate in ranking(sorted({best, square}), shots, _CHECK_STAGE):
+        checked[candidate.code] = {name: value for name, value in asdict(candidate).items() if name != "code"}
+    table = to_columns([asdict(candidate) for candidate in ranked])
+    return SurfacePlan(table, qubits=qubits, rounds=rounds, best=best, square=square, checked=checked)
+
+
+def _name(x_distance: int, z_distance: int) -> str:
+    return f"surface:{x_distance}x{z_distance}"
+
+
+def _shapes(data_qubits: int) -> list[tuple[int, int]]:
+    """Those that cannot grow either way, the largest square, and the odd distances just below these.
+
+    >>> _shapes(12)
+    [(2, 6), (3, 3), (3, 4), (4, 3), (6, 2)]
+    """
+    side = math.isqrt(data_qubits)
+    longest = {(width, data_qubits // width) for width in range(2, data_qubits // 2 + 1)}
+    shapes = {(width, length) for width, length in longest if data_qubits // length == width} | {(side, side)}
+    odd = {(_odd_at_most(width), _odd_at_most(length)) for width, length in shapes if min(width, length) > 2}
+    return sorted(shapes | odd)
+
+
+def _odd_at_most(distance: int) -> int:
+    return distance if distance % 2 else distance - 1
+
+
+def _contenders(ranked: Sequence[_Candidate]) -> list[str]:
+    leader = ranked[0]
+    return [rival.code for place, rival in enumerate(ranked) if place < _CONTENDERS or rival.low <= leader.high]
+
+
+@dataclass(frozen=True)
+class _Memories:
+    """What all the candidates' memory experiments share. It is sent to the workers."""
+
+    channel: Channel
+    tau: float | None
+    noise: float
+    rounds: int
+
+    def measure(self, name: str, most_shots: int, seed: int) -> _Candidate:
+        code = Code.parse(name)
+        tallies = []
+        for stream, basis in enumerate("xz"):
+            memory = circuit(code, self.channel, tau=self.tau, rounds=self.rounds, noise=self.noise, basis=basis)
+            tallies.append(_count_errors(memory, most_shots, seed, stream))
+        intervals = [interval(tally.errors, tally.shots) for tally in tallies]
+        return _Candidate(
+            code=name,
+            qubits=2 * code.qubits - 1,
+            logical_error=sum(tally.errors / tally.shots for tally in tallies),
+            low=sum(low for low, _ in intervals),
+            high=sum(high for _, high in intervals),
+            errors=sum(tally.errors for tally in tallies),
         )
 
-    square, shots = f"surface:{side}x{side}", whole("shots", shots)
-    rough = measure([f"surface:{a}x{b}" for a, b in sorted(shapes)], shots // 10 + 1, 0)
-    close = [row["code"] for place, row in enumerate(rough) if place < _CONTENDERS or row["low"] <= rough[0]["high"]]
-    rows = measure(close, shots, 1) + [row for row in rough if row["code"] not in close]
-    checked = {row.pop("code"): row for row in measure(sorted({rows[0]["code"], square}), shots, 2)}
-    return SurfacePlan(qubits, rounds, rows[0]["code"], square, checked, to_columns(rows))
 
-
-def _logical_error(
-    name: str, channel: Channel, tau: float | None, noise: float, rounds: int, most: int, seed: int
-) -> dict[str, Any]:
-    code, failures, total = Code.parse(name), 0, np.zeros(3)
-    for index, basis in enumerate("xz"):
-        memory = circuit(code, channel, tau=tau, rounds=rounds, noise=noise, basis=basis)
-        if not has_noise(memory):
-            raise InputError("the channel and the gates have no noise, so every code is perfect. Set some.")
-        decode = compile_decoder("correlated", error_model(memory, decompose=True))
-        errors = 0
-        shots = 0
-        while shots < most and errors < _ENOUGH_ERRORS:
-            batch = sample_circuit(
-                memory, shots=min(max(shots, 2000), most - shots), seed=parallel.chunk_seed(seed, index, shots)
-            )
-            errors += int((decode(batch.detection_events()) != batch.observables()).any(axis=1).sum())
-            shots += batch.shots
-        failures = failures + errors
-        total = total + np.array([errors / shots, *interval(errors, shots)])
-    return {
-        "code": name,
-        "qubits": 2 * code.qubits - 1,
-        **dict(zip(("logical_error", "low", "high"), total, strict=True)),
-        "errors": failures,
-    }
+def _count_errors(memory: stim.Circuit, most_shots: int, seed: int, stream: int) -> _Tally:
+    if not has_noise(memory):
+        raise InputError("the channel and the gates have no noise, so every code is perfect. Set some.")
+    decode = compile_decoder("correlated", error_model(memory, decompose=True))
+    errors = 0
+    shots = 0
+    while shots < most_shots and errors < _ENOUGH_ERRORS:
+        size = min(max(shots, _FIRST_BATCH), most_shots - shots)
+        batch = sample_circuit(memory, shots=size, seed=parallel.chunk_seed(seed, stream, shots))
+        wrong = decode(batch.detection_events()) != batch.observables()
+        errors += int(wrong.any(axis=1).sum())
+        shots += batch.shots
+    return _Tally(errors, shots)

@@ -1,100 +1,65 @@
 """Planning: how long a round may be, how large a code, and which controls reveal the channel."""
 
-import bisect
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
-from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError
-from qec_insitu.estimate.optimize import design
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
-from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
-from qec_insitu.files.outputs import PathLike
+from qec_insitu.estimate.optimize.design import Design, choose_settings
+from qec_insitu.estimate.optimize.objective import TINY
+from qec_insitu.files.columns import to_rows
 from qec_insitu.model.channels import RATES, TURNS, Channel, Term, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.model.physics import is_timed, physics_of
-from qec_insitu.model.qubit import pair_errors, pauli_errors
-from qec_insitu.model.risk import excess
 from qec_insitu.model.risk import risk as round_risk
 from qec_insitu.model.settings import Settings
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.planning.code_length import bit_flips, shortest_code, shortest_code_by_chernoff
+from qec_insitu.planning.plans import Plan
 
+# The scan for the longest round runs from where the fastest rate has done next to nothing to where the slowest has long
+# since done all it can. More lengths are less likely to step over a narrow peak of the risk.
+_SCAN_START = 1e-9
+_SCAN_END = 100
+_SCAN_LENGTHS = 3000
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Plan(Result):
-    """Round lengths and code sizes that keep a risk, and controls that identify the channel."""
+# More settings than parameters leave some to test the model with.
+_SETTINGS_PER_PARAMETER = 2
+_SPARE_SETTINGS = 2
 
-    risk: float
-    longest_round: float
-    """Infinite if no round is too long, and 0 if none is short enough."""
-    longest_round_cancelled: float
-    """With the rotation cancelled."""
-    tau: float
-    """The round length at which codes are sized."""
-    shortest_code: int | None
-    """The length of the shortest repetition code that keeps the risk of bit flips."""
-    shortest_code_chernoff: int | None
-    settings: Sequence[Mapping[str, float]]
-    """Controls that identify the channel. `sample` takes them as `controls`."""
-    hidden: Sequence[str]
-    """What no control can reveal."""
-    _curves: Columns
-
-    @property
-    def finding(self) -> str:
-        if not 0 < self.longest_round < math.inf:
-            return f"{'Every' if self.longest_round else 'No'} round length keeps the risk within {self.risk:g}."
-        found = f"Rounds up to {self.longest_round:.6g} keep the risk within {self.risk:g}"
-        gain = self.longest_round_cancelled / self.longest_round
-        more = f"; cancelling the rotation allows {self.longest_round_cancelled:.6g}, {gain:.3g} times as long"
-        return found + ("; cancelling the rotation allows any length" if gain == math.inf else more * (gain > 1)) + "."
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        size, bound = (f"length {n}" if n else "none" for n in (self.shortest_code, self.shortest_code_chernoff))
-        return (
-            *(
-                ["The settings above identify the channel, whatever their risk. --out saves them for sample."]
-                if self.settings
-                else []
-            ),
-            *(f"No control can reveal {direction}." for direction in self.hidden),
-            f"The shortest repetition code that keeps the mean bit flips within that risk at tau={self.tau:.6g}: "
-            f"{size}; by the Chernoff bound, "
-            f"{bound}.",
-        )
-
-    def write_settings(self, path: PathLike) -> None:
-        write_table(path, self._columns() | {"format_version": [limits.FORMAT_VERSION] * len(self.settings)})
-
-    def _columns(self) -> Columns:
-        return to_columns(self.settings)
-
-    def _panels(self) -> list[Panel]:
-        from qec_insitu.planning.figures import plan_panels
-
-        return plan_panels(self)
-
-    def _fields(self) -> Mapping[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+# The figure's range, around the round lengths that the plan names.
+_CURVE_BELOW = 10
+_CURVE_ABOVE = 3
+_CURVE_POINTS = 300
 
 
 def plan(code: Code | str, channel: Channel | str, *, risk: float = 0.05, tau: float | None = None) -> Plan:
-    """Plans for a channel whose values are known or guessed. Codes are sized at `tau`, by default the longest round.
+    """Plans rounds for a channel whose values are known or guessed.
 
-    >>> from qec_insitu import BitFlip
-    >>> round(plan("repetition:3", BitFlip(omega=1, gamma=0.01), risk=0.05).longest_round, 6)
-    0.721735
+    Args:
+        code: A `Code`, or its name.
+        channel: A `Channel`, or its name. A parameter that is not set is 0. Its gamma is per any one unit of time, and
+            its omega in radians per that unit.
+        risk: The chance of an uncorrectable error that a round may have.
+        tau: The round length, in that unit, at which to size codes and near which to choose settings. By default the
+            longest that keeps the risk, or 1 if there is no such limit.
+
+    Returns:
+        The longest round, the shortest repetition code, and settings that identify the channel.
+
+    Raises:
+        InputError: `risk` is not between 0 and 1, or `tau` is not above 0.
+
+    Examples:
+        >>> from qec_insitu import BitFlip
+        >>> round(plan("repetition:3", BitFlip(omega=1, gamma=0.01), risk=0.05).longest_round, 6)
+        0.721735
     """
-    code, channel = as_code(code), as_channel(channel)
+    code = as_code(code)
+    channel = as_channel(channel)
     if not 0 < risk < 1:
         raise InputError(f"risk must be between 0 and 1, not {risk}.")
     if tau is not None and not 0 < tau < math.inf:
@@ -102,50 +67,61 @@ def plan(code: Code | str, channel: Channel | str, *, risk: float = 0.05, tau: f
     physics = physics_of(channel, code.qubits)
     cancelled = physics.copy()
     cancelled[:, TURNS] = 0
-    longest, longer = longest_round(code, physics, risk), longest_round(code, cancelled, risk)
-    tau = tau or (longest if 0 < longest < math.inf else 1.0)
-    space = ChannelSpace(type(channel)(), code.qubits, Settings.one(tau))
-    count = 2 * len(space.names) + 2 if is_timed(channel) else 1
-    chosen, hidden = design.choose(Likelihood(code, channel), space, space.points(physics[None])[0], tau, count=count)
-    lengths = np.geomspace(tau / 10, 3 * max(tau, longer if longer < math.inf else 0), 300)
-    curves = {"tau": lengths, "risk": risk_at(code, physics, lengths), "cancelled": risk_at(code, cancelled, lengths)}
+    longest = longest_round(code, physics, risk)
+    longest_cancelled = longest_round(code, cancelled, risk)
+    if tau is None:
+        tau = longest if 0 < longest < math.inf else 1.0
+
+    design = _identifying_settings(code, channel, physics, tau)
+    flips = bit_flips(physics, tau)
+    longest_shown = max(tau, longest_cancelled) if longest_cancelled < math.inf else tau
+    lengths = np.geomspace(tau / _CURVE_BELOW, _CURVE_ABOVE * longest_shown, _CURVE_POINTS)
     return Plan(
-        risk, longest, longer, tau, *_shortest_codes(physics, tau, risk), to_rows(chosen.columns()), hidden, curves
+        {"tau": lengths, "risk": risk_at(code, physics, lengths), "cancelled": risk_at(code, cancelled, lengths)},
+        risk=risk,
+        longest_round=longest,
+        longest_round_cancelled=longest_cancelled,
+        tau=tau,
+        shortest_code=shortest_code(flips, risk),
+        shortest_code_chernoff=shortest_code_by_chernoff(flips, risk),
+        settings=to_rows(design.settings.columns()),
+        hidden=design.hidden,
     )
 
 
+def _identifying_settings(code: Code, channel: Channel, physics: Array, tau: float) -> Design:
+    """For all of the channel's parameters, with its values as the guess."""
+    all_unset = type(channel)()
+    space = ChannelSpace(all_unset, code.qubits, Settings.one(tau))
+    (guess,) = space.points(physics[None])
+    # No control moves a channel of probabilities alone.
+    count = _SETTINGS_PER_PARAMETER * len(space.names) + _SPARE_SETTINGS if is_timed(channel) else 1
+    return choose_settings(Likelihood(code, channel), space, guess, tau, count=count)
+
+
 def risk_at(code: Code, physics: Array, tau: Array) -> Array:
+    """The risk of rounds of each length, from physics[qubit, Term], with no counter-rotation."""
     return np.asarray(round_risk(code, physics[None], Settings(tau, np.zeros((len(tau), 1, 3))))[0])
 
 
 def longest_round(code: Code, physics: Array, risk: float) -> float:
     """The first length at which the risk is reached. A rotation may bring it back down later; that is of no use."""
-    rates = [*physics[:, RATES].ravel(), physics[0, Term.PAIR_RATE], *abs(physics[:, TURNS]).ravel()]
-    fastest, slowest = max(rates) or 1.0, min((rate for rate in rates if rate), default=1.0)
-    lengths = np.append(0, np.geomspace(1e-9 / fastest, 100 / slowest, 3000))
-    beyond = risk_at(code, physics, lengths) > risk
-    if not beyond.any() or beyond[0]:
-        return 0.0 if beyond[0] else math.inf
-    first = beyond.argmax()
-    return float(
-        brentq(lambda t: risk_at(code, physics, np.array([t]))[0] - risk, *lengths[first - 1 : first + 1], xtol=1e-300)
-    )
+    lengths = _lengths_to_scan(physics)
+    too_risky = risk_at(code, physics, lengths) > risk
+    if too_risky[0]:
+        return 0.0
+    if not too_risky.any():
+        return math.inf
+
+    def surplus(tau: float) -> float:
+        return float(risk_at(code, physics, np.array([tau]))[0] - risk)
+
+    first = too_risky.argmax()
+    # With no absolute tolerance, the root is as precise in any unit of time.
+    return float(brentq(surplus, lengths[first - 1], lengths[first], xtol=TINY))
 
 
-def _shortest_codes(physics: Array, tau: float, risk: float) -> tuple[int | None, int | None]:
-    """Exactly, and by the paper's bound. Both count the errors that such a code sees, X and Y, at their mean."""
-    setting, allowed = Settings.one(tau), risk * (1 + 1e-9)
-    flip = float(pauli_errors(physics[None], setting)[0, 0, :, 1:3].sum(axis=1).mean())
-    errors, pair = np.array([[1 - flip, flip, 0, 0]]), pair_errors(physics[None], setting)[0, 0]
-    lengths = np.arange(1, limits.CODE_QUBITS.most + 1)
-    odd = lengths[::2].tolist()  # An even code is worse than the odd one below it, since a tie is a failure.
-    place = (
-        0
-        if flip <= allowed and not pair
-        else bisect.bisect(odd, False, 1, key=lambda n: float(excess(errors, pair, n, n // 2)) <= allowed)
-    )
-    # R ≤ exp(−(M′/2)(1 − x)²/(1 + x)), with M′ the length rounded up to even, and x = 2PM/M′.
-    even = lengths + lengths % 2
-    x = 2 * flip * lengths / even
-    bounded = lengths[(x < 1) & (np.exp(-even / 2 * (1 - x) ** 2 / (1 + x)) <= risk) & (not pair)]
-    return odd[place] if place < len(odd) else None, int(bounded[0]) if len(bounded) else None
+def _lengths_to_scan(physics: Array) -> Array:
+    all_rates = [*physics[:, RATES].ravel(), physics[0, Term.PAIR_RATE], *abs(physics[:, TURNS]).ravel()]
+    rates = [rate for rate in all_rates if rate] or [1.0]
+    return np.append(0, np.geomspace(_SCAN_START / max(rates), _SCAN_END / min(rates), _SCAN_LENGTHS))

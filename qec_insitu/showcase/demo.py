@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -13,76 +14,133 @@ from qec_insitu.dem.locations import Locations
 from qec_insitu.dem.stim_files import file_text
 from qec_insitu.estimate.checking.validate import validate
 from qec_insitu.estimate.fitting.records import fit
+from qec_insitu.estimate.results.fit import Fit
 from qec_insitu.files.outputs import PathLike, new_folder, write_text
 from qec_insitu.learning.error_budgets.assignment import error_budget
 from qec_insitu.learning.learner import learn
 from qec_insitu.model.channels import BitFlip
 from qec_insitu.model.codes import Code
 from qec_insitu.report.numbers import with_error
+from qec_insitu.report.result import Result
 from qec_insitu.showcase.story import Story
 from qec_insitu.simulate.circuits import circuit
 from qec_insitu.simulate.experiments import earlier_sample, sample_circuit
 from qec_insitu.simulate.records import sample
 
+# Enough data for clear results, in a few seconds.
 _ROUNDS = 10**6
 _SHOTS = 200_000
+
+_NOMINAL_NOISE = 0.003
+_GATE_SPREAD = 0.6
+"""Each gate's noise is its nominal one times a log-normal factor of this width."""
+_BAD_GATE_FACTOR = 15
+"""Far outside that spread, so that the error budget has one clear culprit to find."""
+
+_EXPERIMENT = "surface_code"
+
+
+class _UnevenDevice(NamedTuple):
+    circuit: stim.Circuit
+    bad_gate: str
+
+
+class _RecordsChapter(NamedTuple):
+    rows: list[dict[str, str]]
+    fit: Fit
+
+
+class _ShotsChapter(NamedTuple):
+    rows: list[dict[str, str]]
+    results: tuple[Result, ...]
+    saved_share: float
+    """Of the logical errors, by decoding with the learned model."""
 
 
 def demo(out: PathLike = "demo", *, seed: int = 1) -> Story:
     """Samples, validates and fits a small code; then learns a surface code's noise and decodes with it.
 
-    Its files and a report go to the folder `out`.
+    Args:
+        out: The folder for its files and its report.html.
+        seed: Picks the devices' hidden noise, and their samples.
+
+    Returns:
+        What each step found, beside the hidden truth.
+
+    Raises:
+        InsituError: The folder cannot be written.
     """
     rng = np.random.default_rng(parallel.root_seed(seed))
-    code = Code.repetition(3)
     folder = Path(out)
+    # A draw from the paper's prior, rounded to print well.
     hidden = BitFlip(omega=round(rng.normal(1, 0.1), 4), gamma=round(rng.normal(0.01, 0.001), 5))
-    nominal = circuit(Code.surface(5), BitFlip(), tau=0, rounds=5, noise=0.003)
-    device, worst = _uneven(nominal, rng)
-    with new_folder(folder, earlier_sample(folder / "surface_code")) as draft:
-        records = draft / "records.parquet"
-        sample(code, hidden, tau=[0.3, 0.6], omega_c=[0.7, 1.3], shots=_ROUNDS, out=records, seed=seed)
-        validation, fitted = validate(records, code, hidden), fit(records, code, BitFlip())
-        # The learner gets the shots and the nominal circuit, as a lab would have them, and never the device's own.
-        sample_circuit(device, shots=_SHOTS, out=draft / "surface_code", seed=seed)
-        write_text(draft / "surface_code" / "circuit.stim", file_text(nominal))
-        experiment = Experiment.from_folder(draft / "surface_code")
-        learned, scores = learn(experiment), bench(experiment)
-        budget = error_budget(learned)
-        learned.write_dem(draft / "learned.dem")
-        learned.write_table(draft / "mechanisms.csv")
-        scores.write_csv(draft / "logical_errors.csv")
-
-        before, after = (row["errors"] for row in scores.results if row["decoder"] == "correlated")
-        estimate = {name: with_error(*value) for name, value in fitted.parameters.items()}
-        steps = [
-            ("sample", f"{fitted.rounds:,} rounds of {code.name}, at four settings", ""),
-            (
-                "validate",
-                f"the likelihood {'agrees' if validation.agrees else 'disagrees'} (p = {validation.p_value:.2g})",
-                "",
-            ),
-            *(("fit", f"{name} = {estimate[name]}", f"{hidden.values[name]:g}") for name in estimate),
-            ("learn", f"{len(learned.table):,} mechanisms of a distance-5 surface code", ""),
-            ("budget", f"the worst location is {budget.to_frame()['locations'][0]}", worst),
-            ("bench", f"{before:,} logical errors with the nominal model, {after:,} with the learned", ""),
-        ]
+    nominal = circuit(Code.surface(5), BitFlip(), tau=0, rounds=5, noise=_NOMINAL_NOISE)
+    device = _uneven(nominal, rng)
+    with new_folder(folder, earlier_sample(folder / _EXPERIMENT)) as draft:
+        records = _fit_small_code(hidden, draft, seed)
+        shots = _learn_surface_code(nominal, device, draft, seed)
         story = Story(
-            f"From syndromes alone, the device's noise was learned well enough to save {1 - after / before:.0%} "
-            "of its logical errors.",
-            [dict(zip(("step", "found", "hidden truth"), step, strict=True)) for step in steps],
-            folder,
-            (),
-            (fitted, learned, budget, scores),
+            headline=(
+                f"From syndromes alone, the device's noise was learned well enough to save {shots.saved_share:.0%} "
+                "of its logical errors."
+            ),
+            rows=records.rows + shots.rows,
+            folder=folder,
+            remarks=(),
+            results=(records.fit, *shots.results),
         )
         story.write_report(draft / "report.html")
     return replace(story, remarks=(f"Report: {folder.resolve() / 'report.html'}",))
 
 
-def _uneven(nominal: stim.Circuit, rng: np.random.Generator) -> tuple[stim.Circuit, str]:
-    """A device whose gates all differ from their nominal rate, and the name of its one really bad gate."""
+def _fit_small_code(hidden: BitFlip, folder: Path, seed: int) -> _RecordsChapter:
+    code = Code.repetition(3)
+    records = folder / "records.parquet"
+    sample(code, hidden, tau=[0.3, 0.6], omega_c=[0.7, 1.3], shots=_ROUNDS, out=records, seed=seed)
+    validation = validate(records, code, hidden)
+    fitted = fit(records, code, BitFlip())
+
+    verdict = "agrees" if validation.agrees else "disagrees"
+    rows = [
+        _row("sample", f"{fitted.rounds:,} rounds of {code.name}, at four settings"),
+        _row("validate", f"the likelihood {verdict} (p = {validation.p_value:.2g})"),
+    ]
+    for name, estimate in fitted.parameters.items():
+        rows.append(_row("fit", f"{name} = {with_error(*estimate)}", truth=f"{hidden.values[name]:g}"))
+    return _RecordsChapter(rows, fitted)
+
+
+def _learn_surface_code(nominal: stim.Circuit, device: _UnevenDevice, folder: Path, seed: int) -> _ShotsChapter:
+    # The learner gets the shots and the nominal circuit, as a lab would have them, and never the device's own.
+    sample_circuit(device.circuit, shots=_SHOTS, out=folder / _EXPERIMENT, seed=seed)
+    write_text(folder / _EXPERIMENT / "circuit.stim", file_text(nominal))
+    experiment = Experiment.from_folder(folder / _EXPERIMENT)
+    learned = learn(experiment)
+    scores = bench(experiment)
+    errors_by_location = error_budget(learned)
+    learned.write_dem(folder / "learned.dem")
+    learned.write_table(folder / "mechanisms.csv")
+    scores.write_csv(folder / "logical_errors.csv")
+
+    before, after = (row["errors"] for row in scores.results if row["decoder"] == "correlated")
+    worst = errors_by_location.to_frame()["locations"][0]
+    rows = [
+        _row("learn", f"{len(learned.table):,} mechanisms of a distance-5 surface code"),
+        _row("budget", f"the worst location is {worst}", truth=device.bad_gate),
+        _row("bench", f"{before:,} logical errors with the nominal model, {after:,} with the learned"),
+    ]
+    return _ShotsChapter(rows, results=(learned, errors_by_location, scores), saved_share=1 - after / before)
+
+
+def _row(step: str, found: str, truth: str = "") -> dict[str, str]:
+    return {"step": step, "found": found, "hidden truth": truth}
+
+
+def _uneven(nominal: stim.Circuit, rng: np.random.Generator) -> _UnevenDevice:
+    """A device whose gates all differ from their nominal rate, with one two-qubit gate that is really bad."""
     locations = Locations(nominal)
-    scales, names = rng.lognormal(0, 0.6, len(locations.index)), list(locations.index)
+    names = list(locations.index)
+    scales = rng.lognormal(0, _GATE_SPREAD, len(names))
     bad = rng.choice([place for place, name in enumerate(names) if len(name.qubits) == 2])
-    scales[bad] = 15
-    return locations.circuit(scales), str(names[bad])
+    scales[bad] = _BAD_GATE_FACTOR
+    return _UnevenDevice(locations.circuit(scales), str(names[bad]))

@@ -11,7 +11,15 @@ from qec_insitu.report.result import Result
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Story(Result):
-    """A headline, a table, the folder of files, and the results that were made on the way."""
+    """What `demo` or `paper` found, and where it left its files.
+
+    Attributes:
+        headline: The outcome in one sentence.
+        rows: The table, as a mapping for each row.
+        folder: Where the files are.
+        remarks: Further sentences.
+        results: Those that were made on the way. A report shows them after the table.
+    """
 
     headline: str
     rows: Sequence[Mapping[str, Any]]
@@ -21,10 +29,12 @@ class Story(Result):
 
     @property
     def finding(self) -> str:
+        """The headline."""
         return self.headline
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """The remarks."""
         return self.remarks
 
     def _parts(self) -> tuple[Result, ...]:

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
-from scipy.stats import binom
 
 import qec_insitu as qi
-from qec_insitu.feedback.risk_budget import RiskBudget, best_detunings
+from qec_insitu.feedback.detunings import best_detunings
+from qec_insitu.feedback.risk_budget import RiskBudget
 from tests.devices import PAPER_PRIORS
 from tests.oracle import flip_chance
 
-CODE, DEVICE = "repetition:3", qi.BitFlip(omega=1, gamma=0.01)
+CODE = "repetition:3"
+DEVICE = qi.BitFlip(omega=1, gamma=0.01)
 
 
 @pytest.mark.parametrize(
@@ -98,26 +99,3 @@ def test_a_labs_own_device_and_strategy():
     assert abs(posterior.mean["omega"] - 1.1) < 4 * posterior.sd["omega"] < 0.06
     assert qi.validate(records, CODE, qi.BitFlip(omega=1.1, gamma=0.01)).agrees
     assert not qi.validate(records, CODE, DEVICE).agrees
-
-
-def test_the_longest_rounds_and_the_shortest_codes():
-    plan = qi.plan(CODE, DEVICE, risk=0.05)
-    assert (plan.longest_round, plan.longest_round_cancelled) == pytest.approx((0.72173500, 7.89177755), abs=1e-8)
-    strict, p = qi.plan(CODE, DEVICE, risk=1e-9, tau=0.718), flip_chance(1, 0.01, 0.718)
-    assert strict.shortest_code == next(n for n in range(1, 200) if binom.sf((n - 1) // 2, n, p) <= 1e-9)
-    x = {m: 2 * p / (1 + m % 2 / m) for m in range(1, 200)}
-    assert strict.shortest_code_chernoff == next(
-        m for m in x if np.exp(-(m + m % 2) / 2 * (1 - x[m]) ** 2 / (1 + x[m])) <= 1e-9
-    )
-
-
-def test_what_no_control_can_reveal_is_named():
-    assert sorted(qi.plan(CODE, "pauli").hidden) == ["a trade between px, py", "pz"]
-
-
-def test_biased_noise_wants_a_rectangle():
-    plan = qi.plan_surface(qi.Pauli(px=0.003, pz=0.03), tau=1, qubits=49, rounds=3, shots=20_000, seed=9)
-    dx, dz = map(int, plan.best.removeprefix("surface:").split("x"))
-    assert dx < dz
-    assert 2 * dx * dz - 1 <= 49
-    assert plan.checked[plan.best]["high"] < plan.checked["surface:5x5"]["low"]

@@ -1,57 +1,61 @@
 """What a feedback strategy may ask of a running estimate, whichever engine keeps it."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
-import numpy as np
-
-from qec_insitu.arrays import Array
-from qec_insitu.estimate.optimize.channel_space import ChannelSpace
-from qec_insitu.model.channels import TURNS, Channel, Term
+from qec_insitu.estimate.bayes.tracker import Tracker
+from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code
 from qec_insitu.model.settings import Rotation
 
 
 class Belief(ABC):
-    """A running estimate, with its `mean` and `sd` by name. `Posterior` is one."""
+    """A running estimate, with its `mean` and `sd` by name. A strategy is handed one, and `Posterior` is one.
+
+    Attributes:
+        code: The code whose syndromes it takes in.
+        channel: The channel whose unset parameters it estimates.
+    """
 
     code: Code
     channel: Channel
-    _space: ChannelSpace
+    _tracker: Tracker
 
     @abstractmethod
     def update(self, syndrome: str, *, tau: float | None = None, omega_c: Rotation = 0.0) -> None:
-        """Takes in one round."""
+        """Takes in one round.
 
-    @property
-    @abstractmethod
-    def _moments(self) -> Array:
-        """The parameters' means, and their standard deviations."""
+        Args:
+            syndrome: Text of 0 and 1, with a bit for each stabilizer.
+            tau: The round's length, in any one unit of time. A channel of probabilities alone needs none.
+            omega_c: Its counter-rotation, in radians per that unit: one about x, a list by qubit, or rows of (x, y, z).
 
-    @abstractmethod
-    def _draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Points from the posterior."""
+        Raises:
+            InputError: The syndrome or a control is malformed, or the syndrome is impossible under the channel.
+        """
 
     @property
     def mean(self) -> dict[str, float]:
-        return dict(zip(self._space.names, self._moments[0].tolist(), strict=True))
+        """Each parameter's posterior mean, by name."""
+        return self._tracker.space.named(self._tracker.moments().mean)
 
     @property
     def sd(self) -> dict[str, float]:
-        return dict(zip(self._space.names, self._moments[1].tolist(), strict=True))
+        """Each parameter's posterior standard deviation, by name."""
+        return self._tracker.space.named(self._tracker.moments().sd)
 
-    @property
-    def _rotation(self) -> tuple[Any, Any]:
-        """The mean and the standard deviation of the rotation, each in a form that omega_c takes."""
-        moments, space = self._moments, self._space
-        if space.names[0] == "omega" and space.alike:
-            return moments.item(0, 0), moments.item(1, 0)
-        mean, above = space.physics(np.cumsum(moments, axis=0))[..., TURNS]
-        return mean, above - mean
 
-    @property
-    def _rate(self) -> Any:
-        """The mean rate of X errors: a number, or one for each qubit."""
-        if self._space.names[-1] == "gamma" and self._space.alike:
-            return self._moments.item(0, -1)
-        return self._space.physics(self._moments[:1])[0, :, Term.RATE_X]
+class TrackedBelief(Belief):
+    """The public face of a tracker."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self.code = tracker.code
+        self.channel = tracker.space.channel
+        self._tracker = tracker
+
+    def update(self, syndrome: str, *, tau: float | None = None, omega_c: Rotation = 0.0) -> None:
+        self._tracker.update(syndrome, tau, omega_c)
+
+
+def tracker_of(belief: Belief) -> Tracker:
+    """The engine behind a belief, for the package's own strategies."""
+    return belief._tracker  # noqa: SLF001 (our own class)

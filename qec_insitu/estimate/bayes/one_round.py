@@ -11,107 +11,84 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.compiled import inlined, vector_kernel
 from qec_insitu.errors import InputError
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
-from qec_insitu.model.channels import Term
 from qec_insitu.model.codes import syndrome_bits
+from qec_insitu.model.flips import CHANCE_ROW, FIXED, FLIP_TERMS, LIKELIHOOD_ROW, WORK_ROWS, flip_likelihoods
 from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.model.physics import has_only_flips, is_timed, rotation_axes
 from qec_insitu.model.qubit import pauli_errors
 from qec_insitu.model.settings import Rotation, Settings
 
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9, -1, -1))
-_EXPM1 = tuple(1 / math.factorial(k) for k in range(11, 0, -1))
 _LONGEST_POLYNOMIAL = 64
+"""Qubits. The polynomial is summed without logarithms, so its powers of P must not underflow."""
+_CACHED_SYNDROMES = 4096
+_NO_FLIP_OF_ONE_QUBIT = np.array([1.0, 0.0])
+"""The patterns by weight whose likelihood is 1 − P."""
 
 
 class OneRound:
-    """Methods take the particles as columns[parameter, particle]."""
+    """Methods take the particles as columns[parameter, particle], and always so many of them."""
 
     def __init__(self, likelihood: Likelihood, space: ChannelSpace, particles: int) -> None:
-        self._likelihood, self._space, channel = likelihood, space, space.channel
-        self._fast = has_only_flips(channel) and space.alike and not likelihood.exact
-        self._fast &= likelihood.code.qubits <= _LONGEST_POLYNOMIAL
-        self._timed, self._rotates = is_timed(channel), bool(rotation_axes(channel))
-        terms = (Term.FLIP_X, Term.RATE_X, Term.TURN_X)
-        self._rows = np.array([space.terms.index(term) if term in space.terms else -1 for term in terms])
-        self._fixed = np.repeat(space.physics(np.zeros((1, len(space.names))))[0, 0, terms, None], particles, axis=1)
-        self._scratch = np.empty((3, particles))
-        self._result = self._scratch[2]
-        self._polynomial = lru_cache(maxsize=4096)(lambda s: likelihood.trellis.flip_counts(self.bits(s)[0]))
+        self._likelihood = likelihood
+        self._space = space
+        self._is_timed = is_timed(space.channel)
+        self._rotates = bool(rotation_axes(space.channel))
+        self._is_polynomial = (
+            has_only_flips(space.channel)
+            and space.qubits_alike
+            and not likelihood.exact
+            and likelihood.code.qubits <= _LONGEST_POLYNOMIAL
+        )
+        # The kernel's arguments are made once, since a round has no time to allocate.
+        self._rows = np.array([space.terms.index(term) if term in space.terms else FIXED for term in FLIP_TERMS])
+        fixed_values = space.physics_at(np.zeros(len(space.names)))[0, FLIP_TERMS]
+        self._fixed = np.repeat(fixed_values[:, None], particles, axis=1)
+        self._work = np.empty((WORK_ROWS, particles))
+        self._result = self._work[LIKELIHOOD_ROW]
+        self._patterns_of = lru_cache(maxsize=_CACHED_SYNDROMES)(self._count_patterns)
 
     def bits(self, syndrome: str) -> Array:
+        """[1, stabilizer]."""
         width = len(self._likelihood.code.stabilizers)
         if not isinstance(syndrome, str) or len(syndrome) != width or syndrome.strip("01"):
             raise InputError(f"a syndrome of this code is text of {width} bits, 0 or 1, not {syndrome!r}.")
         return syndrome_bits([syndrome], width)
 
     def setting(self, tau: float | None, omega_c: Rotation) -> Settings:
+        """The controls as the channel feels them."""
         return Settings.one(tau, omega_c).acting_on(self._space.channel, self._likelihood.code.qubits)
 
     def likelihoods(self, columns: Array, syndrome: str, tau: float | None, omega_c: Rotation) -> Array:
-        """Valid until the next call."""
-        if self._is_plain(tau, omega_c) and isinstance(syndrome, str):
-            self._run(columns, tau, omega_c, self._polynomial(syndrome))
+        """[particle]. The next call may overwrite it."""
+        if self._suits_kernel(tau, omega_c) and isinstance(syndrome, str):
+            self._run_kernel(columns, tau, omega_c, self._patterns_of(syndrome))
             return self._result
-        physics, bits = self._space.physics(columns.T), self.bits(syndrome)
-        return np.exp(self._likelihood.log_rows(physics, self.setting(tau, omega_c), np.zeros(1, int), bits)[:, 0])
+        physics = self._space.physics(columns.T)
+        bits = self.bits(syndrome)
+        logs = self._likelihood.log_rows(physics, self.setting(tau, omega_c), np.zeros(1, int), bits)
+        return np.exp(logs[:, 0])
 
     def errors(self, columns: Array, tau: float | None, omega_c: Rotation) -> Array:
         """[Pauli, particle], for qubits that are alike. Rows that are all zero may be left out at the end."""
-        if self._is_plain(tau, omega_c):
-            self._run(columns, tau, omega_c, np.array([1.0, 0.0]))
-            return np.array([self._result, self._scratch[0]])
+        if self._suits_kernel(tau, omega_c):
+            self._run_kernel(columns, tau, omega_c, _NO_FLIP_OF_ONE_QUBIT)
+            return np.array([self._result, self._work[CHANCE_ROW]])
         return pauli_errors(self._space.physics(columns.T), self.setting(tau, omega_c))[:, 0, 0].T
 
-    def _is_plain(self, tau: float | None, omega_c: Rotation) -> bool:
-        if not self._fast or not isinstance(omega_c, float | int) or not math.isfinite(omega_c):
+    def _count_patterns(self, syndrome: str) -> Array:
+        """[weight]: how many patterns of so many flips give the syndrome."""
+        return self._likelihood.trellis.flip_counts(self.bits(syndrome)[0])
+
+    def _suits_kernel(self, tau: float | None, omega_c: Rotation) -> bool:
+        """Whether the controls are plain, valid numbers. The general path takes the others, or says what is wrong."""
+        if not self._is_polynomial or not isinstance(omega_c, float | int) or not math.isfinite(omega_c):
             return False
-        return (isinstance(tau, float | int) and 0 <= tau < math.inf) or (tau is None and not self._timed)
+        if tau is None:
+            return not self._is_timed
+        return isinstance(tau, float | int) and 0 <= tau < math.inf
 
-    def _run(self, columns: Array, tau: Any, omega_c: Any, polynomial: Array) -> None:
+    def _run_kernel(self, columns: Array, tau: Any, omega_c: Any, patterns: Array) -> None:
         control = float(omega_c) if self._rotates else 0.0
-        _flip_likelihoods(columns, self._rows, self._fixed, float(tau or 0), control, polynomial, self._scratch)
-
-
-@inlined
-def _sine_squared(x: float) -> float:
-    # The C library's functions would stop the loop from being vectorized; these series are as accurate.
-    r = x - math.pi * np.rint(x / math.pi)
-    series = 0.0
-    for coefficient in _SINE:
-        series = series * (r * r) + coefficient
-    return (r * series) ** 2
-
-
-@inlined
-def _decay(x: float) -> float:
-    """exp(−x) − 1, for x ≥ 0."""
-    small, series = -min(x, 40.0) / 64, 0.0
-    for coefficient in _EXPM1:
-        series = (series + coefficient) * small
-    for _ in range(6):
-        series *= 2 + series
-    return series
-
-
-@vector_kernel
-def _flip_likelihoods(
-    columns: Array, rows: Array, fixed: Array, tau: float, omega_c: float, polynomial: Array, scratch: Array
-) -> None:
-    """Leaves P in scratch[0], and Σ_w polynomial[w] P^w (1 − P)^(n − w) in scratch[2]."""
-    flip = columns[rows[0]] if rows[0] >= 0 else fixed[0]
-    gamma = columns[rows[1]] if rows[1] >= 0 else fixed[1]
-    omega = columns[rows[2]] if rows[2] >= 0 else fixed[2]
-    chance, power, total = scratch[0], scratch[1], scratch[2]
-    for i in range(len(chance)):
-        chance[i] = flip[i] - (0.5 - flip[i]) * _decay(4 * tau * gamma[i])
-    for i in range(len(chance)):
-        chance[i] += (1 - 2 * chance[i]) * _sine_squared((omega[i] - omega_c) * (tau / 2))
-    power[:] = 1.0
-    total[:] = polynomial[0]
-    for patterns in polynomial[1:]:
-        for i in range(len(chance)):
-            power[i] *= chance[i]
-            total[i] = total[i] * (1 - chance[i]) + patterns * power[i]
+        flip_likelihoods(columns, self._rows, self._fixed, float(tau or 0), control, patterns, self._work)

@@ -1,33 +1,49 @@
 """A weighted sample of a posterior, as a result."""
 
-import numpy as np
+from collections.abc import Mapping, Sequence
 
-from qec_insitu.arrays import Array
-from qec_insitu.estimate.bayes.particles import modes
+from qec_insitu.estimate.bayes.resampling import modes, resample
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
-from qec_insitu.estimate.results.fit import Fit, cancelling, estimates
+from qec_insitu.estimate.results.details import FitDetails, PosteriorSample, cancelling_controls
+from qec_insitu.estimate.results.fit import Fit
 
 
-def summarize(space: ChannelSpace, points: Array, weights: Array, log_evidence: float, method: str, rounds: int) -> Fit:
-    mean = weights @ points
-    covariance = (points - mean).T * weights @ (points - mean)
-    even = points[np.searchsorted(np.cumsum(weights)[:-1], (np.arange(len(points)) + 0.5) / len(points))]
-    groups = sorted(modes(even), key=len, reverse=True)
-    peaks = [
-        dict(zip(space.names, even[g].mean(axis=0).tolist(), strict=True), weight=len(g) / len(even)) for g in groups
-    ]
-    split = f"The posterior has {len(groups)} modes, and the values are means over them all."
+def summarize(
+    space: ChannelSpace,
+    sample: PosteriorSample,
+    *,
+    method: str,
+    rounds: int,
+    identifiable: bool,
+    remarks: tuple[str, ...] = (),
+) -> Fit:
+    """The values are the posterior's means. The controls cancel its heaviest mode, since a mean may lie between two."""
+    mean = sample.weights @ sample.points
+    deviations = sample.points - mean
+    covariance = deviations.T * sample.weights @ deviations
+
+    equal_points = sample.points[resample(sample.weights, offset=0.5)]
+    groups = sorted(modes(equal_points), key=len, reverse=True)
+    centres = [equal_points[members].mean(axis=0) for members in groups]
+    alternatives: Sequence[Mapping[str, float]] = ()
+    if len(groups) > 1:
+        alternatives = [
+            space.named(centre) | {"weight": len(members) / len(equal_points)}
+            for centre, members in zip(centres, groups, strict=True)
+        ]
+        remarks = (f"The posterior has {len(groups)} modes, and the values are means over them all.", *remarks)
+
+    details = FitDetails(
+        names=space.names, values=mean, covariance=covariance, bounds=space.bounds, remarks=remarks, sample=sample
+    )
     return Fit(
+        details,
         method=method,
         rounds=rounds,
-        parameters=estimates(space.names, mean, covariance),
-        identifiable=True,
-        alternatives=peaks if len(peaks) > 1 else (),
-        priors=space.described(space.priors),
-        log_evidence=log_evidence,
-        controls=cancelling(space, even[groups[0]].mean(axis=0)),
-        _covariance=covariance,
-        _bounds=(space.low, space.high),
-        _remarks=((split,) if len(groups) > 1 else ()),
-        _samples=(points, weights),
+        parameters=details.estimates(),
+        identifiable=identifiable,
+        alternatives=alternatives,
+        priors=space.prior_texts(),
+        log_evidence=sample.log_evidence,
+        controls=cancelling_controls(space, centres[0]),
     )

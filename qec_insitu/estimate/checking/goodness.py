@@ -1,79 +1,35 @@
-"""A goodness-of-fit test of the syndrome likelihood that is sound at small expected counts."""
+"""Sets observed syndromes beside the counts that a likelihood expects, and tests the match."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
 
 from qec_insitu.arrays import Array, sum_by
 from qec_insitu.data.records.counts import Counts
-from qec_insitu.files.columns import Columns, to_columns, to_rows
+from qec_insitu.estimate.checking.g_statistic import g_test, sigmas_off
+from qec_insitu.estimate.checking.validation import Validation
+from qec_insitu.files.columns import Columns, to_rows
 from qec_insitu.model.codes import all_syndromes, syndrome_texts
 from qec_insitu.model.likelihood import Likelihood
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
 
 ALPHA = 0.001
-_AMPLE = 20
-"""Expected counts from which the G statistic follows χ²."""
+"""The default threshold: a right model is rejected once in a thousand tests."""
+
 FEW_ROUNDS = 30
+"""A setting with fewer rounds says little alone, and is pooled with others."""
 _POOLS = 8
-_REPLICATES = 10_000
+"""More pools resolve how a misfit depends on the setting, and leave fewer rounds in each."""
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Validation(Result):
-    """Whether syndromes follow the likelihood: overall, at each setting, and syndrome by syndrome."""
+class _Pools(NamedTuple):
+    """The rows of the test: a setting with ample rounds, or several with few."""
 
-    p_value: float
-    alpha: float
-    rounds: int
-    settings: Sequence[Mapping[str, Any]]
-    """Each has its `setting`, `rounds` and `p_value`."""
-    _cells: Columns
+    labels: list[str]
+    of_setting: Array
+    """[setting]: its pool."""
 
-    @property
-    def agrees(self) -> bool:
-        return bool(self.p_value >= self.alpha)
-
-    @property
-    def finding(self) -> str:
-        verdict = "agrees with" if self.agrees else "disagrees with"
-        p = f"p = {self.p_value:.2g}" if self.p_value > 1e-99 else "p < 1e-99"
-        return f"The likelihood {verdict} {self.rounds:,} rounds: {p}, against a threshold of {self.alpha:g}."
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(
-            f"{cell['syndrome']} at {cell['setting']}: seen {cell['observed']:,} times, expected "
-            f"{cell['expected']:,.1f} "
-            f"({cell['sigmas']:+.1f} σ)."
-            for cell in self._worst(5)
-        )
-
-    def _worst(self, most: int) -> list[dict[str, Any]]:
-        score = abs(self._cells["sigmas"])
-        rows = [] if self.agrees else [row for row in np.argsort(-score, kind="stable")[:most] if score[row] > 2]
-        return to_rows({name: values[rows] for name, values in self._cells.items()})
-
-    def _columns(self) -> Columns:
-        return self._cells
-
-    def _brief(self) -> Columns:
-        return to_columns(
-            self.settings if len(self.settings) <= 64 else sorted(self.settings, key=lambda s: s["p_value"])
-        )
-
-    def _panels(self) -> list[Panel]:
-        from qec_insitu.estimate.checking.figures import validation_panels
-
-        return validation_panels(self)
-
-    def _fields(self) -> Mapping[str, Any]:
-        fields = {"agrees": self.agrees, "p_value": self.p_value, "alpha": self.alpha, "rounds": self.rounds}
-        return {**fields, "settings": self.settings, "disagreeing": self._worst(100)}
+    def total(self, by_setting: Array) -> Array:
+        return sum_by(self.of_setting, by_setting, len(self.labels))
 
 
 def goodness(
@@ -86,85 +42,84 @@ def goodness(
     seed: int = 0,
     in_order: bool = False,
 ) -> Validation:
-    """`fitted` parameters were estimated from these counts. A channel that ignores a control must still fit at each.
+    """Tests counts against a likelihood. A code with too many syndromes to list is tested in its windows.
 
-    A code with too many syndromes to list is tested in its windows. Settings with a handful of rounds each, as a
-    feedback loop leaves them, are pooled by their error rate, or as they stand if `in_order`.
+    Args:
+        likelihood: Of the code and the channel.
+        physics: [qubit, Term]: the channel's values.
+        counts: With all their settings: a channel that ignores a control must still fit at each value of it.
+        fitted: How many parameters were estimated from these counts.
+        alpha: The p-value below which the likelihood is rejected.
+        seed: For the simulation of small counts.
+        in_order: Settings with a handful of rounds each, as a feedback loop leaves them, are pooled as they stand
+            rather than by their error rate.
     """
-    width, windows, rng = len(likelihood.code.stabilizers), likelihood.windows, np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
+    width = len(likelihood.code.stabilizers)
     felt = counts.settings.acting_on(likelihood.channel, likelihood.code.qubits)
-    labels, pool = _pools(counts, likelihood.errors(physics[None], felt)[0, :, :, 0].mean(axis=1), in_order)
-    overall, by_setting, cells = [], [], []
-    for start, part in windows:
-        size = len(part.code.stabilizers)
-        observed = sum_by(pool, counts.table(slice(start, start + size)), len(labels))
-        expected = sum_by(pool, part.table(physics[None], felt)[0] * counts.per_setting[:, None], len(labels))
-        *each, total = _p_values(observed, expected, fitted if size == width else 0, rng)
-        overall.append(total)
-        by_setting.append(each)
-        texts = np.array(["." * start + s + "." * (width - start - size) for s in syndrome_texts(all_syndromes(size))])
-        at, syndrome = np.nonzero((observed > 0) | (expected > 0))
-        o, e = observed[at, syndrome], expected[at, syndrome]
-        rounds = observed.sum(axis=1)[at]  # Each syndrome against all the others.
-        sigmas = np.sign(o - e) * np.sqrt(
-            np.maximum(_deviance(o, e) + _deviance(rounds - o, np.maximum(rounds - e, 0)), 0)
-        )
-        cells.append((np.array(labels)[at], texts[syndrome], o, e, sigmas))
-    rounds = sum_by(pool, counts.per_setting, len(labels))
-    each = np.minimum(np.min(by_setting, axis=0) * len(windows), 1)
-    names = ("setting", "syndrome", "observed", "expected", "sigmas")
+    no_error = likelihood.errors(physics[None], felt)[0, :, :, 0].mean(axis=1)
+    pools = _pools(counts, no_error, in_order)
+
+    tests = []
+    cells = []
+    for start, window in likelihood.windows:
+        size = len(window.code.stabilizers)
+        observed = pools.total(counts.table(slice(start, start + size)))
+        expected = pools.total(window.table(physics[None], felt)[0] * counts.per_setting[:, None])
+        # The fit used up its freedom on the whole syndrome, and not on any one window.
+        tests.append(g_test(observed, expected, fitted if size == width else 0, rng))
+        cells.append(_cells(observed, expected, pools.labels, _window_syndromes(start, size, width)))
+
+    # Bonferroni's correction: the least p-value among the windows, times their number.
+    overall = min(min(test.overall for test in tests) * len(tests), 1.0)
+    by_pool = np.minimum(np.min([test.by_row for test in tests], axis=0) * len(tests), 1)
+    rounds = pools.total(counts.per_setting)
     return Validation(
-        min(min(overall) * len(windows), 1.0),
-        alpha,
-        counts.rounds,
-        to_rows({"setting": labels, "rounds": rounds.tolist(), "p_value": each.tolist()}),
-        dict(zip(names, map(np.concatenate, zip(*cells, strict=True)), strict=True)),
+        {name: np.concatenate([part[name] for part in cells]) for name in cells[0]},
+        p_value=overall,
+        alpha=alpha,
+        rounds=counts.rounds,
+        settings=to_rows({"setting": pools.labels, "rounds": rounds.tolist(), "p_value": by_pool.tolist()}),
     )
 
 
-def _pools(counts: Counts, quiet: Array, in_order: bool) -> tuple[list[str], Array]:
-    sparse = np.flatnonzero(counts.per_setting < FEW_ROUNDS)
-    sparse = sparse if len(sparse) > _POOLS else sparse[:0]
-    ample = np.setdiff1d(np.arange(len(counts.settings)), sparse)
-    pool = np.empty(len(counts.settings), int)
-    pool[ample] = np.arange(len(ample))
-    labels = [counts.settings.label(index) for index in ample]
-    if len(sparse):
-        for members in np.array_split(sparse if in_order else sparse[np.argsort(-quiet[sparse])], _POOLS):
-            pool[members], wrong = len(labels), 1 - quiet[members]
-            labels.append(f"{len(members):,} settings with P={wrong.min():.3g} to {wrong.max():.3g}")
-    return labels, pool
+def _pools(counts: Counts, no_error: Array, in_order: bool) -> _Pools:
+    """`no_error` is [setting]: the mean chance that a qubit is left alone."""
+    pooled = counts.per_setting < FEW_ROUNDS
+    if pooled.sum() <= _POOLS:
+        pooled[:] = False
+    alone = np.flatnonzero(~pooled)
+    labels = [counts.settings.label(index) for index in alone.tolist()]
+    of_setting = np.empty(len(counts.settings), int)
+    of_setting[alone] = np.arange(len(alone))
+    if pooled.any():
+        queue = np.flatnonzero(pooled)
+        if not in_order:
+            queue = queue[np.argsort(-no_error[queue])]
+        for members in np.array_split(queue, _POOLS):
+            of_setting[members] = len(labels)
+            error = 1 - no_error[members]
+            labels.append(f"{len(members):,} settings with P={error.min():.3g} to {error.max():.3g}")
+    return _Pools(labels, of_setting)
 
 
-def _deviance(observed: Array, expected: Array) -> Array:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(2 * (xlogy(observed, np.where(observed > 0, observed / expected, 1)) - observed + expected))
+def _window_syndromes(start: int, size: int, width: int) -> list[str]:
+    """Every syndrome of a window, with a dot for each stabilizer outside it.
+
+    >>> _window_syndromes(start=1, size=1, width=4)
+    ['.0..', '.1..']
+    """
+    return [("." * start + text).ljust(width, ".") for text in syndrome_texts(all_syndromes(size))]
 
 
-def _p_values(observed: Array, expected: Array, fitted: int, rng: np.random.Generator) -> list[float]:
-    """For the G statistic of each row, and then for their sum: by χ² where counts are ample, else by simulation."""
-    statistic = np.maximum(_deviance(observed, expected).sum(axis=1), 0)
-    freedom = (expected > 0).sum(axis=1) - 1
-    sparse = ((expected > 0) & (expected < _AMPLE)).any(axis=1)
-    statistic = np.append(statistic, statistic.sum())
-    freedom = np.append(freedom, max(freedom.sum() - fitted, 0))
-    # With no freedom left a model may still miss, since its parameters have bounds.
-    p = chdtrc(np.maximum(freedom, 1), statistic)
-    if not sparse.any():
-        return list(p.tolist())
-    tests, reached, drawn = np.append(sparse, True), np.zeros(len(statistic)), 0
-    # Simulation stops once every p-value is known to be large.
-    while drawn < _REPLICATES and (reached[tests & np.isfinite(statistic)] < 50).any():
-        null = np.zeros((500, len(statistic)))
-        null[:, -1] = 2 * rng.gamma(freedom[:-1][~sparse].sum() / 2, size=len(null))
-        for row in np.flatnonzero(sparse):
-            live = expected[row, expected[row] > 0]
-            draws = rng.multinomial(observed[row].sum(), live / live.sum(), size=len(null))
-            null[:, row] = _deviance(draws, live).sum(axis=1)
-        null[:, -1] = null.sum(axis=1)
-        reached = reached + (null >= statistic * (1 - 1e-9) - 1e-12).sum(axis=0)
-        drawn = drawn + len(null)
-    # Beyond the simulation's reach a bound takes over: the tail of G/2 is within that of a gamma law, at any counts.
-    half, shape = np.minimum(statistic, 1e300) / 2, np.maximum(freedom, 1) + fitted
-    bound = np.where(half > shape, np.exp(np.minimum(shape - half + xlogy(shape, half / shape), 0)), 1)
-    return list(np.where(tests, np.minimum((reached + 1) / (drawn + 1), bound), p).tolist())
+def _cells(observed: Array, expected: Array, labels: list[str], syndromes: list[str]) -> Columns:
+    """A row for each entry of the tables [pool, syndrome] that was seen or is possible."""
+    pool, syndrome = np.nonzero((observed > 0) | (expected > 0))
+    rounds = observed.sum(axis=1)
+    return {
+        "setting": np.array(labels)[pool],
+        "syndrome": np.array(syndromes)[syndrome],
+        "observed": observed[pool, syndrome],
+        "expected": expected[pool, syndrome],
+        "sigmas": sigmas_off(observed[pool, syndrome], expected[pool, syndrome], rounds[pool]),
+    }

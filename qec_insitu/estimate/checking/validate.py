@@ -7,7 +7,8 @@ from qec_insitu import parallel
 from qec_insitu.data.records.reading import count_records
 from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, whole
-from qec_insitu.estimate.checking.goodness import ALPHA, Validation, goodness
+from qec_insitu.estimate.checking.goodness import ALPHA, goodness
+from qec_insitu.estimate.checking.validation import Validation
 from qec_insitu.files.journal import Journal
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
@@ -15,6 +16,8 @@ from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.model.physics import physics_of
 from qec_insitu.model.settings import Settings
 from qec_insitu.simulate.records import RecordJob, chosen_columns
+
+_DEFAULT_SHOTS = 10**6
 
 
 def validate(
@@ -31,17 +34,46 @@ def validate(
     seed: int | None = None,
     workers: parallel.Workers = 1,
 ) -> Validation:
-    """Whether the syndromes follow the likelihood. A parameter that is not set is 0.
+    """Tests whether syndromes follow the likelihood of a channel with known values.
 
-    With no `records`, `shots` fresh rounds (a million by default) are sampled at each setting, as `sample` would.
+    Args:
+        records: A file or a DataFrame of records. With None, fresh rounds are sampled, as `sample` would.
+        code: A `Code`, or its name.
+        channel: The channel to test. A parameter that is not set is 0.
+        tau: The round lengths to sample at, in any one unit of time.
+        omega_c: The counter-rotations to sample at, in radians per that unit. Each goes with every `tau`.
+        controls: A table of settings to sample at, instead of `tau` and `omega_c`.
+        shots: The rounds to sample at each setting. By default, a million.
+        exact: Keep the coherences that the Pauli twirl drops.
+        alpha: The p-value below which the likelihood is rejected.
+        seed: Makes the sampling repeatable.
+        workers: How many workers sample, or an executor, or None for a worker on each core.
+
+    Returns:
+        The verdict, with p-values overall and for each setting.
+
+    Raises:
+        InputError: The records or the settings are malformed, both are given, or `alpha` is not between 0 and 1.
+
+    Examples:
+        >>> import pandas as pd
+        >>> from qec_insitu import Flips
+        >>> records = pd.DataFrame({"syndrome": ["00", "01", "10", "11"], "count": [7300, 900, 900, 900]})
+        >>> validate(records, "repetition:3", Flips(p=0.1)).agrees
+        True
+        >>> validate(records, "repetition:3", Flips(p=0.12)).agrees
+        False
     """
-    code, channel = as_code(code), as_channel(channel)
-    likelihood, physics = Likelihood(code, channel, exact), physics_of(channel, code.qubits)
+    code = as_code(code)
+    channel = as_channel(channel)
+    likelihood = Likelihood(code, channel, exact)
+    physics = physics_of(channel, code.qubits)
     if not 0 < alpha < 1:
         raise InputError(f"alpha must be between 0 and 1, not {alpha}.")
     if records is None:
         settings = Settings.from_columns(chosen_columns(controls, tau=tau, omega_c=omega_c), code.qubits)
-        job = RecordJob(code, channel, settings, whole("shots", 10**6 if shots is None else shots), exact)
+        rounds = whole("shots", _DEFAULT_SHOTS if shots is None else shots)
+        job = RecordJob(code, channel, settings, rounds, exact)
         counts = job.counts(Journal(None, None, seed), workers)
     elif any(value is not None for value in (tau, omega_c, controls, shots)):
         raise InputError(

@@ -1,19 +1,35 @@
 """Priors on one parameter. Each is cut off at the parameter's own bounds."""
 
-from __future__ import annotations
-
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError
 
+_NORMAL_REACH = 6
+"""Standard deviations. A normal prior has two billionths of its weight beyond them."""
+
 
 @dataclass(frozen=True)
 class Normal:
+    """A Gaussian prior on one parameter, cut off at that parameter's bounds. As text, it is "normal:MEAN,SD".
+
+    Args:
+        mean: Its centre, in the parameter's unit.
+        sd: Its standard deviation, in the same unit.
+
+    Raises:
+        InputError: A number is not finite, or `sd` is not above 0.
+
+    Examples:
+        >>> print(Normal(1, 0.1))
+        normal:1,0.1
+    """
+
     mean: float
     sd: float
 
@@ -24,22 +40,23 @@ class Normal:
     def __str__(self) -> str:
         return f"normal:{self.mean:g},{self.sd:g}"
 
-    @property
-    def _range(self) -> tuple[float, float]:
-        return self.mean - 6 * self.sd, self.mean + 6 * self.sd
-
-    def _log_density(self, x: Array) -> Array:
-        return -(((x - self.mean) / self.sd) ** 2) / 2
-
-    def _quantile(self, u: Array, low: float, high: float) -> Array:
-        from scipy.special import ndtr, ndtri
-
-        first, last = ndtr((np.array([low, high]) - self.mean) / self.sd)
-        return np.asarray(np.clip(self.mean + self.sd * ndtri(first + u * (last - first)), low, high))
-
 
 @dataclass(frozen=True)
 class Uniform:
+    """A flat prior on one parameter, cut off at that parameter's bounds. As text, it is "uniform:LOW,HIGH".
+
+    Args:
+        low: Its lower end, in the parameter's unit.
+        high: Its upper end, in the same unit.
+
+    Raises:
+        InputError: An end is not finite, or `low` is not below `high`.
+
+    Examples:
+        >>> print(Uniform(0, 0.1))
+        uniform:0,0.1
+    """
+
     low: float
     high: float
 
@@ -50,20 +67,12 @@ class Uniform:
     def __str__(self) -> str:
         return f"uniform:{self.low:g},{self.high:g}"
 
-    @property
-    def _range(self) -> tuple[float, float]:
-        return self.low, self.high
-
-    def _log_density(self, x: Array) -> Array:
-        return np.where((self.low <= x) & (x <= self.high), 0.0, -np.inf)
-
-    def _quantile(self, u: Array, low: float, high: float) -> Array:
-        low, high = max(low, self.low), min(high, self.high)
-        return low + u * (high - low)
-
 
 Prior: TypeAlias = Normal | Uniform
-_FAMILIES: dict[str, type[Prior]] = {"normal": Normal, "uniform": Uniform}
+Priors: TypeAlias = Mapping[str, Prior | str]
+"""Priors as users give them: by the parameter's name, as objects or as text."""
+
+_KINDS: dict[str, type[Prior]] = {"normal": Normal, "uniform": Uniform}
 
 
 def as_prior(prior: Prior | str) -> Prior:
@@ -74,10 +83,48 @@ def as_prior(prior: Prior | str) -> Prior:
     """
     if isinstance(prior, Normal | Uniform):
         return prior
-    kind, _, numbers = str(prior).strip().lower().partition(":")
+    name, _, numbers = str(prior).strip().lower().partition(":")
     try:
         first, second = map(float, numbers.split(","))
-        family = _FAMILIES[kind]
+        kind = _KINDS[name]
     except (ValueError, KeyError):
         raise InputError(f"{prior!r} is no prior. Write normal:MEAN,SD or uniform:LOW,HIGH.") from None
-    return family(first, second)
+    return kind(first, second)
+
+
+class Extent(NamedTuple):
+    low: float
+    high: float
+
+
+def extent_of(prior: Prior) -> Extent:
+    """The interval that holds all of a prior's weight, or all that matters."""
+    if isinstance(prior, Normal):
+        return Extent(prior.mean - _NORMAL_REACH * prior.sd, prior.mean + _NORMAL_REACH * prior.sd)
+    return Extent(prior.low, prior.high)
+
+
+def spread_of(prior: Prior) -> float:
+    """How far from its centre a value is still ordinary."""
+    return prior.sd if isinstance(prior, Normal) else (prior.high - prior.low) / 2
+
+
+def log_density(prior: Prior, values: Array) -> Array:
+    """Up to a constant."""
+    if isinstance(prior, Normal):
+        return -(((values - prior.mean) / prior.sd) ** 2) / 2
+    return np.where((prior.low <= values) & (values <= prior.high), 0.0, -np.inf)
+
+
+def quantiles(prior: Prior, shares: Array, low: float, high: float) -> Array:
+    """The values below which these shares of the weight lie, once the prior is cut off at `low` and `high`."""
+    if isinstance(prior, Uniform):
+        low = max(low, prior.low)
+        high = min(high, prior.high)
+        return low + shares * (high - low)
+
+    from scipy.special import ndtr, ndtri
+
+    below_low, below_high = ndtr((np.array([low, high]) - prior.mean) / prior.sd)
+    sigmas = ndtri(below_low + shares * (below_high - below_low))
+    return np.asarray(np.clip(prior.mean + prior.sd * sigmas, low, high))

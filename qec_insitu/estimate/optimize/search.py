@@ -1,104 +1,150 @@
-"""Finds every maximum of a periodic likelihood, with no starting value."""
+"""Finds every maximum of a periodic likelihood, with no starting value.
+
+Points are scattered over the space, and the best of each region is climbed. So is every peak along each rotation rate,
+through the best end. The numbers of points and of climbs trade time against the chance of missing a maximum.
+"""
 
 import numpy as np
 
 from qec_insitu.arrays import Array, distinct
+from qec_insitu.estimate.optimize.climbing import Climbs, climb
 from qec_insitu.estimate.optimize.objective import Objective
 from qec_insitu.estimate.optimize.space import ParameterSpace
 
 EQUALLY_GOOD = 3.0
 """Maxima within this much log-likelihood of the best are ones that the data cannot choose between."""
-_SCAN = 10_000
-_PEAK_SETTINGS = 5000
+
+_ROTATION_REACHES = (np.inf, np.pi, 1.0)
+"""In radians a typical round. A third of the points each reach over the whole window, half a turn, and small angles."""
+_LARGEST_SMALL = 0.3
+_DECADES = 3
+"""Rates and probabilities are scattered over so many decades below `_LARGEST_SMALL` of their scale."""
+
+_GROWTH_PER_ROTATION = 4
+_MOST_ROTATIONS = 3
+"""Each rotation rate multiplies the maxima, and so the size of the search, up to this many of them."""
+_POINTS_PER_SIZE = 512
+_REGIONS_PER_PERIOD = 4
+_FEWEST_BEST_REGIONS = 48
+_BEST_REGIONS_PER_SIZE = 6
+_PREFERRED_REGIONS = 24
+_BEST_POINTS = 8
+
+_SCAN_STEPS_PER_PERIOD = 8
+_LONGEST_SCAN = 10_000
+_PEAKS_TIMES_SETTINGS = 5000
+"""A climb's cost grows with the settings, so the more of those there are, the fewer peaks are climbed."""
+_FEWEST_PEAKS = 8
+
+_MOST_MAXIMA = 1000
+_TIED_DECIMALS = 3
+"""Heights that agree to so many decimals are tied, and the preferred end stands for their maximum."""
+_VALLEY_PROBES = (0.31, 0.5, 0.77)
+"""Shares of the way between two ends. They are uneven, so as not to all land on a row of evenly spaced maxima."""
+_VALLEY_DEPTH = 0.05
+"""In log-likelihood. A shallower dip is taken for a bend in one ridge."""
 
 
-def climb(
-    objective: Objective, starts: Array, *, patience: int = 300, pinned: Array | None = None
-) -> tuple[Array, Array]:
-    """Fisher scoring with Levenberg–Marquardt damping, from all starts at once. Gives the ends and their heights."""
-    space, points = objective.space, starts.copy()
-    heights, damping = objective.log_likelihood(points), np.full(len(points), 1e-3)
-    active, eye = np.flatnonzero(np.isfinite(heights)), np.eye(points.shape[1])
-    for iteration in range(patience):
-        if not active.size:
-            break
-        here = points[active]
-        gradient, information = objective.slopes(here)
-        free = ~(((here <= space.low) & (gradient < 0)) | ((here >= space.high) & (gradient > 0)))
-        free = free if pinned is None else free & ~pinned
-        unit = free / np.sqrt(np.einsum("pkk->pk", information) + space.scale**-2)
-        scaled = information * unit[:, :, None] * unit[:, None] + damping[active, None, None] * eye
-        step = unit * np.linalg.solve(scaled, (gradient * unit)[..., None])[..., 0]
-        # A step to a bound of zero can make the data impossible; most of the way there never does.
-        trial = np.clip(
-            here + step, np.where(space.turns | (damping[active, None] < 1e-3), space.low, here / 100), space.high
-        )
-        gain = objective.log_likelihood(trial) - heights[active]
-        better = gain > 0
-        points[active[better]] = trial[better]
-        heights[active[better]] += gain[better]
-        damping[active] = np.maximum(damping[active] * np.where(better, 0.2, 8), 1e-10)
-        hope = (gradient * step).sum(axis=1)
-        settled = hope < 1e-7 + 1e-15 * abs(heights[active])
-        hopeless = (iteration > 4 and pinned is None) & (
-            heights[active] + 1000 * hope / (1 + iteration**2 / 10) < heights.max() - 100
-        )
-        active = active[~(settled | hopeless)]
-    return points, heights
+def explore(objective: Objective, *, effort: float = 1.0) -> Climbs:
+    """Climbs from all over the space. `effort` scales the number of points that are tried."""
+    broad = climb(objective, _promising_starts(objective, effort))
+    fine = climb(objective, _peaks_along_rotations(objective, broad.best_end))
+    return broad.joined_with(fine)
 
 
 def scatter(space: ParameterSpace, count: int) -> Array:
     """Points all over the space, the same each time: rotations at three ranges, the rest on a log scale."""
-    rng, (low, high) = np.random.default_rng(0), space.window
-    u, zoom = rng.random((count, len(space.names))), rng.integers(3, size=(count, 1))
-    reach = np.choose(zoom, [np.inf, np.pi, 1.0]) * space.scale
-    centre = np.where(rng.random((count, 1)) < 0.5, space.pull[0], (low + high) / 2)
-    low, high = np.maximum(low, centre - reach), np.minimum(high, centre + reach)
-    small = 0.3 * space.scale * 10 ** (-3 * u)
-    return np.where(space.turns, low + u * (high - low), np.where(space.chances & (zoom == 0), u, small))
+    rng = np.random.default_rng(0)
+    window = space.search_window
+    shares = rng.random((count, len(space.names)))
+    zoom = rng.integers(len(_ROTATION_REACHES), size=(count, 1))
+    around_preference = rng.random((count, 1)) < 0.5
+
+    centre = np.where(around_preference, space.preference.centre, (window.low + window.high) / 2)
+    reach = np.choose(zoom, _ROTATION_REACHES) * space.scale
+    low = np.maximum(window.low, centre - reach)
+    high = np.minimum(window.high, centre + reach)
+    rotations = low + shares * (high - low)
+
+    small = _LARGEST_SMALL * space.scale * 10 ** (-_DECADES * shares)
+    # At the widest zoom, a probability too covers its whole range.
+    others = np.where(space.is_probability & (zoom == 0), shares, small)
+    return np.where(space.is_rotation, rotations, others)
 
 
-def explore(objective: Objective, *, effort: float = 1.0) -> tuple[Array, Array]:
-    """Climbs from the best scattered point in each of many regions."""
+def _promising_starts(objective: Objective, effort: float) -> Array:
     space = objective.space
-    size = effort * 4 ** min(int(space.turns.sum()), 3)
-    points = scatter(space, int(512 * size))
-    points = points[np.argsort(-objective.log_likelihood(points), kind="stable")]
-    regions = np.column_stack([np.floor(4 * points[:, space.turns] / space.period), points[:, space.chances] > 0.5])
-    best = points[distinct(np.column_stack([regions, np.zeros(len(points))]) + 0.0)[0]]
+    rotations = min(int(space.is_rotation.sum()), _MOST_ROTATIONS)
+    size = effort * _GROWTH_PER_ROTATION**rotations
+    points = scatter(space, int(_POINTS_PER_SIZE * size))
+    best_first = points[np.argsort(-objective.log_likelihood(points), kind="stable")]
+    leaders = _first_in_each_region(space, best_first)
+    best_leaders = leaders[: int(_FEWEST_BEST_REGIONS + _BEST_REGIONS_PER_SIZE * size)]
     # Far copies of a solution must not crowd out the one that is to be reported.
-    nearest = best[np.argsort(space.distaste(best), kind="stable")[:24]]
-    ends, heights = climb(objective, np.concatenate([best[: int(48 + 6 * size)], nearest, points[:8]]))
-    more, their_heights = climb(objective, _along_rotations(objective, ends[heights.argmax()]))
-    return np.concatenate([ends, more]), np.concatenate([heights, their_heights])
+    preferred_leaders = space.by_preference(leaders)[:_PREFERRED_REGIONS]
+    return np.concatenate([best_leaders, preferred_leaders, best_first[:_BEST_POINTS]])
 
 
-def _along_rotations(objective: Objective, point: Array) -> Array:
-    """The peaks along each rotation rate in turn. Long rounds make near copies of a maximum, too fine to scatter."""
-    space, peaks = objective.space, [point[None]]
-    for index in np.flatnonzero(space.turns):
-        rates = np.arange(space.window[0][index], space.window[1][index], space.period / 8)[:_SCAN]
-        line = np.where(np.arange(len(point)) == index, rates[:, None], point)
-        heights = np.pad(objective.log_likelihood(line), 1, constant_values=-np.inf)
-        tops = np.flatnonzero((heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:]))
-        peaks.append(line[tops[np.argsort(-heights[1 + tops])][: max(_PEAK_SETTINGS // len(space.settings), 8)]])
-    return np.concatenate(peaks)
+def _first_in_each_region(space: ParameterSpace, points: Array) -> Array:
+    """A region spans part of a period in each rotation rate, and one side of ½ in each probability."""
+    rotation_bins = np.floor(_REGIONS_PER_PERIOD * points[:, space.is_rotation] / space.period)
+    above_half = points[:, space.is_probability] > 0.5
+    never_empty = np.zeros(len(points))
+    regions = np.column_stack([rotation_bins, above_half, never_empty])
+    first, _ = distinct(regions + 0.0)  # Rows are compared by their bytes, and this turns −0.0 into 0.0.
+    return points[first]
 
 
-def maxima(
-    objective: Objective, points: Array, heights: Array, *, within: float = EQUALLY_GOOD, most: int = 1000
-) -> Array:
-    """The different, equally good maxima among the ends of climbs, the preferred one first."""
-    good = heights >= heights.max() - within
-    points, heights = points[good], heights[good]
-    order = np.lexsort((objective.space.distaste(points), np.round(heights.max() - heights, 3)))
-    points, heights = points[order], heights[order]
-    kept: list[Array] = []
-    while len(points) and len(kept) < most:
-        kept.append(points[0])
-        points, heights = points[1:], heights[1:]
-        # Two ends belong to one maximum if there is no valley between them.
-        between = [objective.log_likelihood(t * kept[-1] + (1 - t) * points) for t in (0.31, 0.5, 0.77)]
-        apart = np.min(between, axis=0) < heights - 0.05
-        points, heights = points[apart], heights[apart]
-    return np.array(kept)[np.argsort(objective.space.distaste(np.array(kept)), kind="stable")]
+def _peaks_along_rotations(objective: Objective, point: Array) -> Array:
+    """The point, and the peaks along each rotation rate through it.
+
+    Long rounds make near copies of a maximum, too close together for scattered points to find them all.
+    """
+    space = objective.space
+    most = max(_PEAKS_TIMES_SETTINGS // len(space.settings), _FEWEST_PEAKS)
+    starts = [point[None]]
+    for index in np.flatnonzero(space.is_rotation).tolist():
+        line = _line_through(space, point, index)
+        peaks = _peaks_of(objective.log_likelihood(line))
+        starts.append(line[peaks[:most]])
+    return np.concatenate(starts)
+
+
+def _line_through(space: ParameterSpace, point: Array, index: int) -> Array:
+    """Copies of the point in which one rotation rate runs across its window."""
+    window = space.search_window
+    rates = np.arange(window.low[index], window.high[index], space.period / _SCAN_STEPS_PER_PERIOD)[:_LONGEST_SCAN]
+    line = np.tile(point, (len(rates), 1))
+    line[:, index] = rates
+    return line
+
+
+def _peaks_of(heights: Array) -> Array:
+    """The places of the local maxima, the highest first.
+
+    >>> _peaks_of(np.array([2.0, 1.0, 3.0, 0.0]))
+    array([2, 0])
+    """
+    padded = np.pad(heights, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
+    return peaks[np.argsort(-heights[peaks])]
+
+
+def maxima(objective: Objective, climbs: Climbs, *, within: float = EQUALLY_GOOD, most: int = _MOST_MAXIMA) -> Array:
+    """[maximum, parameter]: the different maxima that came `within` so much of the best, the preferred one first."""
+    good = climbs.near_best(within)
+    shortfall = np.round(good.best_height - good.heights, _TIED_DECIMALS)
+    waiting = good.select(np.lexsort((objective.space.distaste(good.ends), shortfall)))
+    found: list[Array] = []
+    while len(waiting.ends) and len(found) < most:
+        highest = waiting.ends[0]
+        found.append(highest)
+        rest = waiting.select(slice(1, None))
+        waiting = rest.select(_across_a_valley(objective, highest, rest))
+    return objective.space.by_preference(np.array(found))
+
+
+def _across_a_valley(objective: Objective, summit: Array, climbs: Climbs) -> Array:
+    """[climb]: whether the likelihood dips on the way from its end to the summit. If not, they are one maximum."""
+    on_the_way = [objective.log_likelihood(share * summit + (1 - share) * climbs.ends) for share in _VALLEY_PROBES]
+    return np.asarray(np.min(on_the_way, axis=0) < climbs.heights - _VALLEY_DEPTH)

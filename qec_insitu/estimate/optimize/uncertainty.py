@@ -1,127 +1,86 @@
-"""Reads the ends of a search: the best point, its errors, its rivals, and what the data leave open."""
-
-from dataclasses import dataclass
+"""The errors of a maximum: from the curvature there, or from the profile likelihood where that cannot be trusted."""
 
 import numpy as np
 
 from qec_insitu.arrays import Array
+from qec_insitu.estimate.optimize.climbing import climb
 from qec_insitu.estimate.optimize.objective import Objective
-from qec_insitu.estimate.optimize.search import climb, maxima
-from qec_insitu.estimate.optimize.space import ParameterSpace
 from qec_insitu.report.numbers import Z95
 
-_PROFILED = 12
-"""The most parameters for which widths are measured, where the curvature cannot be trusted."""
+# Floors that keep the inverse finite where the data say next to nothing.
+_LEAST_INFORMATION = 1e-8
+_LEAST_UNIT_INFORMATION = 1e-6
+_LEAST_EIGENVALUE = 1e-14
+
+_NEAR_BOUND = 3
+"""Standard errors. Any nearer to its lower bound, a parameter's likelihood may be far from a Gaussian."""
+_BROAD = 0.1
+"""Over more than this share of a parameter's scale, the curvature is unlikely to stay as it is at the maximum."""
+_MOST_PROFILED = 12
+"""Each profile costs dozens of climbs, so a fit of more parameters than this makes do with the curvature."""
+
+_PROFILE_STEPS = 24
+_FIRST_STEP_DIVISOR = 1000
+"""The steps grow geometrically up to the scale, from the curvature's error over this: that error may be far too big."""
+_PROFILE_PATIENCE = 30
+_STEEPEST = 10 * Z95
+"""Caps the fall to a point where the data are impossible, so that it can be interpolated."""
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    point: Array
-    height: float
-    covariance: Array
-    """Of what the data determine: it is zero along hidden directions."""
-    undetermined: Array
-    """[parameter]."""
-    hidden: Array
-    alternatives: Array
-    ends: tuple[Array, Array]
-    """Where every climb ended, and how high."""
-
-    @property
-    def rank(self) -> int:
-        """How many combinations of the parameters were fitted."""
-        return len(self.point) - int(self.hidden.shape[1])
+def covariance_at(objective: Objective, point: Array, hidden: int) -> Array:
+    """[parameter, parameter]: the inverse of the information, without its `hidden` flattest directions."""
+    scale = objective.space.scale
+    information = objective.information_at(point) + _LEAST_INFORMATION * np.diag(scale**-2)
+    unit = 1 / np.sqrt(np.diag(information) + _LEAST_UNIT_INFORMATION / scale**2)
+    values, vectors = np.linalg.eigh(information * np.outer(unit, unit))  # The flattest come first.
+    axes = unit[:, None] * vectors[:, hidden:]
+    return np.asarray(axes / np.maximum(values[hidden:], _LEAST_EIGENVALUE) @ axes.T)
 
 
-def generic(space: ParameterSpace, point: Array) -> Array:
-    """A point nearby with no accident about it, such as a rate of zero or a rotation that a control cancels."""
-    nudge = np.random.default_rng(1).uniform(0.5, 1, len(point)) * space.scale
-    return np.where(space.turns, point + 0.1 * nudge, np.where(space.chances, 0.95 * point, point) + 0.003 * nudge)
+def widths_at(objective: Objective, point: Array, stderr: Array, undetermined: Array) -> Array:
+    """[parameter]: the curvature's `stderr` where it holds, and else the profile's. Infinite if nothing bounds it."""
+    space = objective.space
+    widths = np.where(stderr > space.scale, np.inf, stderr)
+    if len(point) > _MOST_PROFILED:
+        return widths
+    near_bound = point - _NEAR_BOUND * stderr < space.low
+    broad = stderr > _BROAD * space.scale
+    for index in np.flatnonzero(~undetermined & (near_bound | broad)).tolist():
+        widths[index] = profile_width(objective, point, index, guess=stderr[index])
+    return widths
 
 
-def hidden_directions(information: Array, scale: Array) -> Array:
-    """[parameter, direction], in units of `scale`: the changes that leave the likelihood as it is."""
-    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
-    return np.asarray(vectors[:, values <= 1e-11 * max(values.max(), 1)])
+def profile_width(objective: Objective, point: Array, index: int, guess: float) -> float:
+    """The standard error whose 95% interval holds that of one parameter's profile likelihood.
+
+    A side on which the profile does not fall far enough reaches to the bound. If neither does, the width is infinite.
+    """
+    space = objective.space
+    steps = np.geomspace(min(guess, space.scale[index]) / _FIRST_STEP_DIVISOR, space.scale[index], _PROFILE_STEPS)
+    below = _distance_to_interval_end(objective, point, index, -steps)
+    above = _distance_to_interval_end(objective, point, index, steps)
+    if below is None and above is None:
+        return np.inf
+    if below is None:
+        below = abs(space.low[index] - point[index])
+    if above is None:
+        above = abs(space.high[index] - point[index])
+    return max(below, above) / Z95
 
 
-def hidden_near(objective: Objective, point: Array) -> Array:
-    return hidden_directions(objective.slopes(generic(objective.space, point)[None])[1][0], objective.space.scale)
+def _distance_to_interval_end(objective: Objective, point: Array, index: int, steps: Array) -> float | None:
+    """How far one parameter moves, with the others at their best, until the likelihood has fallen by 1.96 σ."""
+    space = objective.space
+    pinned = np.arange(len(point)) == index
+    starts = np.clip(point + np.outer(steps, pinned), space.low, space.high)
+    profile = climb(objective, starts, patience=_PROFILE_PATIENCE, pinned=pinned).heights
+    fall = np.maximum(objective.height_at(point) - profile, 0)
 
-
-def solve(objective: Objective, points: Array, heights: Array) -> Solution:
-    space, hidden = objective.space, hidden_near(objective, points[heights.argmax()])
-    if hidden.size:
-        good = points[heights >= heights.max() - 0.01]
-        point = _slide(objective, good[space.distaste(good).argmin()], heights.max())
-        others: list[Array] = []
-        hidden = moved if (moved := hidden_near(objective, point)).shape == hidden.shape else hidden
-    else:
-        point, *others = maxima(objective, points, heights)
-    height = float(objective.log_likelihood(point[None])[0])
-    undetermined = np.linalg.norm(hidden, axis=1) > 1e-3
-    covariance = _covariance(objective, point, hidden.shape[1])
-    stderr = np.sqrt(np.diag(covariance))
-    # At a bound, or where the likelihood is flat or even, the curvature says little of the width.
-    doubtful = ~undetermined & ((point - 3 * stderr < space.low) | (stderr > 0.1 * space.scale))
-    width = np.where(stderr > space.scale, np.inf, stderr)
-    for index in np.flatnonzero(doubtful).tolist() if len(point) <= _PROFILED else ():
-        width[index] = _profile_width(objective, point, height, index, stderr[index])
-    undetermined |= np.isinf(width)
-    stretch = np.where(undetermined, 1, width / np.maximum(stderr, 1e-300))
-    rivals = np.reshape([other for other in others if (abs(other - point) > width).any()], (-1, len(point)))
-    return Solution(
-        point, height, covariance * np.outer(stretch, stretch), undetermined, hidden, rivals, (points, heights)
-    )
-
-
-def _covariance(objective: Objective, point: Array, hidden: int) -> Array:
-    information = objective.slopes(point[None])[1][0] + 1e-8 * np.diag(objective.space.scale**-2)
-    unit = 1 / np.sqrt(np.diag(information) + 1e-6 / objective.space.scale**2)
-    values, vectors = np.linalg.eigh(information * np.outer(unit, unit))
-    vectors = unit[:, None] * vectors[:, hidden:]
-    return np.asarray(vectors / np.maximum(values[hidden:], 1e-14) @ vectors.T)
-
-
-def _profile_width(objective: Objective, point: Array, height: float, index: int, guess: float) -> float:
-    """The standard error whose 95% interval holds that of the profile likelihood; infinite if that has no end."""
-    space, pinned = objective.space, np.arange(len(point)) == index
-    steps = np.geomspace(min(guess, space.scale[index]) / 1000, space.scale[index], 24)
-    reach = 0.0
-    ends = 0
-    for side, bound in ((-1, space.low[index]), (1, space.high[index])):
-        starts = np.clip(point + side * np.outer(steps, pinned), space.low, space.high)
-        falls = np.sqrt(2 * np.maximum(height - climb(objective, starts, patience=30, pinned=pinned)[1], 0))
-        if beyond := np.flatnonzero(falls > Z95)[:1].tolist():
-            distances = np.append(0, abs(starts[:, index] - point[index]))[beyond[0] : beyond[0] + 2]
-            rises = np.minimum(np.append(0, falls)[beyond[0] : beyond[0] + 2], 10 * Z95)
-            reach, ends = max(reach, float(np.interp(Z95, rises, distances))), ends + 1
-        else:
-            reach = max(reach, abs(bound - point[index]))
-    return reach / Z95 if ends else np.inf
-
-
-class _Pulled(Objective):
-    """The data at some weight, and a spring toward the preferred point."""
-
-    def __init__(self, objective: Objective, weight: float) -> None:
-        self.space, self._objective, self._weight = objective.space, objective, weight
-        self._centre, self._stiffness = objective.space.pull[0], 1000 * objective.space.pull[1]
-
-    def log_likelihood(self, points: Array) -> Array:
-        spring = (points - self._centre) ** 2 @ self._stiffness / 2
-        return np.asarray(self._weight * self._objective.log_likelihood(points) - spring)
-
-    def slopes(self, points: Array) -> tuple[Array, Array]:
-        gradient, information = (self._weight * part for part in self._objective.slopes(points))
-        return gradient - (points - self._centre) * self._stiffness, information + np.diag(self._stiffness)
-
-
-def _slide(objective: Objective, point: Array, height: float) -> Array:
-    """Moves along a ridge of equally good points to the preferred one. With less data the ridge is easy to follow."""
-    moved = point[None]
-    for weight in np.geomspace(1e4, 1e10, 4) / max(abs(height), 1):
-        moved, _ = climb(_Pulled(objective, weight), moved, patience=60)
-    moved, (reached,) = climb(objective, moved)
-    moved[objective.space.turns & (abs(moved) < 1e-6 * objective.space.scale)] = 0
-    return moved[0] if reached > height - 0.01 else point
+    # Both begin with the maximum itself. For a Gaussian, one is in proportion to the other.
+    sigmas = np.append(0, np.sqrt(2 * fall))
+    distances = np.append(0, abs(starts[:, index] - point[index]))
+    outside = np.flatnonzero(sigmas > Z95)
+    if not outside.size:
+        return None
+    crossing = [outside[0] - 1, outside[0]]
+    return float(np.interp(Z95, np.minimum(sigmas[crossing], _STEEPEST), distances[crossing]))

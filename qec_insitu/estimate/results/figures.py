@@ -6,97 +6,140 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qec_insitu.estimate.checking.figures import validation_panels
+from qec_insitu.arrays import Array
+from qec_insitu.estimate.optimize.objective import Objective
 from qec_insitu.estimate.optimize.space import family
-from qec_insitu.estimate.results.fit import Fit
+from qec_insitu.estimate.results.details import FitDetails, PosteriorSample
+from qec_insitu.files.columns import Columns
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.section import Panel
 from qec_insitu.report.style import BLUE, banded, greek
 
+_REACH_SIGMAS = 4.5
+"""How far the likelihood is drawn to each side: a little beyond the outermost region."""
+_REACH_OF_OPEN_ROTATION = 1
+_REACH_OF_OPEN_RATE = 0.2
+"""The same for parameters that have no error, in units of their scale."""
+_GRID = 60
+_RIDGE_GRID = 200
 
-def _pair(fit: Fit) -> tuple[int, int]:
-    """The two parameters that are least independent."""
-    tie = np.triu(np.nan_to_num(abs(fit._covariance / fit._error_products), nan=0) + 1e-9, 1)
-    open_ = np.flatnonzero(np.isnan(np.diag(fit._covariance)))
-    i, j = open_[:2] if len(open_) > 1 else np.unravel_index(tie.argmax(), tie.shape)
-    return int(i), int(j)
+_REGION_FALLS = (1.15, 3.09, 5.91)
+"""Half of χ² with two degrees of freedom, at 1, 2 and 3 σ."""
+_RIDGE_SHARES = (0.01, 0.05, 0.15)
+"""A ridge is far thinner than the grid, so it is shown by its flanks: the highest shares of the grid."""
+_REGION_COLOURS = ["#5aa2cc", "#a0c9e2", "#dcebf5"]
+# Contours need finite numbers.
+_LEAST_FALL = -1e9
+_MOST_FALL = 1e300
 
-
-def contours(fit: Fit, ax: Axes) -> None:
-    objective, names, (i, j) = fit._objective, list(fit.parameters), _pair(fit)
-    assert objective is not None
-    point, stderr = np.array(list(fit.parameters.values())).T
-    reach = np.where(np.isnan(stderr), np.where(objective.space.turns, 1, 0.2) * objective.space.scale, 4.5 * stderr)
-    size = 60 if fit.identifiable else 200
-    axes = [
-        np.linspace(max(point[k] - reach[k], fit._bounds[0][k]), min(point[k] + reach[k], fit._bounds[1][k]), size)
-        for k in (i, j)
-    ]
-    grid = np.tile(point, (size if len(names) == 1 else size**2, 1))
-    if len(names) == 1:
-        grid[:, 0] = axes[0]
-        ax.plot(axes[0], objective.log_likelihood(grid) - (fit.log_likelihood or 0), color=BLUE)
-        ax.set(xlabel=greek(names[0]), ylabel="log-likelihood, less its maximum")
-        return
-    grid[:, i], grid[:, j] = (mesh.ravel() for mesh in np.meshgrid(*axes))
-    fall = np.minimum((fit.log_likelihood or 0) - objective.log_likelihood(grid), 1e300).reshape(size, size)
-    # A ridge is far thinner than the grid, so it is shown by its flanks.
-    levels = np.array([1.15, 3.09, 5.91]) if fit.identifiable else np.unique(np.quantile(fall, [0.01, 0.05, 0.15]))
-    ax.contourf(*axes, fall, levels=[-1e9, *levels], colors=["#5aa2cc", "#a0c9e2", "#dcebf5"])
-    ax.plot(point[i], point[j], "+", color="black", markersize=9)
-    ax.set(xlabel=greek(names[i]), ylabel=greek(names[j]))
-    ax.xaxis.set_major_locator(MaxNLocator(5))
+_BINS = 50
+_DOTS = 3000
+_MOST_TICKS = 5
+_MOST_QUBIT_LABELS = 16
 
 
-def posterior(fit: Fit, ax: Axes) -> None:
-    assert fit._samples is not None
-    (points, weights), names, (i, j) = fit._samples, list(fit.parameters), _pair(fit)
-    if len(names) == 1:
-        ax.hist(points[:, 0], 50, weights=weights, density=True, color=BLUE)
-    else:
-        shown = np.random.default_rng(0).choice(points, 3000, p=weights)
-        ax.scatter(shown[:, i], shown[:, j], s=5, color=BLUE, alpha=0.3, linewidths=0, rasterized=True)
-    ax.set(xlabel=greek(names[i]), ylabel="posterior density" if len(names) == 1 else greek(names[j]))
-    ax.xaxis.set_major_locator(MaxNLocator(5))
+def fit_panels(details: FitDetails, identifiable: bool, log_likelihood: float | None) -> list[Panel]:
+    if details.track is not None:
+        return [Panel("The rotation in time", "With its 95% band.", partial(_track, details, details.track))]
+    per_qubit = dict.fromkeys(family(name) for name in details.names if family(name) != name)
+    if per_qubit:
+        return [_qubit_panel(details, kind) for kind in per_qubit]
+    if details.sample is not None:
+        draw = _histogram if len(details.names) == 1 else _particles
+        return [Panel("The posterior", "Its particles.", partial(draw, details, details.sample))]
+    if details.objective is not None:
+        return [_likelihood_panel(details, details.objective, identifiable, log_likelihood or 0)]
+    return [_qubit_panel(details, name) for name in details.names]
 
 
-def by_qubit(fit: Fit, kind: str, ax: Axes) -> None:
-    own = {name.replace(f"{kind}_", ""): estimate for name, estimate in fit.parameters.items() if family(name) == kind}
-    value, stderr = np.array(list(own.values())).T
-    ax.errorbar(range(len(own)), value, Z95 * stderr, fmt="o", color=BLUE, markersize=4)
-    step = len(own) // 16 + 1
-    ax.set_xticks(range(0, len(own), step), list(own)[::step])
-    ax.set(xlabel="qubit", ylabel=greek(kind))
-
-
-def track(fit: Fit, ax: Axes) -> None:
-    columns = fit._track or {}
-    names = [name for name in fit.parameters if name in columns]
+def _track(details: FitDetails, track: Columns, ax: Axes) -> None:
+    names = [name for name in details.names if name in track]
     for index, name in enumerate(names):
-        value, reach = columns[name], Z95 * columns[f"{name}_stderr"]
-        banded(ax, columns["round"], value, value - reach, value + reach, index, greek(name))
+        value = track[name]
+        reach = Z95 * track[f"{name}_stderr"]
+        banded(ax, track["round"], value, value - reach, value + reach, index, greek(name))
     ax.set(xlabel="round", ylabel="rotation rate ω")
     if len(names) > 1:
         ax.legend()
 
 
-def fit_panels(fit: Fit) -> list[Panel]:
-    kinds = dict.fromkeys(family(name) for name in fit.parameters if family(name) != name)
-    if fit._track is not None:
-        panels = [Panel("The rotation in time", "With its 95% band.", partial(track, fit))]
-    elif kinds or (fit._objective is None and fit._samples is None):
-        kinds = kinds or dict.fromkeys(fit.parameters)
-        panels = [
-            Panel(f"Each qubit's {greek(kind)}", "With 95% intervals.", partial(by_qubit, fit, kind)) for kind in kinds
-        ]
-    elif fit._samples is not None:
-        panels = [Panel("The posterior", "Its particles.", partial(posterior, fit))]
-    else:
-        regions = (
-            "The regions hold 68%, 95% and 99.7%" if fit.identifiable else "All points along the ridge fit equally well"
-        )
-        others = ", with the other parameters at their best" if len(fit.parameters) > 2 else ""
-        panels = [
-            Panel("The likelihood", (f"{regions}{others}." if len(fit.parameters) > 1 else ""), partial(contours, fit))
-        ]
-    return panels + (validation_panels(fit.validation)[::-1] if fit.validation else [])
+def _qubit_panel(details: FitDetails, kind: str) -> Panel:
+    return Panel(f"Each qubit's {greek(kind)}", "With 95% intervals.", partial(_by_qubit, details, kind))
+
+
+def _by_qubit(details: FitDetails, kind: str, ax: Axes) -> None:
+    shown = [index for index, name in enumerate(details.names) if family(name) == kind]
+    qubits = [details.names[index].replace(f"{kind}_", "") for index in shown]
+    places = range(len(shown))
+    ax.errorbar(places, details.values[shown], Z95 * details.stderr[shown], fmt="o", color=BLUE, markersize=4)
+    step = len(shown) // _MOST_QUBIT_LABELS + 1
+    ax.set_xticks(places[::step], qubits[::step])
+    ax.set(xlabel="qubit", ylabel=greek(kind))
+
+
+def _histogram(details: FitDetails, sample: PosteriorSample, ax: Axes) -> None:
+    ax.hist(sample.points[:, 0], _BINS, weights=sample.weights, density=True, color=BLUE)
+    ax.set(xlabel=greek(details.names[0]), ylabel="posterior density")
+    ax.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS))
+
+
+def _particles(details: FitDetails, sample: PosteriorSample, ax: Axes) -> None:
+    x, y = _least_independent_pair(details)
+    shown = np.random.default_rng(0).choice(sample.points, _DOTS, p=sample.weights)
+    ax.scatter(shown[:, x], shown[:, y], s=5, color=BLUE, alpha=0.3, linewidths=0, rasterized=True)
+    ax.set(xlabel=greek(details.names[x]), ylabel=greek(details.names[y]))
+    ax.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS))
+
+
+def _likelihood_panel(details: FitDetails, objective: Objective, identifiable: bool, best: float) -> Panel:
+    if len(details.names) == 1:
+        return Panel("The likelihood", "", partial(_likelihood_curve, details, objective, identifiable, best))
+    caption = "The regions hold 68%, 95% and 99.7%" if identifiable else "All points along the ridge fit equally well"
+    if len(details.names) > 2:
+        caption += ", with the other parameters at their best"
+    return Panel("The likelihood", f"{caption}.", partial(_contours, details, objective, identifiable, best))
+
+
+def _likelihood_curve(details: FitDetails, objective: Objective, identifiable: bool, best: float, ax: Axes) -> None:
+    values = _values_around(details, objective, identifiable, index=0)
+    ax.plot(values, objective.log_likelihood(values[:, None]) - best, color=BLUE)
+    ax.set(xlabel=greek(details.names[0]), ylabel="log-likelihood, less its maximum")
+
+
+def _contours(details: FitDetails, objective: Objective, identifiable: bool, best: float, ax: Axes) -> None:
+    x, y = _least_independent_pair(details)
+    x_values = _values_around(details, objective, identifiable, x)
+    y_values = _values_around(details, objective, identifiable, y)
+    x_mesh, y_mesh = np.meshgrid(x_values, y_values)
+    points = np.tile(details.values, (x_mesh.size, 1))
+    points[:, x] = x_mesh.ravel()
+    points[:, y] = y_mesh.ravel()
+    fall = np.minimum(best - objective.log_likelihood(points), _MOST_FALL).reshape(x_mesh.shape)
+
+    levels = np.array(_REGION_FALLS) if identifiable else np.unique(np.quantile(fall, _RIDGE_SHARES))
+    ax.contourf(x_values, y_values, fall, levels=[_LEAST_FALL, *levels], colors=_REGION_COLOURS)
+    ax.plot(details.values[x], details.values[y], "+", color="black", markersize=9)
+    ax.set(xlabel=greek(details.names[x]), ylabel=greek(details.names[y]))
+    ax.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS))
+
+
+def _values_around(details: FitDetails, objective: Objective, identifiable: bool, index: int) -> Array:
+    """One parameter's axis."""
+    space = objective.space
+    reach = _REACH_SIGMAS * details.stderr[index]
+    if np.isnan(reach):
+        reach = (_REACH_OF_OPEN_ROTATION if space.is_rotation[index] else _REACH_OF_OPEN_RATE) * space.scale[index]
+    low = max(details.values[index] - reach, details.bounds.low[index])
+    high = min(details.values[index] + reach, details.bounds.high[index])
+    return np.asarray(np.linspace(low, high, _GRID if identifiable else _RIDGE_GRID))
+
+
+def _least_independent_pair(details: FitDetails) -> tuple[int, int]:
+    """Two undetermined parameters, or else the two that are most correlated."""
+    undetermined = np.flatnonzero(np.isnan(details.stderr))
+    if len(undetermined) > 1:
+        return int(undetermined[0]), int(undetermined[1])
+    # The small addition lets even an uncorrelated pair beat the zeros on and below the diagonal.
+    strength = np.triu(np.nan_to_num(abs(details.correlation)) + 1e-9, 1)
+    first, second = np.unravel_index(strength.argmax(), strength.shape)
+    return int(first), int(second)

@@ -2,185 +2,228 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qec_insitu.arrays import Array
-from qec_insitu.data.records.controls import as_controls
 from qec_insitu.errors import InputError, listing, warn
-from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.checking.validation import Validation
+from qec_insitu.estimate.results.details import Estimate, FitDetails
 from qec_insitu.files.columns import Columns, to_rows
 from qec_insitu.files.json_files import write_json
 from qec_insitu.files.outputs import PathLike
-from qec_insitu.model.channels import TURNS
-from qec_insitu.model.settings import Settings
 from qec_insitu.report.numbers import with_error
-from qec_insitu.report.result import Result
+from qec_insitu.report.result import Result, sections_of
 from qec_insitu.report.section import Panel
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from qec_insitu.estimate.checking.goodness import Validation
-    from qec_insitu.estimate.optimize.objective import Objective
-
-
-class Estimate(NamedTuple):
-    value: float
-    stderr: float
-    """NaN where the data do not determine the value."""
+# How much the finding and the notes spell out. The attributes hold the rest.
+_MOST_VALUES = 3
+_MOST_UNDETERMINED = 6
+_MOST_KNOWN = 6
+_MOST_ALTERNATIVES = 3
+_NOTABLE_CORRELATION = 0.05
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit(Result):
-    """Estimates with their errors, and whether the data can tell the parameters apart."""
+    """Estimates with their errors, and whether the data can tell the parameters apart.
 
+    Rates are per the unit of time that the data's tau is in, and rotation rates in radians per that unit.
+
+    Attributes:
+        method: "mle", "smc" or "qinfer".
+        rounds: How much data there was.
+        unit: What `rounds` counts: "rounds", or for experiments "shots".
+        parameters: Each one's `value` and `stderr`, by name. The error is NaN where the value is undetermined.
+        identifiable: Whether the data determine every parameter.
+        alternatives: Other solutions that are as good, or the modes of the posterior, each with its `weight`.
+        known: Where parameters are undetermined: the error probability `P` that a `setting` shows, with its `stderr`.
+        suggested: Settings that would determine them.
+        priors: As text, by parameter.
+        log_likelihood: At the maximum, for a steady fit of records by maximum likelihood.
+        log_evidence: The log probability of the data under the priors, for a posterior.
+        validation: The goodness of fit at the best values, for a result of `fit`.
+        controls: The counter-rotation that cancels the estimated rotation, as controls.json holds it.
+    """
+
+    _details: FitDetails = field(kw_only=False)
     method: str
     rounds: int
     unit: str = "rounds"
-    """What `rounds` counts: for experiments, shots."""
     parameters: dict[str, Estimate]
     identifiable: bool
     alternatives: Sequence[Mapping[str, float]] = ()
-    """Other solutions that are as good, or other modes of the posterior with their `weight`."""
     known: Sequence[Mapping[str, Any]] = ()
-    """Where parameters are undetermined: the error probability P that each setting does show."""
     suggested: Sequence[Mapping[str, float]] = ()
-    """Settings that would determine them."""
     priors: Mapping[str, str] = field(default_factory=dict)
     log_likelihood: float | None = None
     log_evidence: float | None = None
     validation: Validation | None = None
-    """The goodness of fit at the best values."""
     controls: Mapping[str, Any] = field(default_factory=dict)
-    """The counter-rotation that cancels the estimated rotation, as controls.json holds it."""
-    _covariance: Array
-    _bounds: tuple[Array, ...]
-    _remarks: tuple[str, ...] = ()
-    _open: str = "every parameter"
-    """What is left open, where each parameter has an error all the same."""
-    _samples: tuple[Array, Array] | None = None
-    """A posterior's points and weights."""
-    _objective: Objective | None = None
-    _track: Columns | None = None
 
     @property
     def covariance(self) -> pd.DataFrame:
+        """The parameters' covariance matrix, with NaN for those that are undetermined."""
         import pandas as pd
 
-        return pd.DataFrame(self._covariance, list(self.parameters), list(self.parameters))
+        return pd.DataFrame(self._details.covariance, index=list(self.parameters), columns=list(self.parameters))
 
     @property
     def correlation(self) -> pd.DataFrame:
-        return self.covariance / self._error_products
+        """The parameters' correlation matrix, with NaN for those that are undetermined."""
+        import pandas as pd
+
+        return pd.DataFrame(self._details.correlation, index=list(self.parameters), columns=list(self.parameters))
 
     @property
     def track(self) -> pd.DataFrame | None:
         """With `drift`: each rotation rate against the round, with its standard error."""
         import pandas as pd
 
-        return None if self._track is None else pd.DataFrame(self._track)
+        return None if self._details.track is None else pd.DataFrame(self._details.track)
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Central credible intervals of a posterior, or confidence intervals from the standard errors."""
+        """Central credible intervals of a posterior, or confidence intervals from the standard errors.
+
+        Args:
+            level: The probability that an interval holds.
+
+        Returns:
+            The lower and the upper end by parameter, within its bounds. Both are NaN if it has no error.
+
+        Raises:
+            InputError: `level` is not between 0 and 1.
+        """
         if not 0 < level < 1:
             raise InputError(f"an interval's level must be between 0 and 1, not {level}.")
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        if self._samples is not None:
-            ends = np.quantile(self._samples[0], tails, axis=0, weights=self._samples[1], method="inverted_cdf")
+        details = self._details
+        shares = [(1 - level) / 2, (1 + level) / 2]
+        if details.sample is not None:
+            sample = details.sample
+            ends = np.quantile(sample.points, shares, axis=0, weights=sample.weights, method="inverted_cdf")
         else:
-            value, stderr = np.array(list(self.parameters.values())).T
-            ends = np.clip(value + np.outer([NormalDist().inv_cdf(tail) for tail in tails], stderr), *self._bounds)
+            sigmas = [NormalDist().inv_cdf(share) for share in shares]
+            ends = np.clip(details.values + np.outer(sigmas, details.stderr), details.bounds.low, details.bounds.high)
         return {name: (low, high) for name, (low, high) in zip(self.parameters, ends.T.tolist(), strict=True)}
 
     def write_controls(self, path: PathLike) -> None:
-        """Writes `controls`, for the next run."""
+        """Writes `controls` for the next run, with a warning if the fit is not identifiable.
+
+        Args:
+            path: The JSON file to write.
+
+        Raises:
+            InsituError: The file cannot be written.
+        """
         if not self.identifiable:
             warn(f"the data do not determine every parameter, so the controls in {path} may be far off.")
         write_json(path, self.controls)
 
     @property
-    def _error_products(self) -> Array:
-        stderr = np.array([estimate.stderr or np.nan for estimate in self.parameters.values()])
-        return np.outer(stderr, stderr)
-
-    @property
     def finding(self) -> str:
+        """The estimates, or what the data leave open, in one sentence."""
         if not self.identifiable:
-            open_ = [name for name, estimate in self.parameters.items() if np.isnan(estimate.stderr)]
-            return f"These controls cannot determine {listing(open_, 6) or self._open}."
-        if len(self.parameters) > 3:
+            undetermined = [name for name, estimate in self.parameters.items() if np.isnan(estimate.stderr)]
+            left_open = listing(undetermined, _MOST_UNDETERMINED) or self._details.left_open
+            return f"These controls cannot determine {left_open}."
+        if len(self.parameters) > _MOST_VALUES:
             return f"All {len(self.parameters)} parameters were estimated from {self.rounds:,} {self.unit}."
         values = " and ".join(f"{name} = {with_error(*estimate)}" for name, estimate in self.parameters.items())
         return f"{values}, from {self.rounds:,} {self.unit}."
 
     @property
     def notes(self) -> tuple[str, ...]:
-        def spelled(values: Mapping[str, float]) -> str:
-            return " ".join(f"{name}={value:.5g}" for name, value in values.items())
-
-        notes = [f"Known at {row['setting']}: P = {with_error(row['P'], row['stderr'])}." for row in self.known[:6]]
-        notes += [f"To separate them, add rounds at {spelled(setting)}." for setting in self.suggested]
-        notes += [f"As good a solution: {spelled(other)}." for other in self.alternatives[:3]]
-        notes += [f"{len(self.alternatives) - 3} more solutions are as good."] if len(self.alternatives) > 3 else []
-        correlation = np.nan_to_num(np.triu(self._covariance / self._error_products, 1))
-        if abs(correlation).max() >= 0.05:
-            i, j = np.unravel_index(abs(correlation).argmax(), correlation.shape)
-            names = list(self.parameters)
-            notes.append(f"The strongest correlation is {correlation[i, j]:+.2f}, of {names[i]} with {names[j]}.")
+        """What is known all the same, how to learn the rest, rival solutions, correlations and priors."""
+        notes = [*self._details.remarks, *self._notes_on_ambiguity(), *self._notes_on_correlation()]
         if self.priors:
             notes.append(f"Priors: {listing(f'{name}={prior}' for name, prior in self.priors.items())}.")
         if self.log_evidence is not None:
             notes.append(f"Log evidence: {self.log_evidence:.3f}.")
-        return (*self._remarks, *notes)
+        return tuple(notes)
+
+    def _notes_on_ambiguity(self) -> Iterator[str]:
+        for row in self.known[:_MOST_KNOWN]:
+            yield f"Known at {row['setting']}: P = {with_error(row['P'], row['stderr'])}."
+        for setting in self.suggested:
+            yield f"To separate them, add rounds at {_spelled(setting)}."
+        for other in self.alternatives[:_MOST_ALTERNATIVES]:
+            yield f"As good a solution: {_spelled(other)}."
+        if len(self.alternatives) > _MOST_ALTERNATIVES:
+            yield f"{len(self.alternatives) - _MOST_ALTERNATIVES} more solutions are as good."
+
+    def _notes_on_correlation(self) -> Iterator[str]:
+        pairs = np.nan_to_num(np.triu(self._details.correlation, 1))
+        first, second = np.unravel_index(abs(pairs).argmax(), pairs.shape)
+        strongest = pairs[first, second]
+        if abs(strongest) >= _NOTABLE_CORRELATION:
+            names = list(self.parameters)
+            yield f"The strongest correlation is {strongest:+.2f}, of {names[first]} with {names[second]}."
 
     def _columns(self) -> Columns:
-        value, stderr = np.array(list(self.parameters.values())).T
         low, high = np.array(list(self.interval().values())).T
-        return {"parameter": list(self.parameters), "value": value, "stderr": stderr, "low_95": low, "high_95": high}
+        return {
+            "parameter": list(self.parameters),
+            "value": self._details.values,
+            "stderr": self._details.stderr,
+            "low_95": low,
+            "high_95": high,
+        }
 
     def _brief(self) -> Columns:
         return {
             "parameter": list(self.parameters),
-            "estimate": [
-                with_error(*e) + (" (one of many)" if np.isnan(e.stderr) else "") for e in self.parameters.values()
-            ],
-            "95% interval": ["-" if np.isnan(a) else f"{a:.5g} to {b:.5g}" for a, b in self.interval().values()],
+            "estimate": [_estimate_text(estimate) for estimate in self.parameters.values()],
+            "95% interval": [_interval_text(low, high) for low, high in self.interval().values()],
         }
 
     def _panels(self) -> list[Panel]:
         from qec_insitu.estimate.results.figures import fit_panels
 
-        return fit_panels(self)
+        panels = fit_panels(self._details, self.identifiable, self.log_likelihood)
+        if self.validation is not None:
+            (section,) = sections_of([self.validation])
+            panels += reversed(section.panels)
+        return panels
 
     def _fields(self) -> Mapping[str, Any]:
-        intervals, correlation = self.interval(), self._covariance / self._error_products
-        plain = ("method", "rounds", "identifiable", "alternatives", "known", "suggested", "priors", "controls")
-        return {
+        intervals = self.interval()
+        fields: dict[str, Any] = {
             "parameters": {
-                name: {**e._asdict(), "interval_95": intervals[name]} for name, e in self.parameters.items()
+                name: {"value": estimate.value, "stderr": estimate.stderr, "interval_95": intervals[name]}
+                for name, estimate in self.parameters.items()
             },
-            **{name: getattr(self, name) for name in (*plain, "log_likelihood", "log_evidence")},
-            "correlation": correlation,
-            "p_value": self.validation and self.validation.p_value,
-            **({"track": to_rows(self._track)} if self._track else {}),
+            "method": self.method,
+            "rounds": self.rounds,
+            "identifiable": self.identifiable,
+            "alternatives": self.alternatives,
+            "known": self.known,
+            "suggested": self.suggested,
+            "priors": self.priors,
+            "controls": self.controls,
+            "log_likelihood": self.log_likelihood,
+            "log_evidence": self.log_evidence,
+            "correlation": self._details.correlation,
+            "p_value": None if self.validation is None else self.validation.p_value,
         }
+        if self._details.track is not None:
+            fields["track"] = to_rows(self._details.track)
+        return fields
 
 
-def estimates(names: Sequence[str], values: Array, covariance: Array) -> dict[str, Estimate]:
-    return {
-        n: Estimate(float(v), float(np.sqrt(s))) for n, v, s in zip(names, values, np.diag(covariance), strict=True)
-    }
+def _spelled(values: Mapping[str, float]) -> str:
+    return " ".join(f"{name}={value:.5g}" for name, value in values.items())
 
 
-def blanked(covariance: Array, undetermined: Array) -> Array:
-    return np.where(undetermined[:, None] | undetermined, np.nan, covariance)
+def _estimate_text(estimate: Estimate) -> str:
+    text = with_error(estimate.value, estimate.stderr)
+    return f"{text} (one of many)" if np.isnan(estimate.stderr) else text
 
 
-def cancelling(space: ChannelSpace, point: Array) -> dict[str, Any]:
-    rotation = space.physics(point[None])[..., TURNS]
-    return as_controls(Settings(np.full(1, np.nan), rotation), range(rotation.shape[1]))
+def _interval_text(low: float, high: float) -> str:
+    return "-" if np.isnan(low) else f"{low:.5g} to {high:.5g}"
