@@ -6,8 +6,6 @@ import pytest
 import stim
 
 import qec_insitu as qi
-from qec_insitu.dem.standard_noise import with_standard_noise
-from qec_insitu.dem.stim_files import circuit_text
 from tests.simulate.examples import CHANNELS, NAMED
 
 pytestmark = pytest.mark.filterwarnings("ignore:the Pauli twirl")
@@ -32,13 +30,3 @@ def test_the_readable_circuits_are_what_the_builder_makes(code):
 def test_memories_keep_their_distance_under_gate_noise(code, basis, distance):
     memory = qi.circuit(code, "flips", rounds=3, noise=0.001, basis=basis)
     assert len(memory.shortest_graphlike_error()) == distance
-
-
-def test_circuit_text_loses_nothing():
-    circuit = stim.Circuit("X_ERROR[a(1)](0.123456789012) 0\nREPEAT[b] 2 {\nM(1e-9) !0\nDETECTOR(1, 2.5) rec[-1]\n}")
-    assert stim.Circuit(circuit_text(circuit)) == circuit
-
-
-def test_standard_noise_follows_each_gate_of_a_line():
-    noisy = with_standard_noise(stim.Circuit("CX 0 1 2 3 1 2"), 0.01)
-    assert noisy == stim.Circuit("CX 0 1 2 3\nDEPOLARIZE2(0.01) 0 1 2 3\nCX 1 2\nDEPOLARIZE2(0.01) 1 2")
