@@ -39,7 +39,7 @@ def public_callables():
                     yield pytest.param(method, id=f"{name}.{member}")
 
 
-@pytest.mark.parametrize("thing", public_callables())
+@pytest.mark.parametrize("thing", list(public_callables()))
 def test_arguments_and_results_are_documented(thing):
     text = inspect.getdoc(thing)
     assert text

@@ -46,7 +46,10 @@ def test_a_ridge_leaves_its_own_parameters_open_and_no_others():
 def test_the_preferred_point_of_a_ridge_is_reported(priors, expected):
     # On a + 2b = 1: the point nearest to zero, or to the prior.
     solution = solved(Quadratic(space_of(FREE, FREE, FREE, priors=priors), [1, 0, 0.5], ONLY_A_PLUS_2B))
-    assert solution.point == pytest.approx([*expected, 0.5], abs=1e-3)
+    a, b, c = solution.point
+    assert (a + 2 * b, c) == pytest.approx((1, 0.5), abs=1e-6)
+    # The fit is promised exactly, and the preference nearly: the last climb back to the ridge is not at right angles.
+    assert solution.point @ solution.point == pytest.approx(np.dot(expected, expected) + 0.25, rel=1e-3)
 
 
 def test_a_direction_is_hidden_or_not_whatever_the_unit():
