@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -46,19 +48,24 @@ def controls_of(controls: str | None, **lists: list[float] | None) -> dict[str, 
     return chosen_columns(controls, **lists)
 
 
-def experiments_of(folders: Iterable[str], registers: str | None, **files: Any) -> list[qi.Experiment]:
+def experiments_of(
+    folders: Iterable[str], registers: str | None, rounds: list[int] | None, **files: Any
+) -> list[qi.Experiment]:
     """The experiments in the folders, or with no folder, the one that the files make up."""
-    from qec_insitu.data.shots.experiment import as_experiments
+    from qec_insitu.data.shots.folders import experiment_folders
 
     files["registers"] = [name.strip() for name in registers.split(",")] if registers else None
-    if not folders:
+    found = [inner for folder in folders for inner in experiment_folders(Path(folder))]
+    if rounds and len(rounds) not in (1, len(found)):
+        raise InputError(f"--rounds has {len(rounds)} numbers for {max(len(found), 1)} experiments.")
+    each_rounds = itertools.cycle(rounds or [None])
+    if not found:
         if files["circuit"] is None:
             raise InputError("name an experiment's folder, or its files with --circuit and --dets or --measurements.")
-        return [qi.Experiment(**files)]
-    found = as_experiments(folders, **files)
+        return [qi.Experiment(rounds=next(each_rounds), **files)]
     if len(found) > 1 and any(files[name] for name in ("dets", "measurements", "sweep", "obs")):
         raise InputError("files of shots belong to one experiment, and several were given.")
-    return found
+    return [qi.Experiment.from_folder(folder, rounds=next(each_rounds), **files) for folder in found]
 
 
 def workers_of(workers: int | None, scheduler: str | None) -> Workers:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from qec_insitu.cli.parsing import assignments, count, number, numbers
+from qec_insitu.cli.parsing import assignments, count, counts, number, numbers
 
 Decorator = Callable[[Any], Any]
 
@@ -112,5 +112,17 @@ experiment = together(
     path("--sweep", "The measurements' sweep bits."),
     path("--obs", "Observable flips."),
     flag("--appended_observables", "Each shot of detection events ends with its observables."),
-    click.option("--registers", metavar="A,B", help="A Qiskit result's registers, in the circuit's order."),
+    click.option(
+        "--registers",
+        metavar="A,B",
+        help="The registers in the circuit's order: names, numbers for counts, or ranges such as 3:11.",
+    ),
+    click.option(
+        "--bit_order",
+        type=click.Choice(["saved", "reversed", "big_endian"]),
+        help="The order of the bits in each register.  [default: saved, unless another fits far better]",
+    ),
+    click.option(
+        "--rounds", type=counts, metavar="R,...", help="The number of rounds: one, or one for each experiment."
+    ),
 )

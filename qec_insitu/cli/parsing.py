@@ -63,3 +63,8 @@ def assignments(parse: Callable[[str], Any]) -> Callable[..., dict[str, Any]]:
         return found
 
     return by_name
+
+
+def counts(text: str) -> list[int]:
+    """Whole numbers, separated by commas."""
+    return [count(part) for part in text.split(",")]

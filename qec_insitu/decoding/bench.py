@@ -7,11 +7,11 @@ from pathlib import Path
 import stim
 
 from qec_insitu import parallel
-from qec_insitu.data.shots.experiment import Experiment, as_experiments, files_of, recording_of
+from qec_insitu.data.shots.experiment import Experiment, checked_experiments, files_of, recording_of
 from qec_insitu.decoding.decoders import decoder_names
 from qec_insitu.decoding.held_out import HeldOutJob, count_failures
 from qec_insitu.decoding.scores import Benchmark
-from qec_insitu.dem.mechanisms import given_model
+from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.stim_files import read_structure
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.journal import Journal
@@ -20,6 +20,8 @@ from qec_insitu.files.streams import text_blocks
 from qec_insitu.learning.learned import LEARNED_FROM
 
 _OUR_MODELS = {"given", "learned", "tuned"}
+_JOURNAL_LAYOUT = 2
+"""Of what `count_failures` gives. A stopped run that kept another layout starts afresh."""
 _HEADER_CHARACTERS = 1000
 """A learned model's mark is within so many of its file's start."""
 
@@ -66,12 +68,12 @@ def bench(
         >>> [(row["model"], row["shots"]) for row in scores.results]
         [('given', 10000), ('learned', 10000)]
     """
-    runs = as_experiments(experiments)
+    runs = checked_experiments(experiments)
     names = _each_decoder(decoders)
     check_outputs([out], files_of(runs))
     others = _other_models(dems, runs)
     jobs = [HeldOutJob(run, label, names, others) for run, label in zip(runs, _labels(runs), strict=True)]
-    identity = ([(job.fingerprint, job.fixed_models) for job in jobs], names, discover, drift, tune)
+    identity = (_JOURNAL_LAYOUT, [(job.fingerprint, job.fixed_models) for job in jobs], names, discover, drift, tune)
     with Journal(out, identity, seed) as journal:
         # Learning is cheap and repeats exactly, so only the decoding is kept for resuming.
         for job in jobs:
@@ -79,6 +81,8 @@ def bench(
         results = journal.run(count_failures, (task for job in jobs for task in job.tasks()), workers)
         with parallel.progress("decoding", sum(run.shots for run in runs)) as advance:
             result = Benchmark([job.tally(results, advance) for job in jobs])
+        if not all(fit["fits"] for fit in result.error_per_round):
+            warn("the logical errors do not grow with the rounds as one error per round would make them.")
         if out is not None:
             result.write_csv(out)
     return result
@@ -114,7 +118,7 @@ def _read_models(paths: Sequence[PathLike], runs: Sequence[Experiment]) -> dict[
     names = [Path(path).name for path in paths]
     models = {}
     for path, name in zip(paths, names, strict=True):
-        models[name if names.count(name) == 1 else str(path)] = given_model(read_structure(path))
+        models[name if names.count(name) == 1 else str(path)] = Blueprint(read_structure(path)).given_model
         header = next(text_blocks(Path(path)), "")[:_HEADER_CHARACTERS]
         _, _, learned_from = header.partition(LEARNED_FROM)
         if any(recording_of(run).dets.fingerprint() in learned_from for run in runs):

@@ -13,8 +13,10 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.decoding.best import compile_best
+from qec_insitu.decoding.decoded import Decoded
 from qec_insitu.decoding.graph import Graph
 from qec_insitu.decoding.sinter_adapters import built_in_decoders, compile_sinter, provided_decoders
+from qec_insitu.dem.likely_errors import without_likely_errors
 from qec_insitu.errors import InputError, gist
 
 Decode: TypeAlias = Callable[[Array], Array]
@@ -64,25 +66,36 @@ def _guarded(name: str) -> Iterator[None]:
         raise InputError(f"the decoder {name} failed: {gist(error)}.") from error
 
 
-def compile_decoder(name: str, dem: stim.DetectorErrorModel) -> Decode:
-    """The decoder that one of `decoder_names` names, ready for this model's shots."""
-    with _guarded(name):
-        unchecked = DECODERS[name](dem) if name in DECODERS else compile_sinter(name, dem)
+class Decoder:
+    """A decoder that is ready for one model's shots. Calling it gives the predictions alone."""
 
-    def decode(dets: Array) -> Array:
+    def __init__(self, name: str, dem: stim.DetectorErrorModel) -> None:
+        self._name = name
+        self._certain, unlikely = without_likely_errors(dem)
+        self._prediction_bytes = row_bytes(dem.num_observables)
         with _guarded(name):
-            predictions = np.asarray(unchecked(dets))
-        shape = (len(dets), row_bytes(dem.num_observables))
-        if predictions.shape != shape:
-            raise InputError(
-                f"the decoder {name} gave predictions of shape {predictions.shape}, not {shape} packed bytes."
-            )
-        return predictions
+            self._decode = DECODERS[name](unlikely) if name in DECODERS else compile_sinter(name, unlikely)
 
-    return decode
+    def decode(self, dets: Array) -> Decoded:
+        with _guarded(self._name):
+            answer = np.asarray(self._decode(dets ^ self._certain.detectors))
+        # As in sinter, one more byte may say that a shot is to be discarded.
+        size = self._prediction_bytes
+        if answer.shape not in ((len(dets), size), (len(dets), size + 1)):
+            found = f"the decoder {self._name} gave predictions of shape {answer.shape}"
+            raise InputError(f"{found}, not {(len(dets), size)} packed bytes.")
+        return Decoded(answer[:, :size] ^ self._certain.observables, np.asarray(answer[:, size:].any(axis=1)))
+
+    def __call__(self, dets: Array) -> Array:
+        return self.decode(dets).predictions
+
+
+def compile_decoder(name: str, dem: stim.DetectorErrorModel) -> Decoder:
+    """`name` is one of `decoder_names`."""
+    return Decoder(name, dem)
 
 
 @lru_cache(maxsize=_COMPILED_KEPT)
-def compiled_from_text(name: str, dem: str) -> Decode:
+def compiled_from_text(name: str, dem: str) -> Decoder:
     """For workers: decoders do not pickle, so each builds its own from the model's text, once."""
     return compile_decoder(name, stim.DetectorErrorModel(dem))

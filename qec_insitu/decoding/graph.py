@@ -39,9 +39,9 @@ class Graph:
         support: Counter[Edge] = Counter()
         for chance, targets in zip(self._errors.probabilities.tolist(), self._errors.targets, strict=True):
             edges = _edges_of(targets)
-            _check_matchable(chance, targets, edges, decoder)
+            _check_matchable(targets, edges, decoder)
             if detectors := detectors_of(targets):
-                possible = min(max(chance, LEAST_PROBABILITY), 1 - LEAST_PROBABILITY)
+                possible = max(chance, LEAST_PROBABILITY)
                 self.chains.append(Chain(possible, detectors, [edge.detectors for edge in edges]))
                 support.update(dict.fromkeys(edges, possible))
         self.observables = {edge.detectors: edge.observables for edge, _ in reversed(support.most_common())}
@@ -61,11 +61,9 @@ def _edges_of(targets: str) -> list[Edge]:
     return edges
 
 
-def _check_matchable(chance: float, targets: str, edges: list[Edge], decoder: str) -> None:
+def _check_matchable(targets: str, edges: list[Edge], decoder: str) -> None:
     if any(len(edge.detectors) > 2 for edge in edges):
         raise InputError(
             f"the decoder {decoder} needs each error split into edges of at most two detectors, and the model "
             f"has the hyperedge {targets}. Decompose it with ^, or choose a decoder for hypergraphs."
         )
-    if chance > 0.5 and decoder != "pymatching":
-        raise InputError(f"the decoder {decoder} cannot take error({chance}) {targets}: it is likelier than 0.5.")

@@ -1,5 +1,6 @@
 """One experiment's part of a benchmark: each half of its shots is decoded with models learned from the other."""
 
+import hashlib
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,13 +11,13 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.experiment import Experiment, recording_of
+from qec_insitu.data.shots.experiment import Experiment, blueprint_of, recording_of
+from qec_insitu.data.shots.fitness import sample_of
+from qec_insitu.data.shots.measurements import has_pauli_observable
 from qec_insitu.decoding.decoders import compile_decoder, compiled_from_text
 from qec_insitu.decoding.tally import Entry, Tally
 from qec_insitu.decoding.tuning import tuner
-from qec_insitu.dem.instructions import rounds_of
-from qec_insitu.dem.layout import layout_of
-from qec_insitu.dem.mechanisms import Mechanisms, given_model
+from qec_insitu.dem.stim_files import file_text
 from qec_insitu.errors import InputError, InsituWarning
 from qec_insitu.learning.learner import learn
 
@@ -38,17 +39,22 @@ class HeldOutJob:
     ) -> None:
         recording = recording_of(experiment)
         if recording.obs is None:
-            raise InputError(f"{label} has no logical outcomes to count errors by. Name them with --obs.")
+            why = (
+                "Measurements do not hold an observable with Pauli targets. "
+                if has_pauli_observable(experiment.circuit)
+                else ""
+            )
+            raise InputError(f"{label} has no logical outcomes to count errors by. {why}Name them with --obs.")
         if experiment.shots < 2:
             raise InputError(f"{label} has one shot, and a model must be learned from some and scored on others.")
         self._experiment = experiment
         self._label = label
         self._decoders = decoders
-        self._layout = layout_of(Mechanisms.of(experiment.circuit))
+        self._layout = blueprint_of(experiment).layout
         self._pieces: list[_Piece] = []
         self.fingerprint = recording.dets.fingerprint() + recording.obs.fingerprint()
 
-        given = given_model(experiment.circuit)
+        given = blueprint_of(experiment).given_model
         for name, dem in others.items():
             if _sizes(dem) != _sizes(given):
                 raise InputError(
@@ -104,18 +110,33 @@ class HeldOutJob:
         for chunk in self._chunks():
             total = total + next(results)
             advance(chunk.shots.shots)
-        circuit = self._experiment.circuit
         return Tally(
             experiment=self._label,
-            fingerprint=self.fingerprint,
             shots=self._experiment.shots,
-            rounds=rounds_of(circuit) if isinstance(circuit, stim.Circuit) else self._layout.rounds,
+            rounds=self._layout.rounds,
             stabilizers=self._layout.sites,
             patch=self._layout.patch,
+            observables=self._experiment.circuit.num_observables,
+            detection_rate=self._detection_rate(),
+            task_ids=[self._task_id(entry) for entry in self._pieces[0].models],
             entries=list(self._pieces[0].models),
-            together=total[:-1].astype(np.int64),
+            together=total[:-2].astype(np.int64),
+            discards=total[-2].astype(np.int64),
             seconds=total[-1],
         )
+
+    def _detection_rate(self) -> float:
+        """Of a detector in the middle rounds, which is the same for memories of any length on one device."""
+        time = self._layout.time
+        middle = (time > time.min()) & (time < time.max())
+        sample = sample_of(recording_of(self._experiment).dets)
+        return float(sample[:, middle].mean()) if middle.any() else np.nan
+
+    def _task_id(self, entry: Entry) -> str:
+        """Like sinter's own, it covers the circuit, the decoder and its model. Rows that share one are added up."""
+        structure = self._experiment.circuit
+        models = [piece.models[entry] for piece in self._pieces]
+        return hashlib.sha256(repr((file_text(structure), entry, models, self.fingerprint)).encode()).hexdigest()
 
 
 def _sizes(dem: stim.DetectorErrorModel) -> tuple[int, int]:
@@ -123,15 +144,18 @@ def _sizes(dem: stim.DetectorErrorModel) -> tuple[int, int]:
 
 
 def count_failures(contenders: Sequence[tuple[str, str]], dets: Array, obs: Array) -> Array:
-    """The shots on which each two contenders both fail, and in a last row each one's seconds.
+    """The shots on which each two contenders both fail, and in two more rows each one's discards and seconds.
 
     A contender is a decoder's name and a model's text. The result is one array, since that is what a journal keeps.
     """
     failed = np.empty((len(contenders), len(dets)))
+    discards = []
     seconds = []
     for row, (decoder, model) in zip(failed, contenders, strict=True):
-        decode = compiled_from_text(decoder, model)
+        compiled = compiled_from_text(decoder, model)
         started = time.perf_counter()
-        row[:] = (decode(dets) != obs).any(axis=1)
+        decoded = compiled.decode(dets)
         seconds.append(time.perf_counter() - started)
-    return np.vstack([failed @ failed.T, seconds])
+        row[:] = decoded.failed(obs)
+        discards.append(decoded.discarded.sum())
+    return np.vstack([failed @ failed.T, discards, seconds])

@@ -1,12 +1,23 @@
 """The logical error of one round, from memories of several lengths."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from qec_insitu.decoding.tally import Tally
+from qec_insitu.learning.check import FALSE_ALARM
+
+_ANOTHER_DEVICE = 1.5
+"""Runs whose detection rates are this many times apart, with none between them, are not of one device.
+
+Leakage that builds up raises the rate of a long run by far less.
+"""
+_SATURATED_SIGMAS = 3
+"""A run must be this far from guessing, or the logarithm of what is left means nothing."""
 
 
 class _Series(NamedTuple):
@@ -15,33 +26,68 @@ class _Series(NamedTuple):
     decoder: str
     model: str
     stabilizers: int
+    observables: int
     patch: int
+    device: int
 
 
 def fit_series(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
     """A fit for each decoder, model and memory that was run for several lengths."""
     by_series: defaultdict[_Series, list[dict[str, Any]]] = defaultdict(list)
     for tally in tallies:
+        device = _device_of(tally, [other for other in tallies if other.patch == tally.patch])
         for row in tally.results():
-            by_series[_Series(row["decoder"], row["model"], tally.stabilizers, tally.patch)].append(row)
+            series = _Series(row["decoder"], row["model"], tally.stabilizers, tally.observables, tally.patch, device)
+            by_series[series].append(row)
     fits = []
     for series, rows in by_series.items():
-        usable = [row for row in rows if row["rate"] < 0.5]
+        usable = [row for row in rows if _is_usable(row, series.observables)]
         if len({row["rounds"] for row in usable}) > 1:
             fits.append(_fit(series, usable))
     return fits
 
 
+def _device_of(tally: Tally, same_patch: Sequence[Tally]) -> int:
+    """The number of wide gaps in the detection rates below its own. A run of one round has no rate, and counts as 0."""
+    rates = np.sort([other.detection_rate for other in same_patch if not math.isnan(other.detection_rate)])
+    above_a_gap = rates[1:][rates[1:] > _ANOTHER_DEVICE * rates[:-1]]
+    return int((above_a_gap <= tally.detection_rate).sum())
+
+
+def _is_usable(row: dict[str, Any], observables: int) -> bool:
+    guessing = 1 - 0.5**observables
+    kept = max(row["shots"] - row["discards"], 1)
+    return bool(row["rate"] < guessing - _SATURATED_SIGMAS * math.sqrt(guessing * (1 - guessing) / kept))
+
+
 def _fit(series: _Series, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """ln(1 − 2·rate) is a line in the rounds. Its slope is free of the errors at a memory's two ends."""
-    rounds, rate, shots = (np.array([row[name] for row in rows]) for name in ("rounds", "rate", "shots"))
-    spread = 2 * np.sqrt(np.maximum(rate, 1 / shots) * (1 - rate) / shots) / (1 - 2 * rate)
-    (slope, _), covariance = np.polyfit(rounds, np.log1p(-2 * rate), 1, w=1 / spread, cov="unscaled")
+    """If each of k observables flips with probability q, then 1 − rate = (1 − q)^k.
+
+    ln(1 − 2q) is a line in the rounds, whose slope is free of the errors at a memory's two ends.
+    """
+    k = series.observables
+    rounds, rate = (np.array([row[name] for row in rows]) for name in ("rounds", "rate"))
+    kept = np.array([row["shots"] - row["discards"] for row in rows])
+    flip = -np.expm1(np.log1p(-rate) / k)
+    flip_stderr = np.sqrt(np.maximum(rate, 1 / kept) * (1 - rate) / kept) * (1 - flip) / (1 - rate) / k
+    height = np.log1p(-2 * flip)
+    spread = 2 * flip_stderr / (1 - 2 * flip)
+    line, covariance = np.polyfit(rounds, height, 1, w=1 / spread, cov="unscaled")
+
+    chi2 = float((((height - np.polyval(line, rounds)) / spread) ** 2).sum())
+    freedom = len(rows) - 2
+    p_value = float(chdtrc(freedom, chi2)) if freedom else math.nan
+    fits = not p_value < FALSE_ALARM
+    # Where no line fits, its slope is as uncertain as the scatter shows.
+    slope_stderr = math.sqrt(covariance[0, 0] * (1 if fits else chi2 / freedom))
+    flip_a_round = -np.expm1(line[0]) / 2
     return {
         "decoder": series.decoder,
         "model": series.model,
         "stabilizers": series.stabilizers,
-        "value": -np.expm1(slope) / 2,
-        "stderr": np.exp(slope) * covariance[0, 0] ** 0.5 / 2,
+        "value": -np.expm1(k * np.log1p(-flip_a_round)),
+        "stderr": k * (1 - flip_a_round) ** (k - 1) * np.exp(line[0]) * slope_stderr / 2,
         "experiments": [row["experiment"] for row in rows],
+        "fits": fits,
+        "p_value": p_value,
     }

@@ -8,6 +8,7 @@ from typing import Any
 
 from qec_insitu.decoding.per_round import fit_series
 from qec_insitu.decoding.tally import Tally
+from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, inert, to_columns
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.report.numbers import with_error
@@ -33,7 +34,10 @@ class Benchmark(Result):
 
     @property
     def error_per_round(self) -> list[dict[str, Any]]:
-        """Where one memory was run for several lengths, the `value` and `stderr` of its logical error in one round."""
+        """Where one memory was run for several lengths, the `value` and `stderr` of its logical error in one round.
+
+        With several observables, that is the chance that any flips. `fits` says whether one value suits all lengths.
+        """
         return fit_series(self._tallies)
 
     def write_csv(self, path: PathLike) -> None:
@@ -49,14 +53,15 @@ class Benchmark(Result):
 
         lines = [sinter.CSV_HEADER]
         for tally in self._tallies:
-            for row in tally.results():
+            for row, task_id in zip(tally.results(), tally.task_ids, strict=True):
                 about = {name: row[name] for name in ("experiment", "model", "rounds", "stabilizers")}
                 stats = sinter.TaskStats(
-                    strong_id=hashlib.sha256(repr((tally.fingerprint, row["decoder"], about)).encode()).hexdigest(),
+                    strong_id=hashlib.sha256(repr((task_id, about)).encode()).hexdigest(),
                     decoder=inert(row["decoder"]),
                     json_metadata=about,
                     shots=row["shots"],
                     errors=row["errors"],
+                    discards=row["discards"],
                     seconds=row["seconds_per_shot"] * row["shots"],
                 )
                 lines.append(stats.to_csv_line())
@@ -67,7 +72,9 @@ class Benchmark(Result):
         totals: defaultdict[tuple[str, str], int] = defaultdict(int)
         for row in self.results:
             totals[row["decoder"], row["model"]] += row["errors"]
-        decoder, model = min(totals, key=totals.__getitem__)
+        # Discarding lowers a count of errors, so those that answer every shot are compared if there are any.
+        discarding = {(row["decoder"], row["model"]) for row in self.results if row["discards"]}
+        decoder, model = min([key for key in totals if key not in discarding] or totals, key=totals.__getitem__)
         shots = sum(tally.shots for tally in self._tallies)
         errors = totals[decoder, model]
         given = totals[decoder, "given"]
@@ -78,13 +85,17 @@ class Benchmark(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        notes = []
-        for fit in self.error_per_round:
-            series = f"{fit['decoder']}, {fit['model']}, {fit['stabilizers']} stabilizers"
-            note = f"Error per round of {series}: {with_error(fit['value'], fit['stderr'])}."
-            if fit["value"] < -2 * fit["stderr"]:
-                note += " It is negative, so these runs cannot be of one device."
-            notes.append(note)
+        fits = self.error_per_round
+        notes = [_note_on(fit, fits) for fit in sorted(fits, key=lambda fit: fit["fits"])]
+        fitted = {name for fit in fits for name in fit["experiments"]}
+        left_out = [tally.experiment for tally in self._tallies if tally.experiment not in fitted]
+        if left_out and len({tally.rounds for tally in self._tallies}) > 1:
+            notes.append(
+                f"No error per round is fitted to {listing(left_out)}. That takes two lengths with the same "
+                "stabilizers, basis and detection rate, which both decode better than guessing."
+            )
+        if any(row["discards"] for row in self.results):
+            notes.append("Shots that a decoder discards count neither as errors nor in its rate.")
         return tuple(notes)
 
     def _columns(self) -> Columns:
@@ -101,6 +112,7 @@ class Benchmark(Result):
                 "decoder": row["decoder"],
                 "model": row["model"],
                 "errors": row["errors"],
+                "discards": row["discards"],
                 "rate (95%)": f"{row['rate']:.4g} ({row['low']:.4g} to {row['high']:.4g})",
                 "against given (95%)": changes.get((row["experiment"], row["decoder"], row["model"]), ""),
                 "µs a shot": float(f"{row['seconds_per_shot'] * 1e6:.3g}"),
@@ -110,6 +122,8 @@ class Benchmark(Result):
         columns = to_columns(rows)
         if len(self._tallies) == 1:
             del columns["experiment"]
+        if not any(columns["discards"]):
+            del columns["discards"]
         return columns
 
     def _against_given(self) -> list[dict[str, Any]]:
@@ -122,3 +136,18 @@ class Benchmark(Result):
 
     def _fields(self) -> Mapping[str, Any]:
         return {"results": self.results, "differences": self.differences, "error_per_round": self.error_per_round}
+
+
+def _note_on(fit: Mapping[str, Any], all_fits: Sequence[Mapping[str, Any]]) -> str:
+    def name_of(one: Mapping[str, Any]) -> str:
+        return f"{one['decoder']}, {one['model']}, {one['stabilizers']} stabilizers"
+
+    name = name_of(fit)
+    if sum(name_of(other) == name for other in all_fits) > 1:
+        name += f", in {listing(fit['experiments'], 3)}"
+    value = with_error(fit["value"], fit["stderr"])
+    if not fit["fits"]:
+        return f"No one error per round fits {name} (p = {fit['p_value']:.1g}). On average it is {value}."
+    if fit["value"] < -2 * fit["stderr"]:
+        return f"No error per round fits {name}: the longer runs made fewer errors. The slope would be {value}."
+    return f"Error per round of {name}: {value}."

@@ -1,6 +1,7 @@
 """Counts of logical errors on one experiment, and their intervals."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,9 +21,11 @@ def interval(errors: int, shots: int) -> tuple[float, float]:
     return max(centre - reach, 0) / (shots + Z95**2), min((centre + reach) / (shots + Z95**2), 1)
 
 
-def per_round(rate: float, rounds: int) -> float:
-    """The ε for which 1 − 2·rate = (1 − 2ε)^rounds."""
-    return float(1 - max(1 - 2 * rate, 0) ** (1 / rounds)) / 2
+def per_round(rate: float, rounds: int, observables: int) -> float:
+    """The chance that any observable flips in one round, if each does so independently, as sinter reckons it."""
+    import sinter
+
+    return float(sinter.shot_error_rate_to_piece_error_rate(rate, pieces=rounds, values=observables))
 
 
 class Entry(NamedTuple):
@@ -37,16 +40,21 @@ class Tally:
     """Some decoders and models, on all the shots of one experiment."""
 
     experiment: str
-    fingerprint: str
-    """Of the shots."""
     shots: int
     rounds: int
     stabilizers: int
     patch: int
     """Equal for memories that differ only in their length."""
+    observables: int
+    detection_rate: float
+    """Of a detector in the middle rounds; NaN if there are none."""
     entries: Sequence[Entry]
+    task_ids: Sequence[str]
+    """[entry]: equal only for the same circuit, shots, decoder and model."""
     together: Array
     """[entry, entry]: the shots on which both failed."""
+    discards: Array
+    """[entry]: the shots that it declined to answer, which count neither for it nor against it."""
     seconds: Array
     """[entry]."""
 
@@ -60,18 +68,21 @@ class Tally:
 
     def _result(self, index: int) -> dict[str, Any]:
         errors = int(self.together[index, index])
-        low, high = interval(errors, self.shots)
+        kept = self.shots - int(self.discards[index])
+        rate = errors / kept if kept else math.nan
+        low, high = interval(errors, kept) if kept else (0.0, 1.0)
         return {
             "experiment": self.experiment,
             "decoder": self.entries[index].decoder,
             "model": self.entries[index].model,
             "shots": self.shots,
             "errors": errors,
-            "rate": errors / self.shots,
+            "discards": self.shots - kept,
+            "rate": rate,
             "low": low,
             "high": high,
             "rounds": self.rounds,
-            "error_per_round": per_round(errors / self.shots, self.rounds),
+            "error_per_round": per_round(rate, self.rounds, self.observables) if kept else math.nan,
             "stabilizers": self.stabilizers,
             "seconds_per_shot": float(self.seconds[index]) / self.shots,
         }

@@ -37,7 +37,7 @@ _FEW_ERRORS = 100
 _CLEAR_WIN = 2
 """The standard deviations by which tuned weights must beat the faithful ones."""
 _LARGEST_TUNED = 0.45
-"""Tuning raises no probability beyond this, since matchers need it below one half."""
+"""Tuning raises no probability beyond this, since matchers need it below one half. Larger ones are left alone."""
 
 
 class _Knobs(NamedTuple):
@@ -168,7 +168,9 @@ class _Trials:
 
 
 def _failures(decoder: str, dem: str, dets: Array, obs: Array) -> Array:
-    return np.asarray((compiled_from_text(decoder, dem)(dets) != obs).any(axis=1))
+    """A discard counts as a failure, or the best weights would be those that discard every shot."""
+    decoded = compiled_from_text(decoder, dem).decode(dets)
+    return np.asarray(decoded.failed(obs) | decoded.discarded)
 
 
 class _Part(NamedTuple):
@@ -205,7 +207,8 @@ class _Reweighting:
         lone_factor = np.where(self._is_unobserved, knobs.unobserved, knobs.observed)
         factor = np.where(self._is_decomposed, knobs.decomposed, lone_factor)
         tuned = faithful * factor + knobs.given_back * self._through_chains
-        return self._faithful.with_probabilities(np.minimum(tuned, np.maximum(faithful, _LARGEST_TUNED)))
+        tuned = np.where(faithful > _LARGEST_TUNED, faithful, np.minimum(tuned, _LARGEST_TUNED))
+        return self._faithful.with_probabilities(tuned)
 
 
 def _in_graphs_without_observable(parts: Sequence[_Part], width: int) -> list[_Part]:

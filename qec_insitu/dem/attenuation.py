@@ -1,4 +1,4 @@
-"""An error of probability p has the attenuation a = −ln(1 − 2p). Those of independent errors add."""
+"""An error of probability p has the attenuation a = −ln|1 − 2p|. Those of independent errors add."""
 
 import numpy as np
 
@@ -6,10 +6,12 @@ from qec_insitu.arrays import Array
 
 LARGEST_PROBABILITY = 0.499
 """At one half the attenuation is infinite, so probabilities are capped just below that."""
+SMALLEST_ATTENUATION = 1e-12
+"""Above zero, since decoders drop an error that cannot occur."""
 
 
 def attenuation(probability: Array) -> Array:
-    return -np.log1p(-2 * np.minimum(probability, LARGEST_PROBABILITY))
+    return -np.log1p(-2 * np.minimum(np.minimum(probability, 1 - probability), LARGEST_PROBABILITY))
 
 
 def probability(attenuation: Array) -> Array:

@@ -1,6 +1,5 @@
 """Reads and rewrites a Stim circuit, an instruction at a time."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 
 import stim
@@ -8,6 +7,8 @@ import stim
 from qec_insitu.errors import InputError
 
 _ANNOTATIONS = {"DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COORDS", "TICK", "MPAD"}
+_INERT = {"I_ERROR", "II_ERROR"}
+"""Stim lists these as noise, and they do nothing. Other simulators read their tags, such as for leakage."""
 
 
 def is_mark(instruction: stim.CircuitInstruction) -> bool:
@@ -17,13 +18,32 @@ def is_mark(instruction: stim.CircuitInstruction) -> bool:
 
 def is_noise(instruction: stim.CircuitInstruction) -> bool:
     """Whether it is a channel, and not a measurement that may be noisy."""
+    if instruction.name in _INERT:
+        return False
     gate = stim.gate_data(instruction.name)
     return bool(gate.is_noisy_gate and (not gate.produces_measurements or instruction.name.startswith("HERALDED")))
 
 
 def is_operation(instruction: stim.CircuitInstruction) -> bool:
     """Whether it is a gate, a measurement or a reset."""
-    return instruction.name not in _ANNOTATIONS and not is_noise(instruction)
+    return instruction.name not in _ANNOTATIONS | _INERT and not is_noise(instruction)
+
+
+def can_err(instruction: stim.CircuitInstruction) -> bool:
+    """Whether it has a chance of going wrong: a channel, or anything that writes a record, MPAD included."""
+    return bool((is_noise(instruction) or instruction.num_measurements) and any(instruction.gate_args_copy()))
+
+
+def targets_of(instruction: stim.CircuitInstruction, groups: Iterable[list[stim.GateTarget]]) -> list[stim.GateTarget]:
+    """The inverse of `target_groups`, which hands out a Pauli product's factors without the * between them."""
+    if instruction.name not in ("MPP", "SPP", "SPP_DAG"):
+        return [target for group in groups for target in group]
+    targets = []
+    for first, *others in groups:
+        targets.append(first)
+        for other in others:
+            targets += [stim.target_combiner(), other]
+    return targets
 
 
 def qubits_of(targets: Iterable[stim.GateTarget]) -> list[int]:
@@ -62,23 +82,8 @@ def add(circuit: stim.Circuit, name: str, targets: Iterable[object], *arguments:
     circuit.append_from_stim_program_text(f"{name} {words}")
 
 
-def rounds_of(circuit: stim.Circuit) -> int:
-    """The most times that one qubit is measured."""
-
-    def measured(part: stim.Circuit) -> Counter[int]:
-        counts: Counter[int] = Counter()
-        for item in part:
-            if isinstance(item, stim.CircuitRepeatBlock):
-                counts.update({qubit: n * item.repeat_count for qubit, n in measured(item.body_copy()).items()})
-            elif is_operation(item) and item.num_measurements:
-                counts.update(set(qubits_of(item.targets_copy())))
-        return counts
-
-    return max(measured(circuit).values(), default=1)
-
-
 def has_noise(circuit: stim.Circuit) -> bool:
-    return any(stim.gate_data(i.name).is_noisy_gate and any(i.gate_args_copy()) for i in instructions(circuit))
+    return any(map(can_err, instructions(circuit)))
 
 
 def marked_qubits(circuit: stim.Circuit) -> list[int]:

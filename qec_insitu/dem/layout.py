@@ -1,15 +1,17 @@
 """The time structure of a model: which detectors are one stabilizer, and which mechanisms one fault, in each round."""
 
-import itertools
-from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+import stim
 
-from qec_insitu.arrays import Array, scrambled
+from qec_insitu.arrays import Array, distinct, scrambled
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms
+from qec_insitu.dem.placings import Placing, by_coordinates, by_readings, turns
+from qec_insitu.dem.readings import Readings
+from qec_insitu.dem.stim_files import Structure
 
 _TICKS = 1024
 """Times are kept as whole numbers of this fraction of a coordinate's unit, so that they compare exactly."""
@@ -17,6 +19,17 @@ _LEVEL_STEPS = 1e4
 """Given probabilities count as equal when they agree to about one part in this many."""
 _REPEATING_SHARE = 1 / 10
 """A step in the detectors' numbering is their period if it carries at least this share of mechanisms onto others."""
+_STEPS_TRIED = 16
+"""The commonest steps between mechanisms of one shape, which are tried as that period."""
+_FEW_COINCIDENCES = 1 / 3
+"""Fewer detectors than this on another's coordinates are a closing layer that kept the last round's time.
+
+More are a second stabilizer in each place, as a colour code has.
+"""
+_CHRONOLOGICAL = 0.7
+"""The least correlation of a time with the detectors' true order. Two layers give 0.87, and a space axis up to 0.5."""
+_CLEARLY_MORE = 1.1
+"""Coordinates name sites across experiments, so another layout must show this many times their repetition to win."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +42,7 @@ class Layout:
     """[detector]: a whole number, in any unit."""
     position: Array
     """[detector, 2], for drawing."""
+    rounds: int = 1
 
     @cached_property
     def site_number(self) -> Array:
@@ -40,9 +54,9 @@ class Layout:
         return int(self.site_number.max()) + 1
 
     @property
-    def rounds(self) -> int:
-        """A memory of r rounds has r + 1 layers of detectors."""
-        return max(int(np.bincount(self.site_number).max()) - 1, 1)
+    def layers(self) -> int:
+        """The most detectors on one site."""
+        return int(np.bincount(self.site_number).max())
 
     @property
     def patch(self) -> int:
@@ -60,64 +74,140 @@ class Layout:
         return following
 
 
-class _Place(NamedTuple):
-    site: tuple[float, ...]
-    time: float
+def layout_of(mechanisms: Mechanisms, structure: Structure, rounds: int | None = None) -> Layout:
+    """The layout in which the mechanisms repeat most, among those whose time runs forward.
+
+    The candidates come from the coordinates and from what the circuit measures; failing those, from the detectors'
+    numbering. `rounds` overrides the number of rounds, and rules out the candidates that have another.
+    """
+    readings = Readings.of(structure) if isinstance(structure, stim.Circuit) else None
+    order = _chronological_order(mechanisms.width, readings)
+    repeats = None if readings is None else readings.most_repeats
+
+    def has_fitting_layers(layout: Layout) -> bool:
+        if rounds is not None:
+            return abs(layout.layers - rounds) <= 1
+        # A site may alternate between two ancillas, and so have twice as many detectors as either has readings.
+        return layout.layers > 1 and (repeats is None or layout.layers <= 2 * repeats)
+
+    def plausible(placings: Iterable[Placing]) -> list[Layout]:
+        layouts = (_layout_at(placing) for placing in placings if _runs_forward(placing.times, order))
+        return list(filter(has_fitting_layers, layouts))
+
+    measured = None if readings is None else by_readings(readings)
+    from_coordinates = plausible(by_coordinates(mechanisms.coordinates, measured))
+    from_readings = plausible([] if measured is None else [measured])
+    if from_coordinates or from_readings:
+        best = _most_repetitive(mechanisms, from_coordinates, [_on_a_grid(layout) for layout in from_readings])
+    else:
+        best = _by_numbering(mechanisms.width, _period(mechanisms))
+        if not has_fitting_layers(best):
+            best = _by_numbering(mechanisms.width, _period_for(mechanisms.width, rounds))
+    return replace(best, rounds=rounds or _rounds(best.layers, repeats))
 
 
-def layout_of(mechanisms: Mechanisms) -> Layout:
-    """From the detectors' coordinates; failing that, from the period with which their numbering repeats."""
-    if all(mechanisms.coordinates):
-        places = _places(mechanisms.coordinates)
-        sites_repeat = len({place.site for place in places}) < len(places)
-        if sites_repeat:
-            return _layout_at(places)
-    return _layout_by_numbering(mechanisms)
+def _most_repetitive(mechanisms: Mechanisms, preferred: list[Layout], others: list[Layout]) -> Layout:
+    # Most often all agree on which detectors share a site, and nothing need be scored.
+    by_partition: dict[bytes, Layout] = {}
+    for layout in [*preferred, *others]:
+        by_partition.setdefault(_sites_by_appearance(layout).tobytes(), layout)
+    if len(by_partition) == 1:
+        return next(iter(by_partition.values()))
+
+    def score(layout: Layout) -> float:
+        return _copies(mechanisms, layout) * (_CLEARLY_MORE if layout in preferred else 1)
+
+    return max(by_partition.values(), key=score)
 
 
-def _places(coordinates: list[list[float]]) -> list[_Place]:
-    # Coordinates that mostly repeat hold no time, since the circuit does not shift them. Time is then their turn.
-    if len(set(map(tuple, coordinates))) <= len(coordinates) / 2:
-        turns: defaultdict[tuple[float, ...], itertools.count[int]] = defaultdict(itertools.count)
-        return [_Place(site, next(turns[site])) for site in map(tuple, coordinates)]
-    return [_split_off_time(own) for own in coordinates]
+def _sites_by_appearance(layout: Layout) -> Array:
+    """[detector]: its site, numbered in the order of the sites' first detectors."""
+    return distinct(layout.site[:, None])[1]
 
 
-def _split_off_time(coordinates: list[float]) -> _Place:
-    """Stim's order is (x, t), (x, y, t) or (x, y, t, kind). Google lists (x, y, t) for each measurement involved."""
-    if len(coordinates) % 3 == 0:
-        time = max(coordinates[2::3])
-        return _Place(tuple(x - time if axis % 3 == 2 else x for axis, x in enumerate(coordinates)), time)
-    axis = min(2, len(coordinates) - 1)
-    return _Place((*coordinates[:axis], *coordinates[axis + 1 :]), coordinates[axis])
+def _rounds(layers: int, repeats: int | None) -> int:
+    """A memory of r rounds has r + 1 layers of detectors, unless every layer has a round of readings of its own."""
+    return layers if repeats == layers else max(layers - 1, 1)
 
 
-def _layout_at(places: list[_Place]) -> Layout:
+def _chronological_order(width: int, readings: Readings | None) -> Array:
+    """[detector]: its rank by its last measurement. A circuit may declare its detectors in any order."""
+    if readings is None:
+        return np.arange(width)
+    last = [measurements[-1] if measurements else 0 for measurements in readings.compared]
+    return np.argsort(np.argsort(last, kind="stable"))
+
+
+def _runs_forward(time: Sequence[float], order: Array) -> bool:
+    layer = np.unique(time, return_inverse=True)[1]
+    return bool(layer.any() and np.corrcoef(layer, order)[0, 1] > _CHRONOLOGICAL)
+
+
+def _copies(mechanisms: Mechanisms, layout: Layout) -> int:
+    """How many mechanisms are an earlier one, shifted in time."""
+    keys = np.sort(shape_keys(mechanisms.detectors, layout))
+    return int((keys[1:] == keys[:-1]).sum())
+
+
+def _layout_at(placing: Placing) -> Layout:
+    sites, times = _without_coincidences(placing)
     # Python gives −1 and −2 one hash, so coordinates are moved off the whole numbers first.
-    keys = [hash(tuple(2 * x + 0.5 for x in place.site)) for place in places]
-    times = np.array([place.time for place in places])
-    positions = [(*place.site, 0.0, 0.0)[:2] for place in places]
-    return Layout(np.array(keys), np.round(times * _TICKS).astype(np.int64), np.array(positions))
+    key_of = {site: hash(tuple(2 * x + 0.5 for x in site)) for site in set(sites)}
+    time = np.round(np.array(times) * _TICKS).astype(np.int64)
+    positions = np.array([(*site, 0.0, 0.0)[:2] for site in placing.sites])
+    return Layout(np.array([key_of[site] for site in sites]), time, positions)
 
 
-def _layout_by_numbering(mechanisms: Mechanisms) -> Layout:
-    period = _period(mechanisms)
-    time, site = np.divmod(np.arange(mechanisms.width), period)
+def _without_coincidences(placing: Placing) -> Placing:
+    """Tells apart detectors that have one site and one time."""
+    repeat = turns(list(zip(placing.sites, placing.times, strict=True)))
+    if np.count_nonzero(repeat) < _FEW_COINCIDENCES * len(repeat):
+        return Placing(placing.sites, np.add(placing.times, repeat).tolist())
+    return Placing([(*site, number) for site, number in zip(placing.sites, repeat, strict=True)], placing.times)
+
+
+def _by_numbering(width: int, period: int) -> Layout:
+    time, site = np.divmod(np.arange(width), period)
     # Numbers mean nothing in another circuit, so these keys match only those of one with the same sizes.
-    keys = site + hash((period, mechanisms.width)) // 2
-    row, column = np.divmod(site, int(np.ceil(period**0.5)))
-    return Layout(keys, time, np.column_stack([column, row]))
+    return _on_a_grid(Layout(site + hash((period, width)) // 2, time, position=np.empty(0)))
+
+
+def _on_a_grid(layout: Layout) -> Layout:
+    """Sites that have no place are drawn in rows."""
+    row, column = np.divmod(_sites_by_appearance(layout), int(np.ceil(layout.sites**0.5)))
+    return replace(layout, position=np.column_stack([column, row]))
+
+
+def _period_for(width: int, rounds: int | None) -> int:
+    """The detectors of one round, if the user's number of rounds divides them evenly; otherwise all of them."""
+    even_layers = [layers for layers in (rounds + 1, rounds) if width % layers == 0] if rounds else []
+    return width // even_layers[0] if even_layers else width
 
 
 def _period(mechanisms: Mechanisms) -> int:
-    """The commonest step between mechanisms that are shifted copies; the number of detectors if there are few."""
-    one_line = Layout(site=np.zeros(mechanisms.width, int), time=np.arange(mechanisms.width), position=np.empty(0))
-    keys = translation_keys(mechanisms, one_line)
-    first_detector = mechanisms.detectors[:, 0]
-    order = np.lexsort((first_detector, keys))
-    is_copy = keys[order][1:] == keys[order][:-1]
-    votes = np.bincount(np.diff(first_detector[order])[is_copy], minlength=1)
-    return int(votes.argmax()) if votes.max() > _REPEATING_SHARE * len(mechanisms) else mechanisms.width
+    """The step in the numbering that most surely carries a mechanism onto another; the width if none does.
+
+    A step through space does so too, but fails at every edge of the code.
+    """
+    width = mechanisms.width
+    one_line = Layout(site=np.zeros(width, int), time=np.arange(width), position=np.empty(0))
+    shapes = shape_keys(mechanisms.detectors, one_line)
+    first = mechanisms.detectors[:, 0]
+    last = mechanisms.detectors.max(axis=1)
+    order = np.lexsort((first, shapes))
+    votes = np.zeros(width, int)
+    for lag in (1, 2):  # The two ends of a line of checks have one shape, so a round is two copies on.
+        earlier = order[:-lag]
+        later = order[lag:]
+        votes += np.bincount((first[later] - first[earlier])[shapes[later] == shapes[earlier]], minlength=width)
+    steps = np.argsort(-votes, kind="stable")[: min(_STEPS_TRIED, np.count_nonzero(votes))]
+
+    success = {width: 0.0}
+    for step in sorted(steps.tolist()):
+        carried = np.isin(shapes + scrambled(first + step), shapes + scrambled(first)).sum()
+        if carried > _REPEATING_SHARE * len(mechanisms):
+            success[step] = carried / (last + step < width).sum()
+    return max(success, key=success.__getitem__)
 
 
 def translation_keys(mechanisms: Mechanisms, layout: Layout) -> Array:

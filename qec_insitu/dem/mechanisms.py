@@ -11,16 +11,18 @@ import stim
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.dem.attenuation import LARGEST_PROBABILITY, attenuation, probability
+from qec_insitu.dem.attenuation import attenuation, probability
 from qec_insitu.dem.standard_noise import noisy_circuit
 from qec_insitu.dem.stim_files import Structure, error_model
-from qec_insitu.dem.text import ErrorList, Indices, detectors_of, undecomposed
+from qec_insitu.dem.text import ErrorList, Indices, detectors_of, targets_text, undecomposed
 from qec_insitu.errors import InputError
 
 PADDING = -1
 """Fills the rows of a table of sets. As an index, it names a spare last entry."""
-_UNSEEN = -1
-"""The owner of an error that flips no detector."""
+_NO_MECHANISM = -1
+"""The owner of an error that is not learned: one that flips no detector, or an inversion."""
+_OUTLIER = 4
+"""A mechanism this many times worse than the rest of the device, beside the given model, has a cause of its own."""
 
 
 def padded(sets: Sequence[Sequence[int]]) -> Array:
@@ -40,6 +42,11 @@ def set_sizes(table: Array) -> Array:
     return np.asarray((table != PADDING).sum(axis=1))
 
 
+def holding_any(table: Array, chosen: Array) -> Array:
+    """[set]: whether it holds a detector for which chosen[detector] is true."""
+    return np.asarray(np.append(chosen, False)[table].any(axis=1))
+
+
 def sum_by_detector(table: Array, values: Array, width: int) -> Array:
     """[detector]: the sum of values[set] over the sets that hold it."""
     row, place = np.nonzero(table != PADDING)
@@ -57,7 +64,7 @@ class Mechanisms:
     errors: ErrorList
     """The given model, with its observables and decomposition."""
     owner: Array
-    """[error]: its mechanism, or −1 if no detector sees it."""
+    """[error]: its mechanism, or −1 if it has none."""
 
     @classmethod
     def of(cls, structure: Structure) -> Mechanisms:
@@ -106,26 +113,56 @@ class Mechanisms:
             owner=np.append(self.owner, len(self) + np.arange(len(targets))),
         )
 
+    def inverting(self, detectors: Sequence[int]) -> Mechanisms:
+        """With an error of probability 1 on each of these detectors."""
+        errors = self.errors.plus(np.ones(len(detectors)), [targets_text([detector]) for detector in detectors])
+        return replace(self, errors=errors, owner=np.append(self.owner, [_NO_MECHANISM] * len(detectors)).astype(int))
+
+    def with_sets(self, sets: list[Indices], given: Array) -> Mechanisms:
+        """Other mechanisms on the same detectors, with one error each and no observables."""
+        errors = self.errors.with_errors(probability(given), [targets_text(members) for members in sets])
+        return Mechanisms(sets, given, self.coordinates, errors, np.arange(len(sets)))
+
     def dem(self, attenuations: Array) -> stim.DetectorErrorModel:
         """The model with these attenuations, and its own observables and decomposition."""
         return self.errors.with_probabilities(self._error_probabilities(attenuations)).dem()
 
     def probabilities(self, attenuations: Array) -> Array:
         """[mechanism]: its probability as `dem` has it."""
-        by_error = self._error_probabilities(attenuations)
-        merged = probability(attenuations)
-        for mechanism in np.unique(self.owner[self._as_likely_as_not & (self.owner != _UNSEEN)]):
-            merged[mechanism] = (1 - np.prod(1 - 2 * by_error[self.owner == mechanism])) / 2
-        return merged
+        likely_errors = _sum_by_owner(self.owner, self.errors.probabilities > 0.5)
+        return np.where(likely_errors % 2, 1 - probability(attenuations), probability(attenuations))
+
+    def usually_firing(self) -> Array:
+        """[detector]: whether the errors that are likelier than not, taken together, flip it."""
+        flips = np.zeros(self.width, bool)
+        for error in np.flatnonzero(self.errors.probabilities > 0.5).tolist():
+            flips[list(detectors_of(self.errors.targets[error]))] ^= True
+        return flips
 
     def _error_probabilities(self, attenuations: Array) -> Array:
-        """Errors that no detector sees, or that are as likely as not, cannot be learned and stay as they were given."""
-        kept = (self.owner == _UNSEEN) | self._as_likely_as_not
-        return np.where(kept, self.errors.probabilities, probability(attenuations[self.owner] * self._shares))
+        """An error of no mechanism stays as it was given, and one that was likelier than not stays so."""
+        given = self.errors.probabilities
+        learned = probability(self._shared_out(attenuations))
+        return np.where(self.owner == _NO_MECHANISM, given, np.where(given > 0.5, 1 - learned, learned))
 
-    @property
-    def _as_likely_as_not(self) -> Array:
-        return self.errors.probabilities > LARGEST_PROBABILITY
+    def _shared_out(self, attenuations: Array) -> Array:
+        """[error]: its attenuation. Those of one mechanism keep their given ratio, with one exception.
+
+        Stim writes some of an edge's errors as two edges to the boundary. If the edge is far worse than given, as a
+        bad measurement makes it, that would ruin those two for a matcher. The surplus goes to its undecomposed twin.
+        """
+        by_error = attenuations[self.owner] * self._shares
+        usual = np.median(attenuations / np.maximum(self.given, 1e-300)) * self.given
+        is_outlier = (self.weight <= 2) & (self.given > 0) & (attenuations > _OUTLIER * usual)
+        errors = np.flatnonzero(np.append(is_outlier, False)[self.owner]).tolist()
+        twin_of = {self.errors.targets[error]: error for error in errors}
+        for error in errors:
+            twin = twin_of.get(undecomposed(self.errors.targets[error]), error)
+            if "^" in self.errors.targets[error] and twin != error:
+                surplus = by_error[error] - _OUTLIER * usual[self.owner[error]] * self._shares[error]
+                by_error[error] -= surplus
+                by_error[twin] += surplus
+        return np.asarray(by_error)
 
     @cached_property
     def _shares(self) -> Array:
@@ -140,7 +177,7 @@ class Mechanisms:
 
 def _group_by_detectors(errors: ErrorList) -> tuple[list[Indices], Array]:
     """The distinct sets of detectors in order of appearance, and each error's place among them."""
-    place: dict[Indices, int] = {(): _UNSEEN}
+    place: dict[Indices, int] = {(): _NO_MECHANISM}
     owner = np.array([place.setdefault(detectors_of(targets), len(place) - 1) for targets in errors.targets], int)
     del place[()]
     if not place:
@@ -149,13 +186,5 @@ def _group_by_detectors(errors: ErrorList) -> tuple[list[Indices], Array]:
 
 
 def _sum_by_owner(owner: Array, values: Array) -> Array:
-    seen = owner != _UNSEEN
+    seen = owner != _NO_MECHANISM
     return np.bincount(owner[seen], values[seen])
-
-
-def given_model(structure: Structure) -> stim.DetectorErrorModel:
-    """A model as it is, or a circuit's model in the form that learned ones have."""
-    if isinstance(structure, stim.DetectorErrorModel):
-        return structure
-    mechanisms = Mechanisms.of(structure)
-    return mechanisms.dem(mechanisms.given)

@@ -4,7 +4,16 @@ from collections.abc import Iterator
 
 import stim
 
-from qec_insitu.dem.instructions import add, has_noise, instructions, is_mark, is_operation, qubits_of, rewritten
+from qec_insitu.dem.instructions import (
+    add,
+    has_noise,
+    instructions,
+    is_mark,
+    is_operation,
+    qubits_of,
+    rewritten,
+    targets_of,
+)
 from qec_insitu.errors import InputError
 
 STANDARD_NOISE = 0.001
@@ -67,16 +76,19 @@ def _append_noisily(operation: stim.CircuitInstruction, p: float, out: stim.Circ
 
 
 def _layers(operation: stim.CircuitInstruction) -> Iterator[stim.CircuitInstruction]:
-    """One line may act on a qubit twice, and its noise must come in between."""
+    """One line may act on a qubit twice, and its noise must come in between, as it would between two lines."""
     qubits = qubits_of(operation.targets_copy())
-    gate = stim.gate_data(operation.name)
-    if len(set(qubits)) == len(qubits) or not (gate.is_single_qubit_gate or gate.is_two_qubit_gate):
+    if len(set(qubits)) == len(qubits):
         yield operation
         return
-    layers: list[list[stim.GateTarget]] = [[]]
+    layers: list[list[list[stim.GateTarget]]] = [[]]
+    busy: set[int] = set()
     for group in operation.target_groups():
-        if set(qubits_of(group)).intersection(qubits_of(layers[-1])):
+        if busy.intersection(qubits_of(group)):
             layers.append([])
-        layers[-1] += group
-    for targets in layers:
+            busy.clear()
+        layers[-1].append(group)
+        busy.update(qubits_of(group))
+    for groups in layers:
+        targets = targets_of(operation, groups)
         yield stim.CircuitInstruction(operation.name, targets, operation.gate_args_copy(), tag=operation.tag)

@@ -100,7 +100,8 @@ def _detector_test(inversion: Inversion, model: Attenuations) -> tuple[Array, Ar
     of_counting = expected * (1 - expected) / inversion.shots
     of_the_model = total_variance * np.exp(-2 * total) / 4
     spread = np.sqrt(of_counting + of_the_model + inversion.shots**-2.0)  # One shot more or less means nothing.
-    return expected, np.where(inversion.saturated, 0, (inversion.rates - expected) / spread)
+    expected = np.where(inversion.inverted, 1 - expected, expected)
+    return expected, (inversion.rates - expected) / spread
 
 
 def _sum_by_pair(detectors: Array, values: Array, width: int, band: int) -> Array:

@@ -8,45 +8,49 @@ import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from qec_insitu import parallel
 from qec_insitu.dem.attenuation import counting_variance
 from qec_insitu.dem.mechanisms import Mechanisms, padded
-from qec_insitu.dem.text import Indices, detectors_of, joined, observables_of, parts_of, targets_text
+from qec_insitu.dem.text import Indices
 from qec_insitu.errors import warn
-from qec_insitu.learning.check import FALSE_ALARM, Check
+from qec_insitu.learning.check import FALSE_ALARM, check
 from qec_insitu.learning.inversion import DEGREES_OF_FREEDOM, Inversion
 from qec_insitu.learning.moments import Moments
+from qec_insitu.learning.observables import guessed_targets
+from qec_insitu.learning.pooling.hierarchy import Attenuations
 
 _CANDIDATES = 200_000
 """The most sets of one size that are tested, which bounds the time and memory of counting them."""
 _OVERDRAWN_SIGMAS = 5.0
 """A mechanism this far below zero has had more taken from it than it can have held."""
-_LEAST_ATTENUATION = 1e-9
-"""PyMatching would drop an edge of probability 0."""
 
 
-def discover(moments: Moments, check: Check, workers: parallel.Workers) -> Mechanisms:
-    """The model with its missing mechanisms added."""
+def discover(moments: Moments, model: Attenuations, workers: parallel.Workers) -> Mechanisms:
+    """The mechanisms, with those added that the model of them lacks."""
     mechanisms = moments.mechanisms
+    misfit = check(moments.inversion, model)
     known = set(mechanisms.sets)
-    suspects: list[Indices] = [(i, j) for i, j in check.pairs().tolist() if check.pair_score[i, j - i - 1] > 0]
+    suspects: list[Indices] = [(i, j) for i, j in misfit.pairs().tolist() if misfit.pair_score[i, j - i - 1] > 0]
     found = [pair for pair in suspects if pair not in known][:_CANDIDATES]
     linked = {*suspects, *(pair for members in mechanisms.sets for pair in itertools.combinations(members, 2))}
     for _ in ("triples", "quadruples"):
         candidates = [members for members in _unions(suspects, linked) if members not in known]
-        suspects = _significant(candidates, moments, workers, beside=found)
+        suspects = _significant(candidates, moments, model, workers, beside=found)
         found += suspects
     # A larger mechanism may explain the pairs that led to it.
-    found = sorted(_significant(found, moments, workers), key=lambda members: (len(members), members))
-    return mechanisms.plus(_guessed_targets(mechanisms, found))
+    found = sorted(_significant(found, moments, model, workers), key=lambda members: (len(members), members))
+    return mechanisms.plus(guessed_targets(mechanisms, found))
 
 
 def _significant(
-    candidates: Sequence[Indices], moments: Moments, workers: parallel.Workers, beside: Sequence[Indices] = ()
+    candidates: Sequence[Indices],
+    moments: Moments,
+    model: Attenuations,
+    workers: parallel.Workers,
+    beside: Sequence[Indices] = (),
 ) -> list[Indices]:
     """The candidates that the shots bear out, in a model that also has the sets `beside`."""
     from scipy.special import stdtrit
@@ -54,7 +58,7 @@ def _significant(
     if not candidates:
         return []
     sets = [*moments.mechanisms.sets, *beside, *candidates]
-    fallback = np.append(moments.mechanisms.given, np.zeros(len(beside) + len(candidates)))
+    fallback = np.append(model.value, np.zeros(len(beside) + len(candidates)))
     inversion = Inversion.of(moments.shots, padded(sets), fallback, workers=workers)
     inversion = replace(inversion, background=moments.background.under(inversion.detectors))
     variance = np.maximum(inversion.variance, counting_variance(inversion.estimate, inversion.shots))
@@ -85,44 +89,3 @@ def _unions(sets: Sequence[Indices], linked: set[Indices]) -> list[Indices]:
             warn(f"only the {len(unions):,} likeliest sets of {len(members) + 1} detectors were tested for discovery.")
             break
     return list(unions)
-
-
-def _guessed_targets(mechanisms: Mechanisms, found: Sequence[Indices]) -> list[str]:
-    """Syndromes do not show a mechanism's observables: it is given those of the likeliest chain of known errors.
-
-    A pair becomes an edge of its own. A larger set is written as that chain, so that matchers can use it.
-    """
-    import pymatching
-
-    if not found:
-        return []
-    dem = mechanisms.dem(np.maximum(mechanisms.given, _LEAST_ATTENUATION))
-    chains: list[str | None] = [None] * len(found)
-    if all(len(detectors_of(part)) <= 2 for text in mechanisms.errors.targets for part in parts_of(text)):
-        matching = pymatching.Matching.from_detector_error_model(dem)
-        chains = [_likeliest_chain(matching, members, mechanisms.width) for members in found]
-    if None in chains and dem.num_observables:
-        warn(
-            f"{chains.count(None):,} discovered mechanisms are no chain of graph edges, and are assumed to flip no "
-            "observable."
-        )
-    return [
-        chain if chain and len(members) > 2 else targets_text(members, observables_of(chain or ""))
-        for members, chain in zip(found, chains, strict=True)
-    ]
-
-
-def _likeliest_chain(matching: Any, members: Indices, width: int) -> str | None:
-    """The targets of the edges that together flip these detectors, if any do."""
-    syndrome = np.zeros(width, bool)
-    syndrome[list(members)] = True
-    try:
-        edges = matching.decode_to_edges_array(syndrome).tolist()
-    except ValueError:
-        return None
-    parts = []
-    for edge in edges:
-        ends = [detector for detector in edge if detector >= 0]  # The boundary is −1.
-        data = matching.get_edge_data(*ends) if len(ends) == 2 else matching.get_boundary_edge_data(*ends)
-        parts.append(targets_text(ends, data["fault_ids"]))
-    return joined(parts)

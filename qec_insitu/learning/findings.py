@@ -1,6 +1,7 @@
 """All that learning found about one circuit: what `LearnedModel` wraps, and what the budget and the figures read."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,37 @@ from qec_insitu.dem.layout import Layout
 from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.dem.stim_files import Structure
 from qec_insitu.learning.check import Check
+from qec_insitu.learning.damage.quotient import NO_CLASS
 from qec_insitu.learning.drift import Timeline
+from qec_insitu.learning.evidence import Evidence
 from qec_insitu.learning.pooling.hierarchy import Attenuations
 
 _IGNORANCE = 0.25
 """The standard error of a guess: any probability up to one half is within two of them."""
+
+
+class PlainClasses(NamedTuple):
+    """The inversion's own estimates, which are unbiased. Unless detectors are saturated, a class is a mechanism."""
+
+    label: Array
+    """[mechanism]: its class, or `NO_CLASS` if it flips only what random errors flip."""
+    attenuation: Array
+    variance: Array
+    """Infinite where the data say nothing."""
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "PlainClasses":
+        if evidence.usable is None:
+            return cls(evidence.label, np.zeros(0), np.zeros(0))
+        inversion = evidence.usable.inversion
+        return cls(evidence.label, inversion.estimate, np.where(inversion.blind, np.inf, inversion.variance))
+
+
+class StretchModel(NamedTuple):
+    """A qubit may be dead in one stretch alone, so each has mechanisms of its own."""
+
+    mechanisms: Mechanisms
+    attenuation: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,14 +53,13 @@ class Findings:
     """How many of the mechanisms, at their end, the given model lacked."""
     layout: Layout
     model: Attenuations
-    plain_attenuation: Array
-    """[mechanism]: the inversion's own estimate, which is unbiased."""
-    plain_variance: Array
-    """Infinite where the data say nothing."""
+    plain: PlainClasses
+    dead: tuple[str, ...]
+    """The qubits whose errors are about as likely as not, by name, if the circuit says which they are."""
     check: Check
     timeline: Timeline
-    stretches: tuple[Array, ...]
-    """The attenuations between the change points, if there are any."""
+    stretches: tuple[StretchModel, ...]
+    """Between the change points, if there are any."""
 
     @property
     def probability(self) -> Array:
@@ -42,7 +68,7 @@ class Findings:
     @property
     def probability_stderr(self) -> Array:
         stderr = self.model.stderr * np.exp(-self.model.value) / 2
-        return np.where(np.isinf(self.plain_variance), _IGNORANCE, stderr)
+        return np.where(self.plain.label == NO_CLASS, _IGNORANCE, stderr)
 
     @property
     def given_probability(self) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
+from qec_insitu.dem.mechanisms import holding_any
 from qec_insitu.learning.parity import Parities, count_parities
 from qec_insitu.learning.subsets import Subsets
 
@@ -20,12 +21,20 @@ BLOCKS = 64
 DEGREES_OF_FREEDOM = 40
 """Of a variance from the successive differences of that many blocks."""
 
-_SATURATION_SIGMAS = 3.0
-"""A detector's rate must be this many standard errors below one half to count as below it."""
-_WIDEST_SATURATION = 0.05
-"""But however few the shots, a rate this far below one half counts."""
-_FEWEST_TO_SATURATE = 20
+
+_FAINT_SIGMAS = 5.0
+"""A bias must be this many standard errors from 0 to count. None of a dead qubit's many detectors may, by luck."""
+_LARGEST_FAINT = 0.25
+"""But however few the shots, a bias of this size counts: a rate of 3/8."""
+_NEARLY = 4
+"""A detector is nearly saturated within this many times the faintest bias. Sets of several such then have none."""
+_FEWEST_TO_JUDGE = 20
 """With fewer shots, a healthy detector may fire in half of them by chance."""
+
+
+def faintest_bias(shots: int) -> float:
+    """The least |E[(−1)^parity]| that so many shots can tell from 0."""
+    return float(min(_FAINT_SIGMAS / shots**0.5, _LARGEST_FAINT))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,21 +72,36 @@ class Inversion:
         """How often each detector fires."""
         return self._fraction[: len(self.parities.together)]
 
+    @property
+    def _has_enough_shots(self) -> bool:
+        """To tell a dead detector from a healthy one."""
+        return self.shots >= _FEWEST_TO_JUDGE
+
     @cached_property
     def saturated(self) -> Array:
-        """Detectors that fire half the time or more, within the noise. Their parities carry no usable signal."""
-        margin = min(_SATURATION_SIGMAS / 2 / self.shots**0.5, _WIDEST_SATURATION)
-        return (self.rates >= 0.5 - margin) & (self.shots >= _FEWEST_TO_SATURATE)
+        """Detectors that fire half the time, within the noise. Alone, they carry no signal."""
+        return (abs(1 - 2 * self.rates) <= faintest_bias(self.shots)) & self._has_enough_shots
+
+    @property
+    def nearly_saturated(self) -> Array:
+        """Those too, and the detectors that come close."""
+        margin = min(_NEARLY * faintest_bias(self.shots), _LARGEST_FAINT)
+        return (abs(1 - 2 * self.rates) <= margin) & self._has_enough_shots
+
+    @property
+    def inverted(self) -> Array:
+        """Detectors that clearly fire more often than not."""
+        return (self.rates > 0.5) & ~self.saturated & self._has_enough_shots
 
     @property
     def informative(self) -> Array:
         """Detectors whose correlations with others can be worked out."""
-        return np.asarray(~self.saturated & (self.rates > 0) & (self.rates < 0.5))
+        return np.asarray(~self.nearly_saturated & (self.rates > 0) & (self.rates < 0.5))
 
     @cached_property
     def blind(self) -> Array:
         """The mechanisms that touch a saturated detector."""
-        return np.asarray(np.append(self.saturated, False)[self.detectors].any(axis=1))
+        return holding_any(self.detectors, self.saturated)
 
     @cached_property
     def _expectation(self) -> Array:

@@ -17,6 +17,7 @@ from qec_insitu.dem.text import targets_text
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, write_table
 from qec_insitu.files.outputs import PathLike, write_text
+from qec_insitu.learning.damage.quotient import NO_CLASS
 from qec_insitu.learning.findings import Findings
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Result
@@ -75,6 +76,11 @@ class LearnedModel(Result):
         return sets[len(sets) - self._findings.discovered :]
 
     @property
+    def dead_qubits(self) -> tuple[str, ...]:
+        """The qubits whose errors are about as likely as not, such as "qubit 7". "or" joins those that look alike."""
+        return self._findings.dead
+
+    @property
     def change_points(self) -> tuple[int, ...]:
         """With `drift`, the first shot of each stretch after the first."""
         return self._findings.timeline.change_points
@@ -83,7 +89,7 @@ class LearnedModel(Result):
     def stretches(self) -> tuple[Stretch, ...]:
         """The `start`, `stop` and `dem` of each stretch of shots between change points. Without any, there is one."""
         edges = (0, *self.change_points, self.shots)
-        dems = [self._findings.mechanisms.dem(attenuation) for attenuation in self._findings.stretches]
+        dems = [stretch.mechanisms.dem(stretch.attenuation) for stretch in self._findings.stretches]
         return tuple(map(Stretch, edges, edges[1:], dems or [self.dem]))
 
     def write_dem(self, path: PathLike, dem: stim.DetectorErrorModel | None = None) -> None:
@@ -123,6 +129,8 @@ class LearnedModel(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         notes = [self._verdict()]
+        if self.dead_qubits:
+            notes.insert(0, f"Errors are about as likely as not on {listing(self.dead_qubits)}.")
         if self.discovered:
             notes.append(
                 f"{len(self.discovered):,} of the mechanisms were discovered. Syndromes do not show their "
@@ -140,6 +148,8 @@ class LearnedModel(Result):
         if not len(missed):
             width, band = found.check.pair_score.shape
             scope = f" within {band:,} of each other" if band < width - 1 else ""
+            if (found.plain.label == NO_CLASS).any():
+                return f"The model explains every detector's rate, and every pair of unsaturated detectors{scope}."
             return f"The model explains every detector and pair{scope}."
         worst = listing((f"D{name.replace(' ', '+D')}" for name in missed), 3)
         verdict = f"The model fails to explain {len(missed):,} detectors and pairs: {worst}."
@@ -181,6 +191,7 @@ class LearnedModel(Result):
             "detectors": found.mechanisms.width,
             "mechanisms": len(found.mechanisms),
             "discovered": self.discovered,
+            "dead_qubits": self.dead_qubits,
             "change_points": self.change_points,
             "unexplained": [list(map(int, name.split())) for name in found.check.unexplained()["detectors"]],
         }

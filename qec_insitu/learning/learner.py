@@ -2,25 +2,24 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
-import numpy as np
+import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.experiment import Experiment, as_experiments, recording_of
+from qec_insitu.data.shots.experiment import Experiment, blueprint_of, checked_experiments, recording_of
 from qec_insitu.data.shots.packed import Shots
-from qec_insitu.dem.layout import layout_of
-from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.stim_files import Structure
 from qec_insitu.errors import InputError
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery
 from qec_insitu.learning.cautions import check_joinable, warn_of_shots
 from qec_insitu.learning.check import check
 from qec_insitu.learning.drift import Timeline, find_changes
-from qec_insitu.learning.findings import Findings
+from qec_insitu.learning.evidence import Evidence, fit_evidence
+from qec_insitu.learning.findings import Findings, PlainClasses, StretchModel
 from qec_insitu.learning.learned import LearnedModel
-from qec_insitu.learning.moments import Moments, fit_moments
+from qec_insitu.learning.moments import Moments
 from qec_insitu.learning.pooling.hierarchy import Attenuations
 
 
@@ -89,44 +88,69 @@ def learn_together(
     Raises:
         InputError: As for `learn`, or two of the experiments hold the same shots.
     """
-    groups = _by_circuit(as_experiments(experiments))
+    groups = _by_circuit(checked_experiments(experiments))
     for group in groups:
         check_joinable(group)
     if drift and not all(recording_of(run).dets.ordered for group in groups for run in group):
         raise InputError("counts have no order in time, so drift cannot be found in them.")
 
-    given = [_counted(group, thorough=discover, workers=workers) for group in groups]
-    circuits = given
-    models = fit_moments(circuits, pool=pool)
+    circuits = [_counted(group, thorough=discover, workers=workers) for group in groups]
+    models = _fit(circuits, pool)
     if discover:
-        circuits = [_with_discoveries(moments, model, workers) for moments, model in zip(given, models, strict=True)]
-        if circuits != given:
-            models = fit_moments(circuits, pool=pool)
+        extended = [_with_discoveries(*pair, workers) for pair in zip(circuits, models, strict=True)]
+        if extended != circuits:
+            circuits = extended
+            models = _fit(circuits, pool)
+    return [
+        _result(group, evidence, model, pool=pool, drift=drift, workers=workers)
+        for group, evidence, model in zip(groups, circuits, models, strict=True)
+    ]
 
-    results = []
-    for group, before, moments, model in zip(groups, given, circuits, models, strict=True):
-        name = " + ".join(run.name for run in group)
-        inversion = moments.inversion
-        warn_of_shots(name, moments.mechanisms, inversion)
-        if drift:
-            timeline = find_changes(moments.shots, moments.layout, workers)
-        else:
-            timeline = Timeline.of(inversion.parities, moments.shots)
-        findings = Findings(
-            structure=group[0].circuit,
-            fingerprint=" ".join(recording_of(run).dets.fingerprint() for run in group),
-            mechanisms=moments.mechanisms,
-            discovered=len(moments.mechanisms) - len(before.mechanisms),
-            layout=moments.layout,
-            model=model,
-            plain_attenuation=inversion.estimate,
-            plain_variance=np.where(inversion.blind, np.inf, inversion.variance),
-            check=check(inversion, model),
-            timeline=timeline,
-            stretches=_stretches(moments, model.value, timeline.change_points, pool, workers),
-        )
-        results.append(LearnedModel(name, moments.shots.count, findings))
-    return results
+
+def _fit(circuits: Sequence[Evidence], pool: bool) -> list[Attenuations]:
+    usable = fit_evidence(circuits, pool=pool)
+    return [evidence.whole_model(model) for evidence, model in zip(circuits, usable, strict=True)]
+
+
+def _result(
+    group: Sequence[Experiment],
+    evidence: Evidence,
+    model: Attenuations,
+    *,
+    pool: bool,
+    drift: bool,
+    workers: parallel.Workers,
+) -> LearnedModel:
+    name = " + ".join(run.name for run in group)
+    whole = evidence.whole
+    dead = _dead_qubits(group[0].circuit, evidence)
+    warn_of_shots(name, whole.inversion, dead)
+    if drift:
+        timeline = find_changes(whole.shots, whole.layout, workers)
+    else:
+        timeline = Timeline.of(whole.inversion.parities, whole.shots)
+    findings = Findings(
+        structure=group[0].circuit,
+        fingerprint=" ".join(recording_of(run).dets.fingerprint() for run in group),
+        mechanisms=whole.mechanisms,
+        discovered=len(whole.mechanisms) - len(blueprint_of(group[0]).mechanisms),
+        layout=whole.layout,
+        model=model,
+        plain=PlainClasses.of(evidence),
+        dead=dead,
+        check=check(whole.inversion, model),
+        timeline=timeline,
+        stretches=_stretches(whole, model.value, timeline.change_points, pool, workers),
+    )
+    return LearnedModel(name, whole.shots.count, findings)
+
+
+def _dead_qubits(structure: Structure, evidence: Evidence) -> tuple[str, ...]:
+    if evidence.saturation is None or not isinstance(structure, stim.Circuit):
+        return ()
+    from qec_insitu.learning.damage.blame import dead_qubits  # It loads SciPy.
+
+    return tuple(dead_qubits(structure, [evidence.whole.mechanisms.sets[m] for m in evidence.saturation.random]))
 
 
 def _by_circuit(experiments: Iterable[Experiment]) -> list[list[Experiment]]:
@@ -142,29 +166,30 @@ def _by_circuit(experiments: Iterable[Experiment]) -> list[list[Experiment]]:
     return groups
 
 
-def _counted(group: Sequence[Experiment], *, thorough: bool, workers: parallel.Workers) -> Moments:
-    mechanisms = Mechanisms.of(group[0].circuit)
+def _counted(group: Sequence[Experiment], *, thorough: bool, workers: parallel.Workers) -> Evidence:
+    blueprint = blueprint_of(group[0])
     shots = Shots.joined([recording_of(run).dets for run in group])
-    return Moments.of(mechanisms, layout_of(mechanisms), shots, thorough=thorough, workers=workers)
+    return Evidence.of(blueprint.mechanisms, blueprint.layout, shots, thorough=thorough, workers=workers)
 
 
-def _with_discoveries(moments: Moments, model: Attenuations, workers: parallel.Workers) -> Moments:
+def _with_discoveries(evidence: Evidence, model: Attenuations, workers: parallel.Workers) -> Evidence:
     """Counted again with the mechanisms that it lacks, or itself if it lacks none."""
-    extended = discovery.discover(moments, check(moments.inversion, model), workers)
-    if len(extended) == len(moments.mechanisms):
-        return moments
-    return Moments.of(extended, moments.layout, moments.shots, thorough=True, workers=workers)
+    whole = evidence.whole
+    extended = discovery.discover(whole, model, workers)
+    if len(extended) == len(whole.mechanisms):
+        return evidence
+    return Evidence.of(extended, whole.layout, whole.shots, thorough=True, workers=workers)
 
 
 def _stretches(
     whole: Moments, attenuation: Array, changes: Sequence[int], pool: bool, workers: parallel.Workers
-) -> tuple[Array, ...]:
-    """Each stretch's attenuations, pooled toward the whole run's."""
+) -> tuple[StretchModel, ...]:
+    """Each stretch's model, pooled toward the whole run's."""
     if not changes:
         return ()
     stretches = []
     for start, stop in itertools.pairwise([0, *changes, whole.shots.count]):
-        part = Moments.of(whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, workers=workers)
-        (model,) = fit_moments([replace(part, prior=attenuation)], pool=pool)
-        stretches.append(model.value)
+        part = Evidence.of(whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, workers=workers)
+        (model,) = _fit([part.with_prior(attenuation)], pool)
+        stretches.append(StretchModel(part.whole.mechanisms, model.value))
     return tuple(stretches)

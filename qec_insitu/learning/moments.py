@@ -10,9 +10,9 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
-from qec_insitu.dem.attenuation import LARGEST_ATTENUATION
+from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION
 from qec_insitu.dem.layout import Layout, translation_keys
-from qec_insitu.dem.mechanisms import Mechanisms, sum_by_detector
+from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.errors import warn
 from qec_insitu.learning.background import Background
 from qec_insitu.learning.check import band_for
@@ -21,14 +21,10 @@ from qec_insitu.learning.pooling import hierarchy
 from qec_insitu.learning.pooling.hierarchy import Attenuations, PlainEstimates
 from qec_insitu.learning.pooling.kinship import kinship_keys
 
-SMALLEST_ATTENUATION = 1e-12
-"""Above zero, since decoders drop an error that cannot occur."""
 _LIKE_LEVELS = 0.1
 """Experiments share one level of noise if the logarithms of theirs are within this, or within the noise."""
 _LEVEL_SIGMAS = 10
 """That noise, in standard errors of a Poisson count. Sums of plain estimates are noisier than such counts."""
-_SATURATING = 2
-"""The attenuation at which a detector fires 43% of the time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +71,9 @@ def fit_moments(circuits: Sequence[Moments], *, pool: bool) -> list[Attenuations
     plain = PlainEstimates.joined([moments.plain_estimates() for moments in circuits])
     together = hierarchy.pool(plain) if pool else _unpooled(plain)
     cuts = np.cumsum([len(moments.mechanisms) for moments in circuits])[:-1]
-    models = map(Attenuations, np.split(together.value, cuts), np.split(together.stderr, cuts))
-    return [_made_valid(model, moments) for model, moments in zip(models, circuits, strict=True)]
+    value = np.clip(together.value, SMALLEST_ATTENUATION, LARGEST_ATTENUATION)
+    stderr = np.minimum(together.stderr, LARGEST_ATTENUATION)
+    return list(map(Attenuations, np.split(value, cuts), np.split(stderr, cuts)))
 
 
 def _levelled(circuits: Sequence[Moments]) -> Sequence[Moments]:
@@ -94,22 +91,3 @@ def _levelled(circuits: Sequence[Moments]) -> Sequence[Moments]:
 def _unpooled(plain: PlainEstimates) -> Attenuations:
     one_error = 4 / np.maximum(plain.shots, 1) ** 2  # The variance of an attenuation that is one error off.
     return Attenuations(plain.attenuation, np.sqrt(np.maximum(plain.variance, one_error)))
-
-
-def _made_valid(model: Attenuations, moments: Moments) -> Attenuations:
-    """Clips the attenuations, and guesses those that touch a saturated detector."""
-    blind = moments.inversion.blind
-    value = np.clip(model.value, SMALLEST_ATTENUATION, LARGEST_ATTENUATION)
-    # Unless the given model expects the saturation, the detector's own mechanism takes it.
-    value[blind & (moments.mechanisms.weight == 1)] = LARGEST_ATTENUATION
-    as_given = blind & _expects_saturation(moments)
-    value[as_given] = np.clip(moments.prior[as_given], SMALLEST_ATTENUATION, LARGEST_ATTENUATION)
-    return Attenuations(value, np.where(blind, value, np.minimum(model.stderr, LARGEST_ATTENUATION)))
-
-
-def _expects_saturation(moments: Moments) -> Array:
-    """[mechanism]: whether the prior of the blind mechanisms saturates one of its detectors."""
-    detectors = moments.mechanisms.detectors
-    blind = moments.inversion.blind
-    total = sum_by_detector(detectors[blind], moments.prior[blind], moments.shots.width)
-    return np.asarray(np.append(total > _SATURATING, False)[detectors].any(axis=1))

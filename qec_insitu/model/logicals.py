@@ -13,6 +13,7 @@ from operator import xor
 import numpy as np
 
 from qec_insitu.arrays import Array, pack
+from qec_insitu.bits import Span
 from qec_insitu.errors import InputError
 from qec_insitu.model.codes import ERRORS, PAULI_X, PAULI_Z, Code, error_syndromes, pauli_numbers, rectangle_of
 
@@ -22,34 +23,12 @@ _MOST_LISTED = _MOST_TRIED // 32
 """The most undetected errors to list. They are all held at once, and none can be skipped."""
 
 
-class _Span:
-    """The span of some vectors, in echelon form."""
-
-    def __init__(self, vectors: Iterable[int] = ()) -> None:
-        self._by_top: dict[int, int] = {}
-        for vector in vectors:
-            self.add(vector)
-
-    def remainder(self, vector: int) -> int:
-        """What is left of the vector after elimination: 0 if it is in the span."""
-        while pivot := self._by_top.get(vector.bit_length()):
-            vector ^= pivot
-        return vector
-
-    def add(self, vector: int) -> int:
-        """Returns what was new in the vector: 0 if nothing."""
-        new = self.remainder(vector)
-        if new:
-            self._by_top[new.bit_length()] = new
-        return new
-
-
 def _number(bits: Array) -> int:
     return int.from_bytes(pack(bits.ravel()).tobytes(), "little")
 
 
-def _stabilizers(code: Code) -> _Span:
-    return _Span(_number(np.stack([row & 1, row >> 1], axis=1)) for row in pauli_numbers(code))
+def _stabilizers(code: Code) -> Span:
+    return Span(_number(np.stack([row & 1, row >> 1], axis=1)) for row in pauli_numbers(code))
 
 
 def _tagged_error(code: Code, qubit: int, pauli: int) -> int:
@@ -68,7 +47,7 @@ def _support(code: Code, operator: int) -> list[int]:
 
 def _undetected(code: Code, paulis: Iterable[int]) -> list[int]:
     """A basis of the errors that are made of `paulis` and leave no syndrome. Elimination clears the top bits first."""
-    span = _Span()
+    span = Span()
     basis = []
     for pauli in paulis:
         for qubit in range(code.qubits):

@@ -143,4 +143,4 @@ def _uneven(nominal: stim.Circuit, rng: np.random.Generator) -> _UnevenDevice:
     scales = rng.lognormal(0, _GATE_SPREAD, len(names))
     bad = rng.choice([place for place, name in enumerate(names) if len(name.qubits) == 2])
     scales[bad] = _BAD_GATE_FACTOR
-    return _UnevenDevice(locations.circuit(scales), str(names[bad]))
+    return _UnevenDevice(locations.scaled(scales[locations.location_of]), str(names[bad]))

@@ -136,7 +136,9 @@ def test_dead_and_saturated_detectors_are_named_and_the_rest_is_learned():
         re.sub(r"(?<=error)(.*) D10\b", r"\1", str(nominal.detector_error_model().flattened()))
     )
     assert abs(misses(learned, unseen)[0][apart]).max() < 0.001
-    assert table["stderr"][table["detectors"].str.contains(r"\b20\b")].min() == 0.25
+    assert table.set_index("detectors").loc["20", "stderr"] == 0.25
+    modelled = learned.dem.compile_sampler(seed=7).sample(len(bits))[0]
+    assert modelled.mean(axis=0) == pytest.approx(bits.mean(axis=0), abs=0.01)
 
 
 @pytest.mark.parametrize("shots", [1, 2, 300])

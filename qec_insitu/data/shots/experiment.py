@@ -13,13 +13,16 @@ import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.records.controls import checked_controls, read_controls
+from qec_insitu.data.shots.checking import Saved, checked_order
 from qec_insitu.data.shots.folders import ExperimentFolder, experiment_folders
 from qec_insitu.data.shots.formats import Detections, read_detections, read_shots
 from qec_insitu.data.shots.layout import APPENDED, Layout, name_of_source
 from qec_insitu.data.shots.measurements import read_measurements
+from qec_insitu.data.shots.orders import Order, one_register, reordered, stated_order
 from qec_insitu.data.shots.packed import Shots, row_bytes
+from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.stim_files import Structure, read_structure
-from qec_insitu.errors import InputError
+from qec_insitu.errors import InputError, whole
 from qec_insitu.files.outputs import PathLike, is_path
 
 
@@ -31,6 +34,9 @@ class Recording:
     obs: Shots | None
     files: Sequence[Path]
     """The user's files, which no output may replace."""
+    blueprint: Blueprint
+    unchecked: Order | None
+    """The order of detection events that are yet to be checked against the circuit. Measurements are at once."""
 
 
 class Experiment:
@@ -48,7 +54,12 @@ class Experiment:
         controls: The setting at which it was run, such as `{"tau": 0.6, "omega_c": 0.7}`, or a controls.json.
             `tau` is in any one unit of time, and `omega_c` in radians per that unit.
         appended_observables: Whether each shot of `dets` ends with its observables.
-        registers: The registers of a Qiskit result, in the order in which the circuit measures them.
+        registers: The registers of the measurements, in the order in which the circuit measures them: by name for a
+            Qiskit result, by number from 0 for counts, or as ranges of the saved bits such as "3:11".
+        bit_order: Within each register, or within a shot that has none: "saved", "reversed", or "big_endian" for bytes
+            that were packed with their first bit highest. If neither this nor `registers` is given, and another usual
+            order fits the circuit far better, that one is used, with a warning that names it.
+        rounds: The number of rounds, in place of the one that the circuit's repetition shows.
         name: What results call it. By default, the name of the shots' file.
 
     Attributes:
@@ -78,6 +89,8 @@ class Experiment:
         controls: Mapping[str, Any] | PathLike | None = None,
         appended_observables: bool = False,
         registers: Sequence[str] | None = None,
+        bit_order: str | None = None,
+        rounds: int | None = None,
         name: str | None = None,
     ) -> None:
         sources = (dets, measurements, sweep, obs, circuit, controls)
@@ -92,24 +105,30 @@ class Experiment:
                 f"{name_of_source(circuit, 'circuit')} has no detectors, so there is nothing to learn from."
             )
 
+        blueprint = Blueprint(self.circuit, None if rounds is None else whole("rounds", rounds))
+        unchecked = None
         if (dets is None) == (measurements is None):
             raise InputError("give detection events (--dets) or measurements (--measurements), one of the two.")
         if dets is not None:
             if registers or sweep is not None:
                 raise InputError("--registers and --sweep go with measurements, and detection events were given.")
             found = read_detections(dets, detectors, observables, appended_observables)
+            unchecked = stated_order(None, bit_order, one_register(detectors), detectors, self.name)
         else:
             if appended_observables:
                 raise InputError(
                     "--appended_observables goes with detection events; measurements give the observables."
                 )
-            found = read_measurements(self.circuit, measurements, sweep, registers)
+            found = read_measurements(blueprint, measurements, sweep, registers, bit_order)
         if obs is not None:
             shots_name = name_of_source(measurements if dets is None else dets, "shots")
             found = _with_observables(found, obs, observables, shots_name)
 
-        self._recording = Recording(found.dets, found.obs, files)
+        self._recording = Recording(found.dets, found.obs, files, blueprint, unchecked)
+
         self.controls = _controls_from(controls)
+        if bit_order is not None:
+            self._recording = recording_of(_checked(self, stated=True))
 
     @classmethod
     def from_folder(cls, folder: PathLike, **overrides: Any) -> Experiment:
@@ -168,9 +187,9 @@ class Experiment:
         is_forward = isinstance(shots, slice) and (shots.step or 1) >= 1
         if not is_forward or not range(self.shots)[shots]:
             raise InputError(f"{shots} is not a forward slice that holds any of the {self.shots:,} shots.")
-        whole = self._recording
-        obs = None if whole.obs is None else whole.obs[shots]
-        return self._with(replace(whole, dets=whole.dets[shots], obs=obs))
+        every = self._recording
+        obs = None if every.obs is None else every.obs[shots]
+        return self._with(replace(every, dets=every.dets[shots], obs=obs))
 
     def _with(self, recording: Recording) -> Experiment:
         changed: Experiment = copy.copy(self)
@@ -184,6 +203,12 @@ class Experiment:
 def recording_of(experiment: Experiment) -> Recording:
     """How the rest of the package reads an experiment's shots."""
     return experiment._recording  # noqa: SLF001 (our own class)
+
+
+def blueprint_of(experiment: Experiment) -> Blueprint:
+    """The mechanisms and layout of its circuit. Slices of an experiment share them, unless the circuit is changed."""
+    kept = recording_of(experiment).blueprint
+    return kept if kept.structure == experiment.circuit else Blueprint(experiment.circuit, kept.rounds)
 
 
 def files_of(experiments: Iterable[Experiment]) -> list[Path]:
@@ -208,12 +233,30 @@ def as_experiments(
     return experiments
 
 
+def checked_experiments(sources: Experiment | PathLike | Iterable[Experiment | PathLike]) -> list[Experiment]:
+    """The same, with their shots checked against their circuits. Whatever draws conclusions from shots starts here."""
+    return [_checked(experiment) for experiment in as_experiments(sources)]
+
+
+def _checked(experiment: Experiment, *, stated: bool = False) -> Experiment:
+    recording = recording_of(experiment)
+    if recording.unchecked is None:
+        return experiment
+    registers = one_register(recording.dets.width)
+    saved = Saved(recording.dets, registers, recording.unchecked, stated, experiment.name)
+    order = checked_order(saved, blueprint_of(experiment), to_events=lambda bits: bits)
+    dets = reordered(recording.dets, order.places(registers))
+    return experiment._with(replace(recording, dets=dets, unchecked=None))  # noqa: SLF001 (our own class)
+
+
 def _with_observables(found: Detections, source: Any, observables: int, shots_name: object) -> Detections:
     """Adds logical outcomes from a source of their own. They must agree with any that came with the shots."""
     name = name_of_source(source, "observables")
     if not observables:
         raise InputError(f"{name} was found, and the circuit has no observable.")
     dets = found.dets
+    if not dets.ordered:
+        raise InputError(f"counts do not say which shot was which, so they cannot be paired with {name}.")
     obs = read_shots(source, Layout(observables, "observables"))
     if obs.count != dets.count:
         fits_if_appended = dets.count * row_bytes(dets.width) == obs.count * row_bytes(dets.width + observables)

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qec_insitu.data.shots import array_formats, binary_formats, qiskit, text_formats
-from qec_insitu.data.shots.layout import Layout
+from qec_insitu.data.shots.checking import Saved
+from qec_insitu.data.shots.layout import Layout, name_of_source
+from qec_insitu.data.shots.orders import one_register, stated_order
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.errors import InputError
 from qec_insitu.files.json_files import read_json
@@ -33,38 +35,41 @@ class Detections(NamedTuple):
         return cls(both.columns(0, detectors), both.columns(detectors, observables) if observables else None)
 
 
-def read_shots(source: Any, layout: Layout, registers: Sequence[str] | None = None) -> Shots:
-    """Shots from a file, an array or a Qiskit dictionary, whose `registers` may be named."""
-    where: object
+def read_shots(source: Any, layout: Layout) -> Shots:
+    """Shots from a file or an array."""
+    if is_path(source):
+        return _not_empty(_read_file(Path(source), layout), layout, source)
+    where = f"the array of {layout.what}"
     if isinstance(source, Mapping):
-        where = "the dictionary"
-        shots = qiskit.read_qiskit(source, layout.width, registers, where)
-    elif is_path(source):
-        where = Path(source)
-        if format_of(where) != "json":
-            _refuse_registers(registers, source)
-        shots = _read_file(where, layout, registers)
+        raise InputError(f"a dictionary would be from Qiskit, which gives measurements and not {layout.what}.")
+    return _not_empty(Shots.in_memory(array_formats.packed_rows(source, layout, where), layout.width), layout, where)
+
+
+def read_saved(source: Any, width: int, registers: Sequence[str] | None, bit_order: str | None) -> Saved:
+    """Measurements, which may also come from Qiskit, with the order that the user states for them."""
+    layout = Layout(width, "measurements")
+    name = name_of_source(source, "measurements")
+    if isinstance(source, Mapping) or (is_path(source) and format_of(Path(source)) == "json"):
+        document = source if isinstance(source, Mapping) else read_json(Path(source))
+        shots, saved = qiskit.read_qiskit(document, width, name)
     else:
-        where = f"the array of {layout.what}"
-        _refuse_registers(registers, where)
-        shots = Shots.in_memory(array_formats.packed_rows(source, layout, where), layout.width)
+        shots = read_shots(source, layout)
+        saved = one_register(width)
+    order = stated_order(registers, bit_order, saved, width, name)
+    return Saved(_not_empty(shots, layout, name), saved, order, bool(registers or bit_order), name)
+
+
+def _not_empty(shots: Shots, layout: Layout, where: object) -> Shots:
     if not shots.count:
         raise InputError(f"{where} holds 0 shots; at least one of {layout} is needed.")
     return shots
 
 
-def _refuse_registers(registers: Sequence[str] | None, where: object) -> None:
-    if registers:
-        raise InputError(f"--registers orders a Qiskit result, and {where} is none.")
-
-
-def _read_file(path: Path, layout: Layout, registers: Sequence[str] | None) -> Shots:
+def _read_file(path: Path, layout: Layout) -> Shots:
     form = format_of(path)
     match form:
         case "b8":
             return binary_formats.read_b8(path, layout)
-        case "json" if layout.what == "measurements":
-            return qiskit.read_qiskit(read_json(path), layout.width, registers, path)
         case "json":
             raise InputError(f"{path} would be a Qiskit result, which holds measurements: pass it as --measurements.")
         case "01":

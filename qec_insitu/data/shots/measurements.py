@@ -1,35 +1,74 @@
 """Turns raw measurements into detection events and observable flips, as the circuit defines them."""
 
+import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import stim
 
-from qec_insitu.arrays import Array
-from qec_insitu.data.shots.formats import Detections, read_shots
+from qec_insitu.arrays import Array, pack, unpack
+from qec_insitu.data.shots.checking import checked_order
+from qec_insitu.data.shots.formats import Detections, read_saved, read_shots
 from qec_insitu.data.shots.layout import Layout, name_of_source
+from qec_insitu.data.shots.orders import reordered
 from qec_insitu.data.shots.packed import Shots, chunk_shots
+from qec_insitu.dem.blueprint import Blueprint
+from qec_insitu.dem.instructions import instructions, qubits_of
+from qec_insitu.dem.readings import Readings
 from qec_insitu.dem.stim_files import Structure
 from qec_insitu.errors import InputError, gist
 from qec_insitu.parallel import spans
 
 
-def read_measurements(circuit: Structure, source: Any, sweep: Any, registers: Sequence[str] | None) -> Detections:
-    """Reads measurements, and the sweep bits if the circuit has any, and converts them once."""
+def read_measurements(
+    blueprint: Blueprint, source: Any, sweep: Any, registers: Sequence[str] | None, bit_order: str | None
+) -> Detections:
+    """Reads measurements, and the sweep bits if the circuit has any, puts them in order and converts them once."""
+    circuit = blueprint.structure
     if not isinstance(circuit, stim.Circuit):
         raise InputError("measurements need the circuit: a detector error model does not say how they form detectors.")
     _check_sweep(circuit, sweep)
     if not circuit.num_measurements:
         raise InputError("the circuit measures nothing.")
+    saved = read_saved(source, circuit.num_measurements, registers, bit_order)
+    swept = None if sweep is None else _read_sweep(sweep, circuit, saved.shots)
+    with _converting():
+        converter = circuit.compile_m2d_converter()
 
-    measured = read_shots(source, Layout(circuit.num_measurements, "measurements"), registers)
-    swept = None if sweep is None else read_shots(sweep, Layout(circuit.num_sweep_bits, "sweep bits"))
-    if swept is not None and swept.count != measured.count:
-        raise InputError(f"there are {measured.count:,} shots of measurements, and {swept.count:,} of sweep bits.")
+    def convert(measured: Array, start: int, *, observables: bool) -> Array:
+        sweep_bits = None if swept is None else swept.read(start, start + len(measured))
+        with _converting():
+            rows = converter.convert(
+                measurements=measured, sweep_bits=sweep_bits, append_observables=observables, bit_packed=True
+            )
+        return np.asarray(rows)
 
-    width = circuit.num_detectors + circuit.num_observables
-    both = Shots.spooled(_converted(circuit, measured, swept), width, ordered=measured.ordered)
-    return Detections.split(both, circuit.num_detectors)
+    def to_events(bits: Array) -> Array:
+        return unpack(convert(pack(bits), 0, observables=False), circuit.num_detectors)
+
+    order = checked_order(saved, blueprint, to_events, _last_block(circuit))
+    measured = reordered(saved.shots, order.places(saved.registers))
+    observables = not has_pauli_observable(circuit)
+    ranges = spans(0, measured.count, chunk_shots(measured.width))
+    chunks = (convert(measured.read(start, stop), start, observables=observables) for start, stop in ranges)
+    width = circuit.num_detectors + (circuit.num_observables if observables else 0)
+    return Detections.split(Shots.spooled(chunks, width, ordered=measured.ordered), circuit.num_detectors)
+
+
+def has_pauli_observable(structure: Structure) -> bool:
+    """Whether an observable includes a Pauli operator, whose value no measurement holds."""
+    if not isinstance(structure, stim.Circuit):
+        return False
+    included = (item for item in instructions(structure) if item.name == "OBSERVABLE_INCLUDE")
+    return any(qubits_of(item.targets_copy()) for item in included)
+
+
+def _last_block(circuit: stim.Circuit) -> int:
+    """How many measurements close the circuit by reading what was never read before, as a memory's data qubits are."""
+    readings = Readings.of(circuit)
+    return len(list(itertools.takewhile(lambda read: readings.times_read[read] == 1, reversed(readings.observed))))
 
 
 def _check_sweep(circuit: stim.Circuit, sweep: Any) -> None:
@@ -42,18 +81,21 @@ def _check_sweep(circuit: stim.Circuit, sweep: Any) -> None:
         raise InputError(f"{name_of_source(sweep, 'sweep bits')} was found, and the circuit has no sweep bits.")
 
 
-def _converted(circuit: stim.Circuit, measured: Shots, swept: Shots | None) -> Iterator[Array]:
-    """Packed chunks in which the observables follow the detectors."""
+def _read_sweep(source: Any, circuit: stim.Circuit, measured: Shots) -> Shots:
+    if not measured.ordered:
+        raise InputError(
+            "counts do not say which shot was which, so they cannot be paired with sweep bits. Save the shots one by "
+            "one, or use a circuit with each setting of the sweep bits written in."
+        )
+    swept = read_shots(source, Layout(circuit.num_sweep_bits, "sweep bits"))
+    if swept.count != measured.count:
+        raise InputError(f"there are {measured.count:,} shots of measurements, and {swept.count:,} of sweep bits.")
+    return swept
+
+
+@contextmanager
+def _converting() -> Iterator[None]:
     try:
-        converter = circuit.compile_m2d_converter()
-        for start, stop in spans(0, measured.count, chunk_shots(measured.width)):
-            yield converter.convert(
-                measurements=measured.read(start, stop),
-                sweep_bits=None if swept is None else swept.read(start, stop),
-                append_observables=True,
-                bit_packed=True,
-            )
-    except InputError:
-        raise
+        yield
     except (ValueError, IndexError) as error:
         raise InputError(f"Stim cannot turn these measurements into detection events: {gist(error)}.") from None

@@ -6,9 +6,10 @@ is {"__type__": its class, "__value__": its fields}.
 
 import base64
 import io
+import itertools
 import re
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from qec_insitu import limits
 from qec_insitu.arrays import Array, pack
 from qec_insitu.data.shots.array_formats import read_header
+from qec_insitu.data.shots.orders import Registers, one_register
 from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.errors import InputError, gist, listing
 from qec_insitu.parallel import spans
@@ -28,30 +30,43 @@ _CHUNKS_A_DEAL = 8
 """Each deal passes over all the keys, so larger deals are quicker, and take more memory."""
 
 
-def read_qiskit(document: Any, width: int, registers: Sequence[str] | None, where: object) -> Shots:
-    """Shots of `width` measurements. `registers` names a result's registers in the circuit's order."""
-    is_counts = isinstance(document, Mapping) and "__type__" not in document
-    if is_counts:
-        if registers:
-            raise InputError(f"{where} holds counts, whose registers have no names. Leave out --registers.")
-        return Shots.spooled(_chunks_of_counts(document, width, where), width, ordered=False)
+def read_qiskit(document: Any, width: int, where: object) -> tuple[Shots, Registers]:
+    """Shots with all their registers, in the order declared, and each register's bit 0 first."""
+    if isinstance(document, Mapping) and "__type__" not in document:
+        shots = Shots.spooled(_chunks_of_counts(document, width, where), width, ordered=False)
+        return shots, _registers_of_counts(document, width)
     try:
-        return Shots.spooled(_chunks_of_result(document, width, registers, where), width)
+        fields = _register_fields(document, where)
+        sizes = {name: int(field["__value__"]["num_bits"]) for name, field in fields.items()}
+        if min(sizes.values()) < 1:
+            raise InputError(f"{where} has a register of {min(sizes.values())} bits.")
+        return Shots.spooled(_chunks_of_result(fields, sizes, where), sum(sizes.values())), _end_to_end(sizes)
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError, OverflowError, zlib.error) as error:
         raise InputError(f"{where} is not a Qiskit sampler result or counts ({gist(error)}).") from None
 
 
-def _chunks_of_result(document: Any, width: int, registers: Sequence[str] | None, where: object) -> Iterator[Array]:
-    fields = _register_fields(document, where)
-    sizes = {name: int(field["__value__"]["num_bits"]) for name, field in fields.items()}
-    names = _chosen_registers(sizes, registers, width, where)
-    arrays = {name: _bit_array(fields[name]["__value__"]["array"], sizes[name], f"{name} in {where}") for name in names}
+def _end_to_end(sizes: Mapping[str, int]) -> Registers:
+    ends = itertools.accumulate(sizes.values())
+    return {name: range(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+
+
+def _registers_of_counts(counts: Mapping[Any, Any], width: int) -> Registers:
+    """Spaces in the keys show them. They have no names, and so are numbered from 0 in the order declared."""
+    spellings = {tuple(map(len, reversed(str(key).split()))) for key in counts}
+    sizes = spellings.pop() if len(spellings) == 1 else ()
+    if len(sizes) < 2 or sum(sizes) != width:
+        return one_register(width)
+    return _end_to_end({str(number): size for number, size in enumerate(sizes)})
+
+
+def _chunks_of_result(fields: Any, sizes: Mapping[str, int], where: object) -> Iterator[Array]:
+    arrays = {name: _bit_array(fields[name]["__value__"]["array"], sizes[name], f"{name} in {where}") for name in sizes}
     shots = [len(array) for array in arrays.values()]
     if len(set(shots)) > 1:
         raise InputError(f"the registers of {where} differ in their shots: {listing(shots)}.")
-    for start, stop in spans(0, shots[0], chunk_shots(8 * width)):  # Unpacked, a bit takes a byte.
+    for start, stop in spans(0, shots[0], chunk_shots(8 * sum(sizes.values()))):  # Unpacked, a bit takes a byte.
         bits = [_bit_zero_first(array[start:stop], sizes[name]) for name, array in arrays.items()]
         yield pack(np.hstack(bits))
 
@@ -63,23 +78,6 @@ def _register_fields(document: Any, where: object) -> Any:
     if len(results) != 1:
         raise InputError(f"{where} holds the results of {len(results)} circuits. Save the one to learn from alone.")
     return results[0]["__value__"]["data"]["__value__"]["fields"]
-
-
-def _chosen_registers(sizes: dict[str, int], registers: Sequence[str] | None, width: int, where: object) -> list[str]:
-    """The registers that make up the circuit's measurements, in order."""
-    found = listing(f"{name} ({size} bits)" for name, size in sizes.items())
-    if not registers and len(sizes) > 1:
-        raise InputError(
-            f"{where} has the registers {found}, and does not say in which order they were measured. "
-            "Name them in the circuit's order with --registers A,B."
-        )
-    chosen = list(registers or sizes)
-    if not set(chosen) <= set(sizes) or len(set(chosen)) < len(chosen):
-        raise InputError(f"--registers names {listing(chosen)}; {where} has {found}, each to be named once.")
-    total = sum(sizes[name] for name in chosen)
-    if total != width or min(sizes.values()) < 1:
-        raise InputError(f"{where} gives {total} bits a shot from {found}; the circuit has {width:,} measurements.")
-    return chosen
 
 
 def _bit_array(encoded: Any, bits: int, where: str) -> Array:

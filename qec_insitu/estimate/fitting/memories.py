@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 from qec_insitu import parallel
 from qec_insitu.arrays import connected
 from qec_insitu.data.records.controls import as_columns, as_controls, marked_settings
-from qec_insitu.data.shots.experiment import Experiment, as_experiments
+from qec_insitu.data.shots.experiment import Experiment, checked_experiments
 from qec_insitu.dem.instructions import marked_qubits
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.estimate.checking.goodness import ALPHA
@@ -88,7 +88,7 @@ def fit_memory(
         >>> round(fit_memory(runs, workers=1).parameters["omega"].value, 1)
         1.0
     """
-    runs = as_experiments(experiments)
+    runs = checked_experiments(experiments)
     channel = as_channel(channel)
     if not isinstance(channel, BitFlip):
         raise InputError(f"from experiments, only bitflip can be fitted, not {channel.name}.")

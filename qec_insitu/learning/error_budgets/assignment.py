@@ -1,42 +1,46 @@
 """Assigns learned noise to a circuit's locations.
 
-A mechanism's attenuation is linear in those of the circuit's noise, so this is a least-squares fit of one scale for
-each location. Locations whose noise can be traded without changing any mechanism are reported as one group.
+A mechanism's attenuation is linear in those of the circuit's noise, so this is a least-squares fit. Each location has
+a scale for its noise as given. Each X, Y and Z of a one-qubit channel has a size of its own as well, wherever the
+shots call for one. If all had, most of a device's noise could be traded between neighbours, and nothing be named.
 """
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
 import scipy.sparse
+import scipy.special
 import stim
 
 from qec_insitu import limits
-from qec_insitu.arrays import Array, connected
+from qec_insitu.arrays import Array, connected, distinct
 from qec_insitu.dem.locations import Locations, incidence
 from qec_insitu.dem.standard_noise import noisy_circuit
-from qec_insitu.errors import InputError
+from qec_insitu.errors import InputError, warn
+from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.error_budgets.result import ErrorBudget
 from qec_insitu.learning.error_budgets.rows import SEPARATOR, BudgetRow
+from qec_insitu.learning.error_budgets.solver import Rows, Solution, called_for, least_squares
+from qec_insitu.learning.inversion import DEGREES_OF_FREEDOM
 from qec_insitu.learning.learned import LearnedModel, findings_of
 
-_NULL = 1e-7
-"""An eigenvalue this far below the largest is rounding: its direction changes no mechanism."""
 _TRADED = 1e-4
-"""Two locations are in one group if the projector onto those directions links them by more than this."""
-_PULL = 1e-6
-"""The weight of the given rates, beside the data's. It settles the splits within groups, and nothing else."""
-_STEPS_PER_UNKNOWN = 50
-"""SciPy's own limit for non-negative least squares is too low for problems that are nearly singular."""
+"""Two sources are in one group if the projector onto the undetermined directions links them by more than this."""
+_VARIANCE_ALLOWANCE = 1.25
+"""The variances are estimates themselves, and the mechanisms' estimates are not quite independent."""
+_PROBE_DIGITS = 9
+"""Two faults have one effect if random sums of their effects agree to so many digits."""
 
 
-class _Totals(NamedTuple):
-    """The total attenuation of each location that some detector sees."""
+class _Sources(NamedTuple):
+    """What is fitted: first each location whole, then each single effect that needs a size of its own."""
 
-    value: Array
-    covariance: Array
-    groups: list[Array]
+    parts: scipy.sparse.csc_array
+    """[fault, source]: its share of the source's attenuation."""
+    locations: int
+    """How many are whole locations."""
+    fit: Solution
 
 
 def error_budget(learned: LearnedModel) -> ErrorBudget:
@@ -63,59 +67,124 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
         raise InputError("an error budget needs the circuit: a detector error model has no gates.")
     locations = Locations(noisy_circuit(found.structure))
     limits.LOCATIONS.check(len(locations.index), "the circuit")
-    effect = incidence(locations.circuit(), found.mechanisms.sets, len(locations.index))
+    to_classes = _membership(found.plain.label, len(found.plain.attenuation))
+    effect = to_classes @ incidence(locations.tagged(), found.mechanisms.sets, len(locations.faults))
     given = effect.sum(axis=0)
-    seen = np.flatnonzero(given > 0)
-    shares = effect[:, seen] / given[seen]
+    if not given.any():
+        raise InputError("every error that the detectors see is about as likely as not, so there is nothing to assign.")
+    unit_effect = effect @ scipy.sparse.diags_array(1 / np.where(given > 0, given, 1))
 
     # Plain estimates are unbiased and nearly independent. The pooled ones only steady their variances.
-    pooled = found.model.value
-    weight = 1 / np.maximum(found.plain_variance, 2 * (pooled + 2 / learned.shots) / learned.shots)
-    prior = given[seen] * pooled.sum() / given.sum()
-    totals = _least_squares(shares, found.plain_attenuation, weight, prior)
+    pooled = to_classes @ found.model.value
+    weight = 1 / np.maximum(found.plain.variance, 2 * (pooled + 2 / learned.shots) / learned.shots)
+    rows = Rows(found.plain.attenuation, weight)
+    sources = _fit_sources(unit_effect, rows, given * pooled.sum() / given.sum(), locations.location_of)
+    by_fault = sources.parts @ sources.fit.values
+    fitted = unit_effect @ by_fault
+    scores = ((rows.estimate - fitted) * np.sqrt(weight))[weight > 0]
+    p_value = _p_value(scores, sources.fit.rank)
 
-    scales = np.ones(len(given))
-    scales[seen] = totals.value / given[seen]
-    misfit = abs(shares @ totals.value - pooled).sum() / pooled.sum()
-    return ErrorBudget(locations.circuit(scales), float(misfit), _rows(totals, locations, seen, prior, scales))
-
-
-def _least_squares(shares: scipy.sparse.csr_array, estimate: Array, weight: Array, prior: Array) -> _Totals:
-    """Fits estimate[mechanism] ≈ shares[mechanism, location] @ totals, with no total below zero."""
-    normal = (shares.T * weight @ shares).toarray()
-    moment = shares.T @ (weight * estimate)
-
-    values, vectors = np.linalg.eigh((shares.T * (weight > 0) @ shares).toarray())
-    is_null = values < _NULL * values.max()
-    free = vectors[:, is_null]
-    fixed = vectors[:, ~is_null]
-    covariance = fixed @ np.linalg.inv(fixed.T @ normal @ fixed) @ fixed.T
-
-    pull = _PULL * np.median(np.diag(normal)) * np.median(prior) / prior + 1e-12
-    root = scipy.linalg.cholesky(normal + np.diag(pull))
-    target = scipy.linalg.solve_triangular(root, moment + pull * prior, trans="T")
-    totals, _ = scipy.optimize.nnls(root, target, maxiter=_STEPS_PER_UNKNOWN * len(prior))
-    return _Totals(totals, covariance, connected(abs(free @ free.T) > _TRADED))
+    scales = np.divide(by_fault, given, out=np.ones(len(given)), where=given > 0)
+    # Where the fit fails, its errors are as wide as its residuals show.
+    widening = 1.0 if p_value >= FALSE_ALARM else max(np.sqrt(np.mean(scores**2)), 1.0)
+    misfit = float(abs(fitted - pooled).sum() / pooled.sum())
+    table = _table(sources, locations, scales, widening)
+    budget = ErrorBudget(locations.scaled(scales), misfit, p_value, table, found.dead)
+    if not budget.fits:
+        warn(f"noise at the circuit's locations does not explain {learned.name}, so its error budget is only rough.")
+    return budget
 
 
-def _rows(totals: _Totals, locations: Locations, seen: Array, prior: Array, scales: Array) -> list[BudgetRow]:
+def _fit_sources(unit_effect: scipy.sparse.csr_array, rows: Rows, prior: Array, location_of: Array) -> _Sources:
+    """`unit_effect` is [mechanism, fault], for a total attenuation of 1. `prior` is 0 for a fault that is not seen."""
+    whole = _shares(location_of, prior)
+    whole_prior = (whole.T > 0) @ prior
+    base = unit_effect @ whole
+    fit = least_squares(base, rows, whole_prior)
+
+    probes = np.random.default_rng(0).random((unit_effect.shape[0], 2))
+    _, effect_of = distinct(np.round(unit_effect.T @ probes, _PROBE_DIGITS))
+    single = _shares(effect_of, prior)
+    needed = single[:, called_for(base, fit, unit_effect @ single, rows, whole_prior)]
+    parts = scipy.sparse.hstack([whole, needed], "csc")
+    if needed.shape[1]:
+        fit = least_squares(unit_effect @ parts, rows, (parts.T > 0) @ prior)
+    return _Sources(parts, whole.shape[1], fit)
+
+
+def _shares(label: Array, prior: Array) -> scipy.sparse.csc_array:
+    """[fault, label in use]: each fault's part of its label's prior."""
+    seen = np.flatnonzero(prior > 0)
+    column = np.unique(label[seen], return_inverse=True)[1]
+    shares = prior[seen] / np.bincount(column, prior[seen])[column]
+    return scipy.sparse.csc_array((shares, (seen, column)), (len(prior), column.max() + 1))
+
+
+def _membership(label: Array, count: int) -> scipy.sparse.csr_array:
+    """[label, member]. A member whose label is negative is in none."""
+    members = np.flatnonzero(label >= 0)
+    return scipy.sparse.csr_array((np.ones(len(members)), (label[members], members)), (count, len(label)))
+
+
+def _p_value(scores: Array, fitted: int) -> float:
+    """Tests the residuals together, for a misfit that is spread thinly, and the worst alone."""
+    freedom = max(len(scores) - fitted, 1)
+    together = scipy.special.chdtrc(freedom, scores @ scores / _VARIANCE_ALLOWANCE)
+    worst = 2 * len(scores) * scipy.special.stdtr(DEGREES_OF_FREEDOM, -abs(scores).max() / _VARIANCE_ALLOWANCE**0.5)
+    return float(min(2 * together, 2 * worst, 1))
+
+
+def _groups(sources: _Sources, location_of: Array) -> list[Array]:
+    """The sources of each row of the budget.
+
+    Sources that can be traded share a row. A single effect joins the row that holds all the locations that could
+    cause it; if no row does, it has one of its own, which names them all.
+    """
+    linked = abs(sources.fit.free @ sources.fit.free.T) > _TRADED
+    suspects = (_membership(location_of, location_of.max() + 1) @ sources.parts).toarray() > 0
+    for members in connected(linked):
+        whole = members[members < sources.locations]
+        if whole.size:
+            outside = ~suspects[:, whole].any(axis=1)
+            linked[whole[0]] |= ~suspects[outside].any(axis=0)
+    return connected(linked)
+
+
+def _table(sources: _Sources, locations: Locations, scales: Array, widening: float) -> list[BudgetRow]:
     names = list(locations.index)
-    rates = locations.rates
+    location_of = locations.location_of
+    channels = np.array([fault.channel for fault in locations.faults])
+    given = locations.rates()
+    fitted = locations.rates(scales)
+    fit = sources.fit
+
     rows = []
-    for members in totals.groups:
-        places = seen[members[np.argsort(-prior[members], kind="stable")]]
-        given = rates[places[0]] if len(members) == 1 else np.nan
-        total = totals.value[members].sum()
-        variance = max(totals.covariance[np.ix_(members, members)].sum(), 0)
+    for members in _groups(sources, location_of):
+        parts = sources.parts[:, members]
+        faults = np.unique(parts.nonzero()[0])
+        values = (parts @ fit.values[members])[faults]
+        numbers, place = np.unique(location_of[faults], return_inverse=True)
+        ordered = numbers[np.argsort(-np.bincount(place, values), kind="stable")]
+        alone = len(numbers) == 1
         rows.append(
             BudgetRow(
-                locations=SEPARATOR.join(str(names[place]) for place in places),
-                kind="+".join(sorted({names[place].kind for place in places})),
-                errors_per_shot=total / 2,
-                stderr=np.sqrt(variance) / 2,
-                share=total / max(totals.value.sum(), 1e-300),
-                probability=given * scales[places[0]],
-                given=given,
+                locations=SEPARATOR.join(str(names[number]) for number in ordered),
+                kind="+".join(sorted({names[number].kind for number in ordered})),
+                errors_per_shot=values.sum() / 2,
+                stderr=widening * np.sqrt(max(fit.covariance[np.ix_(members, members)].sum(), 0)) / 2,
+                share=values.sum() / max(fit.values.sum(), 1e-300),
+                probability=fitted[ordered[0]] if alone else np.nan,
+                given=given[ordered[0]] if alone else np.nan,
+                noise=_composition(channels[faults], values),
             )
         )
     return sorted(rows, key=lambda row: -row.errors_per_shot)
+
+
+def _composition(channels: Array, values: Array) -> str:
+    """Such as "X 91%, Z 9%"."""
+    totals: Counter[str] = Counter()
+    for channel, value in zip(channels.tolist(), values.tolist(), strict=True):
+        totals[channel] += value
+    shares = {channel: total / max(values.sum(), 1e-300) for channel, total in totals.most_common()}
+    return ", ".join(f"{channel} {share:.0%}" for channel, share in shares.items() if round(share, 2))

@@ -7,8 +7,10 @@ from typing import Any
 import stim
 
 from qec_insitu.dem.stim_files import file_text
+from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
 from qec_insitu.files.outputs import PathLike, write_text
+from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.error_budgets.rows import BudgetRow
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Result
@@ -25,11 +27,19 @@ class ErrorBudget(Result):
         circuit: The circuit with the fitted noise. Within a group, its split follows the given circuit's, since
             syndromes say nothing of it.
         misfit: The share of the learned noise that noise at these locations does not account for.
+        p_value: Of the test that this misfit is only the noise of counting.
     """
 
     circuit: stim.Circuit
     misfit: float
+    p_value: float
     _rows: Sequence[BudgetRow]
+    _dead: Sequence[str]
+
+    @property
+    def fits(self) -> bool:
+        """Whether noise at the circuit's locations explains the learned mechanisms, within their errors."""
+        return self.p_value >= FALSE_ALARM
 
     def write_table(self, path: PathLike) -> None:
         """Writes a row for each location or group.
@@ -56,7 +66,13 @@ class ErrorBudget(Result):
     @property
     def finding(self) -> str:
         worst = self._rows[0]
-        return f"The largest source of errors is {worst.short_name()}, with {worst.share:.1%} of them."
+        sentences = []
+        if not self.fits:
+            sentences.append("Noise at the circuit's locations does not explain the shots, so this budget is rough.")
+        if self._dead:
+            sentences.append(f"Errors that are about as likely as not, on {listing(self._dead)}, are left out.")
+        sentences.append(f"The largest source of errors is {worst.short_name()}, with {worst.share:.1%} of them.")
+        return " ".join(sentences)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -79,6 +95,7 @@ class ErrorBudget(Result):
             "share": [row.share for row in rows],
             "probability": [row.probability for row in rows],
             "given": [row.given for row in rows],
+            "noise": [row.noise for row in rows],
         }
 
     def _panels(self) -> list[Panel]:
@@ -87,4 +104,9 @@ class ErrorBudget(Result):
         return error_budget_panels(self._rows)
 
     def _fields(self) -> Mapping[str, Any]:
-        return {"budget": to_rows(self._columns()), "misfit": self.misfit}
+        return {
+            "budget": to_rows(self._columns()),
+            "misfit": self.misfit,
+            "budget_fits": self.fits,
+            "budget_p_value": self.p_value,
+        }

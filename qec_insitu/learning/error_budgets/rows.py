@@ -19,6 +19,8 @@ class BudgetRow(NamedTuple):
     """Of an error each time that the operation runs; NaN for a group."""
     given: float
     """The same in the given circuit."""
+    noise: str
+    """What its errors are made of: Paulis on one qubit, and other channels by their instruction's name."""
 
     @property
     def is_group(self) -> bool:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import stim
 
 import qec_insitu as qi
 from tests.devices import experiment, generated, rescaled
@@ -20,3 +21,34 @@ def test_the_budget_finds_a_bad_gate_and_groups_what_it_cannot_split(noiseless):
     assert np.isnan(group.probability)
     fitted, truth = (mechanisms_of(circuit.detector_error_model()) for circuit in (budget.circuit, device))
     assert {name: fitted.get(name, 0) for name in truth} == pytest.approx(truth, abs=0.002)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_fault_of_one_pauli_heads_the_budget_of_the_noiseless_circuit(seed):
+    device = qi.circuit("surface:3", qi.Flips(p=[0, 0, 0.03, 0, 0.01, 0, 0, 0, 0]), rounds=5, noise=0.005)
+    budget = qi.error_budget(qi.learn(experiment(qi.circuit("surface:3", qi.Flips(), rounds=5), device, 5e4, seed)))
+    worst = budget.to_frame().iloc[0]
+    assert budget.fits
+    assert "idle 2" in worst["locations"].split("; ")
+    assert worst["errors_per_shot"] == pytest.approx(5 * 0.03, abs=0.02)
+    assert worst["noise"].startswith("X ")
+    fitted, truth = (mechanisms_of(circuit.detector_error_model()) for circuit in (budget.circuit, device))
+    assert {name: fitted.get(name, 0) for name in truth} == pytest.approx(truth, abs=0.003)
+
+
+def test_noise_that_no_location_can_cause_is_said_first():
+    nominal = generated(3, 5)
+    hyperedge = next(name for name in mechanisms_of(nominal.detector_error_model()) if name.count(" ") == 3)
+    extra = stim.DetectorErrorModel("error(0.03) " + " ".join(f"D{d}" for d in hyperedge.split()))
+    learned = qi.learn(experiment(nominal, nominal.detector_error_model() + extra, 1e5, seed=4))
+    with pytest.warns(qi.InsituWarning, match="only rough"):
+        budget = qi.error_budget(learned)
+    assert not budget.fits
+    assert budget.finding.startswith("Noise at the circuit's locations does not explain the shots")
+
+
+def test_the_circuits_own_noise_goes_by_its_own_name():
+    circuit = stim.Circuit("MPAD(0.1) 0\nR 0\nX_ERROR[heating](0.02) 0\nM 0\nDETECTOR rec[-1]\nDETECTOR rec[-2]")
+    table = qi.error_budget(qi.learn(qi.sample_circuit(circuit, shots=10**5, seed=5))).to_frame()
+    assert table["locations"].tolist() == ["MPAD", "X_ERROR[heating] 0"]
+    assert table["probability"].tolist() == pytest.approx([0.1, 0.02], abs=0.004)

@@ -1,0 +1,75 @@
+"""The one check that shots fit their circuit, and the choice of their order where the user gave none."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from qec_insitu.arrays import Array
+from qec_insitu.data.shots.fitness import Judge, sample_of
+from qec_insitu.data.shots.orders import Order, Registers, described, usual_orders
+from qec_insitu.data.shots.packed import Shots
+from qec_insitu.dem.blueprint import Blueprint
+from qec_insitu.errors import InputError, warn
+
+
+class Saved(NamedTuple):
+    """Shots as they were saved, and how they would be read."""
+
+    shots: Shots
+    registers: Registers
+    order: Order
+    stated: bool
+    """Whether the user gave that order."""
+    name: object
+
+    @property
+    def must_be_found(self) -> bool:
+        """Registers with names come in no order that means anything, so theirs is stated or shown by the shots."""
+        return not self.stated and len(self.registers) > 1 and self.shots.ordered
+
+
+def checked_order(
+    saved: Saved, blueprint: Blueprint, to_events: Callable[[Array], Array], last_block: int = 0
+) -> Order:
+    """The order to read the shots in. The user hears of any doubt, and of any choice that was made for them.
+
+    `to_events` turns the first shots' bits, in the circuit's order, into their detection events.
+    """
+    try:
+        judge = Judge(blueprint.mechanisms)
+    except InputError:  # A circuit with no model can still be read. Whoever needs its model is told why it has none.
+        if saved.must_be_found:
+            raise _order_unknown(saved) from None
+        return saved.order
+    sample = sample_of(saved.shots)
+
+    def events_in(order: Order) -> Array:
+        return to_events(sample[:, order.places(saved.registers)])
+
+    good = judge.good_orders(events_in, [saved.order, *usual_orders(saved.order, last_block)])
+    better = good[0]
+    if saved.must_be_found:
+        rivals = [order for order in good if order.bits == better.bits and order != better]
+        if rivals or judge.lacks_pairs(events_in(better)):
+            raise _order_unknown(saved)
+    if better == saved.order:
+        if judge.lacks_pairs(events_in(saved.order)):
+            warn(
+                f"in {saved.name}, most pairs of detectors that should fire together do not. Are the shots of another "
+                "circuit, in another order of bits or registers, or with their observables appended?"
+            )
+        return saved.order
+    found = f"the circuit fits {saved.name} far better in another order of bits or registers"
+    if saved.stated:
+        warn(f"{found}: {better.flags(saved.registers)}. The order that you gave was used, and is likely to be wrong.")
+        return saved.order
+    warn(
+        f"{found}, which was used: {better.flags(saved.registers)}. To read them as they stand, give --bit_order saved."
+    )
+    return better
+
+
+def _order_unknown(saved: Saved) -> InputError:
+    return InputError(
+        f"{saved.name} has the registers {described(saved.registers)}, and no usual order of them clearly fits the "
+        "circuit. Name them in the circuit's order with --registers A,B."
+    )

@@ -1,0 +1,61 @@
+"""What a circuit measures, in which order, and which of those readings each detector compares."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+import stim
+
+_LINE = re.compile(r"^(DETECTOR|M\w*|HERALDED\w*)(?:\[[^\]]*\])?(?:\([^)]*\))? ?(.*)$", re.MULTILINE)
+_BASES = {"M": "Z", "MR": "Z", "MX": "X", "MRX": "X", "MY": "Y", "MRY": "Y"}
+_PAIR_BASES = {"MXX": "X", "MYY": "Y", "MZZ": "Z"}
+_NO_OBSERVATION = ""
+"""What a padding or a herald reads."""
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """It is the same however the circuit's lines are broken or joined.
+
+    >>> Readings.of(stim.Circuit("MPP Z1*Z0\\nMR 2\\nMZZ 0 1\\nDETECTOR rec[-1] rec[-3]")).observed
+    ['Z0*Z1', 'Z2', 'Z0*Z1']
+    """
+
+    observed: list[str]
+    """[measurement]: the Pauli product that it reads."""
+    compared: list[list[int]]
+    """[detector]: its measurements, in order."""
+
+    @classmethod
+    def of(cls, circuit: stim.Circuit) -> Readings:
+        observed: list[str] = []
+        compared = []
+        for name, targets in _LINE.findall(str(circuit.flattened())):
+            if name == "DETECTOR":
+                compared.append(sorted(len(observed) + int(word[len("rec[") : -1]) for word in targets.split()))
+            else:
+                observed += _products(name, targets.replace("!", "").split())
+        return cls(observed, compared)
+
+    @cached_property
+    def times_read(self) -> Counter[str]:
+        """How often each product is measured."""
+        return Counter(product for product in self.observed if product != _NO_OBSERVATION)
+
+    @property
+    def most_repeats(self) -> int:
+        return max(self.times_read.values(), default=1)
+
+
+def _products(name: str, words: list[str]) -> list[str]:
+    if name in _BASES:
+        return [_BASES[name] + qubit for qubit in words]
+    if name in _PAIR_BASES:
+        basis = _PAIR_BASES[name]
+        words = [f"{basis}{a}*{basis}{b}" for a, b in zip(words[::2], words[1::2], strict=True)]
+    elif name != "MPP":
+        return [_NO_OBSERVATION] * len(words)
+    return ["*".join(sorted(word.split("*"))) for word in words]

@@ -1,0 +1,59 @@
+"""Detectors that never fire although they should, as when a readout is stuck.
+
+An error that would flip such a detector flips only its others, or shows at its site's next working detector. The model
+is given both forms of each such error, and the shots decide between them.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from qec_insitu.arrays import Array
+from qec_insitu.dem.layout import Layout
+from qec_insitu.dem.mechanisms import PADDING, Mechanisms, holding_any
+from qec_insitu.dem.text import detectors_of, joined, observables_of, parts_of, targets_text
+from qec_insitu.learning.damage.health import Health
+from qec_insitu.learning.inversion import Inversion
+
+_MISSED_EVENTS = 30
+"""A detector that should have fired this often, and never did, was not just lucky: even at a third of the noise."""
+
+
+def silenced(mechanisms: Mechanisms, inversion: Inversion) -> Array:
+    """[detector]."""
+    silent = inversion.rates == 0
+    if not silent.any():
+        return np.asarray(silent)
+    return np.asarray(silent & (Health.of(mechanisms, inversion).by_detector * inversion.shots / 2 > _MISSED_EVENTS))
+
+
+def with_silenced_forms(mechanisms: Mechanisms, silent: Array, layout: Layout) -> Mechanisms:
+    """With those forms that the model lacks."""
+    unseen = dict.fromkeys(np.flatnonzero(silent).tolist(), PADDING)
+    seen_later = {detector: _next_working(detector, silent, layout) for detector in unseen}
+    touched = np.flatnonzero(holding_any(mechanisms.detectors, silent))
+    known = {(), *mechanisms.sets}
+    new = []
+    for error in np.flatnonzero(np.isin(mechanisms.owner, touched)).tolist():
+        for moves in (unseen, seen_later):
+            targets = _moved(mechanisms.errors.targets[error], moves)
+            if detectors_of(targets) not in known:
+                known.add(detectors_of(targets))
+                new.append(targets)
+    return mechanisms.plus(new) if new else mechanisms
+
+
+def _next_working(detector: int, silent: Array, layout: Layout) -> int:
+    while detector != PADDING and silent[detector]:
+        detector = int(layout.successor[detector])
+    return detector
+
+
+def _moved(targets: str, moves: Mapping[int, int]) -> str:
+    """With some detectors replaced, or dropped where they move to `PADDING`. The decomposition stays."""
+    parts = []
+    for part in parts_of(targets):
+        moved = [moves.get(detector, detector) for detector in detectors_of(part)]
+        kept = detectors_of(targets_text(detector for detector in moved if detector != PADDING))
+        parts.append(targets_text(kept, observables_of(part)))
+    return joined(filter(None, parts))

@@ -1,0 +1,98 @@
+"""One circuit's shots, counted and made ready to fit, whatever state its qubits are in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qec_insitu import parallel
+from qec_insitu.arrays import Array
+from qec_insitu.data.shots.packed import Shots
+from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION
+from qec_insitu.dem.layout import Layout
+from qec_insitu.dem.mechanisms import Mechanisms, holding_any
+from qec_insitu.learning.damage.health import Health
+from qec_insitu.learning.damage.quotient import NO_CLASS
+from qec_insitu.learning.damage.silence import silenced, with_silenced_forms
+from qec_insitu.learning.moments import Moments, fit_moments
+from qec_insitu.learning.pooling.hierarchy import Attenuations
+
+if TYPE_CHECKING:
+    from qec_insitu.learning.damage.saturation import Saturation
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    whole: Moments
+    """Of the experiment's own detectors. Its mechanisms include those that dead or stuck qubits call for."""
+    usable: Moments | None
+    """What is fitted: the whole, or if detectors are saturated, the quotient. None if that has no mechanism."""
+    saturation: Saturation | None
+    impossible: Array
+    """[mechanism]: whether it flips a detector that is stuck."""
+
+    @classmethod
+    def of(
+        cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, *, thorough: bool, workers: parallel.Workers
+    ) -> Evidence:
+        def counted(model: Mechanisms, its_shots: Shots = shots) -> Moments:
+            return Moments.of(model, layout, its_shots, thorough=thorough, workers=workers)
+
+        whole = counted(mechanisms)
+        silent = silenced(mechanisms, whole.inversion)
+        if silent.any():
+            mechanisms = with_silenced_forms(mechanisms, silent, layout)
+        saturation = None
+        if Health.of(mechanisms, whole.inversion).failing(whole.inversion).any():
+            from qec_insitu.learning.damage.saturation import Saturation  # It loads SciPy.
+
+            saturation = Saturation.of(mechanisms, layout, shots, whole.inversion)
+            mechanisms = saturation.mechanisms
+        if mechanisms is not whole.mechanisms:
+            whole = counted(mechanisms)
+        if inversions := _inversions(whole, saturation):
+            whole = replace(whole, mechanisms=mechanisms.inverting(inversions))
+
+        usable: Moments | None = whole
+        if saturation is not None:
+            quotient = saturation.quotient
+            usable = counted(quotient.classes, quotient.shots) if len(quotient.classes) else None
+        return cls(whole, usable, saturation, holding_any(mechanisms.detectors, silent))
+
+    @property
+    def label(self) -> Array:
+        """[mechanism]: the usable mechanism that it is, or is part of; or `NO_CLASS`."""
+        return np.arange(len(self.whole.mechanisms)) if self.saturation is None else self.saturation.quotient.label
+
+    def with_prior(self, attenuation: Array) -> Evidence:
+        """Pooled toward these attenuations of the first mechanisms, and not toward the given ones."""
+        if self.usable is None:
+            return self
+        prior = np.append(attenuation, self.whole.prior[len(attenuation) :])
+        seen = self.label != NO_CLASS
+        return replace(self, usable=replace(self.usable, prior=np.bincount(self.label[seen], prior[seen])))
+
+    def whole_model(self, usable: Attenuations) -> Attenuations:
+        model = usable if self.saturation is None else self.saturation.whole_model(usable)
+        return Attenuations(np.where(self.impossible, SMALLEST_ATTENUATION, model.value), model.stderr)
+
+
+def _inversions(whole: Moments, saturation: Saturation | None) -> list[int]:
+    """The detectors that the model must invert, since attenuations alone keep every rate below one half."""
+    usually_firing = whole.mechanisms.usually_firing()
+    wrong = whole.inversion.inverted != usually_firing
+    if saturation is not None:
+        wrong[saturation.loud.detectors] = False
+        wrong[saturation.inversions(usually_firing)] = True
+    return list(np.flatnonzero(wrong).tolist())
+
+
+def fit_evidence(circuits: Sequence[Evidence], *, pool: bool) -> list[Attenuations]:
+    """A model of each circuit's usable mechanisms."""
+    usable = [evidence.usable for evidence in circuits if evidence.usable is not None]
+    models = iter(fit_moments(usable, pool=pool) if usable else [])
+    nothing = Attenuations(np.zeros(0), np.zeros(0))
+    return [nothing if evidence.usable is None else next(models) for evidence in circuits]

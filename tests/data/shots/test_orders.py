@@ -1,0 +1,130 @@
+import json
+import re
+import warnings
+from collections import Counter
+
+import numpy as np
+import pytest
+import stim
+
+import qec_insitu as qi
+from tests.devices import generated, uneven
+
+REPETITION = generated(3, 4, 0.02, "repetition_code:memory")
+SURFACE = generated(3, 3)
+
+
+def counts_of(registers):
+    """Qiskit's keys: the last register first, and each one's bit 0 last."""
+    texts = [["".join(map(str, row[::-1])) for row in bits.astype(int)] for bits in reversed(registers)]
+    return dict(Counter(" ".join(parts) for parts in zip(*texts, strict=True)))
+
+
+def multiset(run):
+    return Counter(zip(map(bytes, run.detection_events()), map(bytes, run.observables()), strict=True))
+
+
+def saved_forms(circuit, data):
+    bits = circuit.compile_sampler(seed=1).sample(5000)
+    syndromes, closing = bits[:, :-data], bits[:, -data:]
+    rounds = np.split(syndromes, (circuit.num_measurements - data) // (data - 1), axis=1)
+    return bits, {
+        "data register first": counts_of([closing, *rounds]),
+        "registers backward": counts_of([closing, *rounds[::-1]]),
+        "first bit first": counts_of([bits[:, ::-1]]),
+        "one register with the data first": counts_of([np.hstack([closing, syndromes])]),
+        "an array backward": bits[:, ::-1],
+    }
+
+
+@pytest.mark.parametrize("form", saved_forms(REPETITION, 3)[1])
+@pytest.mark.parametrize(("circuit", "data"), [(REPETITION, 3), (SURFACE, 9)], ids=["repetition", "surface"])
+def test_another_usual_order_is_found_used_and_named_by_flags_that_apply_it(circuit, data, form):
+    bits, forms = saved_forms(circuit, data)
+    right = multiset(qi.Experiment(circuit, measurements=bits))
+    with pytest.warns(qi.InsituWarning, match="far better in another order") as caught:
+        assert multiset(qi.Experiment(circuit, measurements=forms[form])) == right
+    flags = dict(re.findall(r"--(\w+) ([\w:,]+)", str(caught[0].message).partition("To read")[0]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        registers = flags["registers"].split(",") if "registers" in flags else None
+        stated = qi.Experiment(circuit, measurements=forms[form], registers=registers, bit_order=flags.get("bit_order"))
+    assert multiset(stated) == right
+
+
+def test_an_order_that_the_user_gives_stands_and_is_doubted():
+    bits, forms = saved_forms(SURFACE, 9)
+    with pytest.warns(qi.InsituWarning, match=r"--bit_order reversed\. The order that you gave was used"):
+        run = qi.Experiment(SURFACE, measurements=forms["an array backward"], bit_order="saved")
+    converted = SURFACE.compile_m2d_converter().convert(measurements=bits[:, ::-1].copy(), append_observables=False)
+    assert np.array_equal(run.detection_events(), np.packbits(converted, axis=1, bitorder="little"))
+
+
+def test_detection_events_packed_with_numpys_default_order():
+    circuit = generated(5, 5)
+    dets, obs = circuit.compile_detector_sampler(seed=2).sample(10_000, separate_observables=True)
+    right = qi.bench(qi.Experiment(circuit, dets=dets, obs=obs)).to_frame()["errors"].tolist()
+    with pytest.warns(qi.InsituWarning, match="which was used: --bit_order big_endian"):
+        found = qi.bench(qi.Experiment(circuit, dets=np.packbits(dets, axis=1), obs=obs))
+    assert found.to_frame()["errors"].tolist() == right
+
+
+def test_the_flags_on_counts(cli, tmp_path):
+    bits, forms = saved_forms(REPETITION, 3)
+    REPETITION.to_file(tmp_path / "c.stim")
+    for name, counts in (("right", counts_of([bits])), ("moved", forms["data register first"])):
+        (tmp_path / f"{name}.json").write_text(json.dumps(counts))
+    line = "bench --circuit c.stim --decoder pymatching --workers 1 --json --measurements"
+    right = cli(f"{line} right.json").json
+    moved = cli(f"{line} moved.json --registers 1,2,3,4,0 --rounds 7").json
+    assert (moved["results"][0]["errors"], moved["warnings"]) == (right["results"][0]["errors"], [])
+    assert (right["results"][0]["rounds"], moved["results"][0]["rounds"]) == (4, 7)
+    assert "has 0 (3 bits), 1 (2 bits)" in cli(f"{line} moved.json --registers 1,2,3,4,5", status=2).err
+
+
+def test_shots_of_another_circuit_get_a_warning_from_each_command():
+    dets, obs = generated(5, 5).compile_detector_sampler(seed=3).sample(10_000, separate_observables=True)
+    run = qi.Experiment(generated(5, 5), dets=np.random.default_rng(3).permutation(dets, axis=1), obs=obs)
+    for command in (qi.learn, qi.bench):
+        with pytest.warns(qi.InsituWarning, match="should fire together do not"):
+            command(run)
+
+
+@pytest.mark.parametrize("task", ["repetition_code:memory", "surface_code:rotated_memory_x", "color_code:memory_xyz"])
+def test_shots_in_the_right_order_are_left_alone(task):
+    nominal = generated(3, 4, 0.01, task)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", ".*order")
+        for seed in range(10):
+            measured = uneven(nominal, seed, spread=1).compile_sampler(seed=seed).sample(3000)
+            run = qi.Experiment(nominal.without_noise(), measurements=measured)
+            assert qi.learn(qi.Experiment(run.circuit, dets=run.detection_events())).shots == 3000
+
+
+def test_counts_cannot_be_paired_with_other_files():
+    swept = stim.Circuit("CX sweep[0] 0\nX_ERROR(0.01) 0\nM 0\nDETECTOR rec[-1]")
+    with pytest.raises(qi.InputError, match="cannot be paired with sweep bits"):
+        qi.Experiment(swept, measurements={"0": 10, "1": 10}, sweep=np.repeat([[0], [1]], 10, axis=0))
+    with pytest.raises(qi.InputError, match="cannot be paired with the observables"):
+        qi.Experiment(REPETITION, measurements={"0" * 11: 20}, obs=np.zeros((20, 1), int))
+
+
+def test_measurements_do_not_hold_an_observable_with_pauli_targets():
+    circuit = stim.Circuit(
+        "OBSERVABLE_INCLUDE(0) Z0\nX_ERROR(0.2) 0 1\nMPP Z0*Z1\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) Z0"
+    )
+    dets, obs = circuit.compile_detector_sampler(seed=4).sample(5000, separate_observables=True)
+    with pytest.raises(qi.InputError, match=r"Pauli targets\. Name them with --obs"):
+        qi.bench(qi.Experiment(circuit, measurements=dets))
+    assert qi.Experiment(circuit, measurements=dets, obs=obs).observables().sum() == obs.sum()
+
+
+@pytest.mark.filterwarnings("error")
+def test_counts_in_the_right_order_are_left_alone():
+    only_readout = stim.Circuit(re.sub(r"\bMR\b", "MR(0.05)", str(REPETITION.without_noise())))
+    for circuit, data in ((SURFACE, 9), (REPETITION, 3), (only_readout, 3)):
+        bits = circuit.compile_sampler(seed=5).sample(20_000)
+        rounds = np.split(bits[:, :-data], (circuit.num_measurements - data) // (data - 1), axis=1)
+        run = qi.Experiment(circuit.without_noise(), measurements=counts_of([*rounds, bits[:, -data:]]))
+        assert multiset(run) == multiset(qi.Experiment(circuit, measurements=bits))
