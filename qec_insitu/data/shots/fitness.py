@@ -29,6 +29,8 @@ _RANDOM = 0.45
 """If most detectors fire this often, and the circuit does not expect it, the shots are noise to it."""
 _NOISY = 0.35
 """A detector that fires this often says little of its neighbours."""
+_LOUD = 4
+"""Nor does one that fires this many times as often as most."""
 _MISSING = 1 / 3
 """Pairs are missing if they have less than this share of the covariance that they should."""
 _MISSING_SIGMAS = 3
@@ -71,7 +73,12 @@ class Judge:
         return list(filter(is_good, needed))
 
     def _errors_needed(self, events: Array) -> Array:
-        return _cover(np.array(events, order="C"), self._sets, self._starts)
+        """[shot]. A loud detector's events each count alone, or any order that made two such neighbours would win."""
+        rates = events.mean(axis=0)
+        typical = np.median(rates[rates > 0]) if rates.any() else 0
+        is_loud = rates > min(_LOUD * typical, _NOISY)
+        quiet_events = np.ascontiguousarray(events * ~is_loud)
+        return np.asarray(_cover(quiet_events, self._sets, self._starts) + events[:, is_loud].sum(axis=1, dtype=int))
 
     def lacks_pairs(self, events: Array) -> bool:
         """Whether most detectors fire at random, or those that should fire together do not."""

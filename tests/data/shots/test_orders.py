@@ -8,6 +8,7 @@ import pytest
 import stim
 
 import qec_insitu as qi
+from qec_insitu.data.shots.experiment import checked_experiments
 from tests.devices import generated, uneven
 
 REPETITION = generated(3, 4, 0.02, "repetition_code:memory")
@@ -128,3 +129,15 @@ def test_counts_in_the_right_order_are_left_alone():
         rounds = np.split(bits[:, :-data], (circuit.num_measurements - data) // (data - 1), axis=1)
         run = qi.Experiment(circuit.without_noise(), measurements=counts_of([*rounds, bits[:, -data:]]))
         assert multiset(run) == multiset(qi.Experiment(circuit, measurements=bits))
+
+
+@pytest.mark.filterwarnings("error::qec_insitu.InsituWarning")
+def test_loud_detectors_do_not_make_a_wrong_order_win():
+    circuit = generated(3, 6)
+    healthy = circuit.compile_detector_sampler(seed=1).sample(4000)
+    rng = np.random.default_rng(1)
+    for _ in range(30):
+        dets = healthy.copy()
+        loud = rng.choice(dets.shape[1], 4, replace=False)
+        dets[:, loud] ^= rng.random((len(dets), 4)) < [1, 1, 0.5, 0.3]
+        checked_experiments([qi.Experiment(circuit, dets=dets)])
