@@ -9,7 +9,7 @@ from qec_insitu.cli import inputs, options, output
 
 
 @click.command("circuit")
-@options.together(options.code(required=True), options.channel(required=True), options.values)
+@options.together(options.code(required=True), options.channel(required=True), options.values, options.readout)
 @click.option("--exact", is_flag=True, hidden=True)  # Known only so that its refusal can say why.
 @options.setting
 @options.memory

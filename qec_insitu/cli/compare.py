@@ -18,6 +18,7 @@ from qec_insitu.errors import InputError, listing
     options.channel(required=True, multiple=True),
     options.values,
     options.exact,
+    options.fitted_readout,
     options.priors,
 )
 @options.path("--curve", "Write each model's probability against the rounds.", "F.csv")

@@ -14,7 +14,7 @@ from qec_insitu.cli import inputs, options, output, parsing
 @click.option("--runs", type=parsing.count, default=100, show_default=True, metavar="K", help="Simulated devices.")
 @click.option("--risk", type=parsing.number, help="What budget may spend a round.  [default: 0.0025]")
 @click.option(
-    "--tau", type=parsing.number, help="The round's length, or the longest if it varies.  [default: 0.718, or 100]"
+    "--tau", type=parsing.number, help="The round's length, or the longest if it varies.  [default: 0.718/ω, or 100/ω]"
 )
 @options.together(
     options.code(default="repetition:3", show_default=True),

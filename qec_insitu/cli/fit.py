@@ -12,7 +12,8 @@ from qec_insitu.errors import InputError, warn
 
 @click.command("fit")
 @click.argument("sources", metavar="RECORDS | EXPERIMENT...", nargs=-1, required=True)
-@options.together(options.code(), options.channel(required=True), options.values, options.exact, options.priors)
+@options.together(options.code(), options.channel(required=True), options.values, options.exact)
+@options.together(options.fitted_readout, options.priors)
 @click.option("--method", type=click.Choice(["mle", "smc", "qinfer"]), default="mle", show_default=True)
 @options.flag("--per_qubit", "Give each qubit its own parameters.")
 @options.flag("--drift", "Follow the rotation through ordered records.")
@@ -68,7 +69,7 @@ def command(
 
 
 def _check_options_for_experiments(code: str | None, method: str) -> None:
-    unused = ["exact", "drift", "drift_sd", "particles"]
+    unused = ["exact", "readout", "drift", "drift_sd", "particles"]
     if method != "mle":
         unused.append("method")
     inputs.refuse("with experiments", *unused)

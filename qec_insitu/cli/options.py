@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from qec_insitu.cli.parsing import assignments, count, counts, number, numbers
+from qec_insitu.cli.parsing import assignments, count, counts, number, number_or_fit, numbers
 
 Decorator = Callable[[Any], Any]
 
@@ -61,7 +61,13 @@ priors = click.option(
     help="normal:MEAN,SD or uniform:LOW,HIGH.",
 )
 exact = flag("--exact", "Keep the channel's coherences, instead of its Pauli twirl.")
-model = together(code(required=True), channel(required=True), values, exact)
+readout = click.option(
+    "--readout", type=number, default=0.0, metavar="P", help="The chance that a bit of a syndrome is misread."
+)
+fitted_readout = click.option(
+    "--readout", type=number_or_fit, metavar="P|fit", help="The chance that a bit of a syndrome is misread, or fit."
+)
+model = together(code(required=True), channel(required=True), values, exact, readout)
 
 # How the work is run and shown.
 seed = click.option("--seed", type=count, metavar="N", help="Makes the result repeatable.")

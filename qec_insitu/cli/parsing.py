@@ -68,3 +68,8 @@ def assignments(parse: Callable[[str], Any]) -> Callable[..., dict[str, Any]]:
 def counts(text: str) -> list[int]:
     """Whole numbers, separated by commas."""
     return [count(part) for part in text.split(",")]
+
+
+def number_or_fit(text: str) -> float | str:
+    """A number, or the word "fit" for one that is to be estimated."""
+    return "fit" if str(text).strip().lower() == "fit" else number(text)

@@ -13,9 +13,16 @@ from qec_insitu.cli import inputs, options, output
 @options.setting
 @options.as_json
 def command(
-    code: str, channel: str, values: dict[str, Any], exact: bool, tau: float | None, as_json: bool, **rotation: Any
+    code: str,
+    channel: str,
+    values: dict[str, Any],
+    exact: bool,
+    readout: float,
+    tau: float | None,
+    as_json: bool,
+    **rotation: Any,
 ) -> None:
     """The probability of each syndrome, and the risk of a round."""
     chosen = inputs.channel_of(channel, values)
-    result = qi.probs(code, chosen, tau=tau, omega_c=inputs.rotation_of(**rotation), exact=exact)
+    result = qi.probs(code, chosen, tau=tau, omega_c=inputs.rotation_of(**rotation), exact=exact, readout=readout)
     output.show(result, as_json=as_json)

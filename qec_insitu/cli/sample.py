@@ -11,7 +11,7 @@ from qec_insitu.errors import InputError
 
 
 @click.command("sample")
-@options.together(options.code(), options.channel(), options.values, options.exact)
+@options.together(options.code(), options.channel(), options.values, options.exact, options.readout)
 @options.path("--circuit", "Sample this circuit into an experiment; with --channel, at its I[idle] marks.")
 @options.settings
 @options.memory
@@ -24,6 +24,7 @@ def command(
     channel: str | None,
     values: dict[str, Any],
     exact: bool,
+    readout: float,
     circuit: str | None,
     rounds: int | None,
     noise: float,
@@ -46,11 +47,12 @@ def command(
     if code and channel and rounds is None:
         inputs.refuse("without --rounds", "noise", "basis")
         controls = inputs.controls_of(**lists)
-        qi.sample(code, inputs.channel_of(channel, values), controls=controls, counts=counts, exact=exact, **job)
+        chosen = inputs.channel_of(channel, values)
+        qi.sample(code, chosen, controls=controls, counts=counts, exact=exact, readout=readout, **job)
         _say_written(out, shots, "rounds", settings=_count_settings(controls), folders=[], as_json=as_json)
         return
 
-    inputs.refuse("with experiments, only with records", "counts", "exact")
+    inputs.refuse("with experiments, only with records", "counts", "exact", "readout")
     if channel is None:
         inputs.refuse("without --channel", "values", "rounds", "noise", "basis", *lists)
         qi.sample_circuit(circuit or "", **job)

@@ -26,9 +26,12 @@ class ControlRuns(Result):
         median_squared_error: Of each parameter's posterior mean after the last round, over the devices.
         mean_risk: The chance of an uncorrectable error in a round, averaged over the rounds and the devices.
         priors: As text, by parameter.
+        failures: How the loop failed, if it did: it overspent its risk budget, or its posteriors missed the truth.
     """
 
     _curves: Columns = field(kw_only=False)
+    _family_of: Mapping[str, str] = field(kw_only=False)
+    failures: tuple[str, ...]
     strategy: str
     runs: int
     rounds: int
@@ -38,11 +41,12 @@ class ControlRuns(Result):
 
     @property
     def finding(self) -> str:
-        """The first parameter's error and the mean risk, in one sentence."""
+        """The first parameter's error and the mean risk, in one sentence. A failure comes first."""
+        failed = f"The loop failed: {', and '.join(self.failures)}. " if self.failures else ""
         name, error = next(iter(self.median_squared_error.items()))
         return (
-            f"After {self.rounds:,} rounds of the strategy {self.strategy}, the median squared error of {name} over "
-            f"{self.runs:,} devices is {error:.2g}, at a mean risk of {self.mean_risk:.2g} a round."
+            f"{failed}After {self.rounds:,} rounds of the strategy {self.strategy}, the median squared error of "
+            f"{name} over {self.runs:,} devices is {error:.2g}, at a mean risk of {self.mean_risk:.2g} a round."
         )
 
     @property
@@ -71,7 +75,7 @@ class ControlRuns(Result):
     def _panels(self) -> list[Panel]:
         from qec_insitu.feedback.figures import control_panels
 
-        return control_panels(self._curves, list(self.median_squared_error))
+        return control_panels(self._curves, self._family_of)
 
     def _fields(self) -> Mapping[str, Any]:
         return {
@@ -81,5 +85,6 @@ class ControlRuns(Result):
             "median_squared_error": self.median_squared_error,
             "mean_risk": self.mean_risk,
             "priors": self.priors,
+            "failures": self.failures,
             "curves": thinned(self._curves, _ROWS_IN_JSON),
         }

@@ -1,19 +1,31 @@
 """The closed loop: a strategy picks the controls, a device gives a syndrome, and the posterior takes it in."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qec_insitu import parallel
-from qec_insitu.errors import whole
-from qec_insitu.estimate.bayes.belief import Belief
-from qec_insitu.feedback.strategies import Strategy, as_strategy
-from qec_insitu.model.settings import Rotation, Settings
+from qec_insitu.errors import warn, whole
+from qec_insitu.estimate.bayes.belief import Belief, TrackedBelief, tracker_of
+from qec_insitu.estimate.bayes.self_test import checked
+from qec_insitu.feedback.risk_budget import RiskBudget
+from qec_insitu.feedback.spending import least_risk_spent
+from qec_insitu.feedback.strategies import STRATEGIES, Strategy, as_strategy
+from qec_insitu.model.physics import is_timed
+from qec_insitu.model.settings import Rotation, settings_of_rounds
 from qec_insitu.simulate.devices import Device
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FIRST_LOOK = 1024
+"""The spending is checked after so many rounds, whenever they have doubled, and at the end."""
+_OVERSPENT = 1.1
+"""The risk that is sure to have been spent may pass the budget by this factor, for the strategy's approximations."""
+_SETTINGS_FOR_MIX = 12
+"""The latest so many give the mix of errors: both sides of each of three axes, twice."""
 
 
 def steps(
@@ -25,13 +37,6 @@ def steps(
         syndrome = device.round(tau, omega_c)
         posterior.update(syndrome, tau=tau, omega_c=omega_c)
         yield tau, omega_c, syndrome
-
-
-def as_settings(taus: Sequence[float], rotations: Sequence[Rotation]) -> Settings:
-    """A setting for each round. Plain numbers are converted all at once, which is far quicker."""
-    if all(type(rotation) is float for rotation in rotations):
-        return Settings.from_columns({"tau": taus, "omega_c": rotations}, 1)
-    return Settings.join(list(map(Settings.one, taus, rotations)))
 
 
 def closed_loop(
@@ -46,6 +51,8 @@ def closed_loop(
 ) -> "pd.DataFrame":
     """Steers one device, real or simulated, and updates `posterior` as it goes.
 
+    It warns as soon as the syndromes show more risk than `risk` allows, and at the end if the posterior does not fit.
+
     Args:
         device: Anything with the method `round(tau, omega_c)` of a `Device`.
         posterior: The running estimate, such as a `Posterior`.
@@ -53,7 +60,8 @@ def closed_loop(
         rounds: How many to run.
         risk: For "budget": the chance of an uncorrectable error that a round may have. By default 0.0025.
         tau: For a named strategy: the round's length in the device's unit of time, or the longest if the strategy
-            varies it. By default 0.718, or at most 100.
+            varies it. By default 0.718, or at most 100, in a unit that suits the priors: 1/ω or 0.01/γ, whichever is
+            shorter.
         seed: Makes the strategy's random choices repeatable.
 
     Returns:
@@ -74,9 +82,49 @@ def closed_loop(
     """
     import pandas as pd
 
-    chosen = as_strategy(strategy, tau, risk)
+    rounds = whole("rounds", rounds)
     rng = np.random.default_rng(parallel.root_seed(seed))
-    loop = steps(device, posterior, chosen, whole("rounds", rounds), rng)
-    taus, rotations, syndromes = zip(*loop, strict=True)
-    controls = as_settings(taus, rotations).columns()
+    chosen = as_strategy(strategy, tau, risk)
+    if isinstance(strategy, str) and is_timed(posterior.channel):
+        chosen = as_strategy(strategy, tau, risk, _settle_time_unit(posterior, strategy, tau))
+
+    loop = steps(device, posterior, chosen, rounds, rng)
+    done: list[tuple[float, Rotation, str]] = []
+    is_within_budget = True
+    while len(done) < rounds:
+        done += itertools.islice(loop, max(len(done), _FIRST_LOOK))
+        if is_within_budget and isinstance(chosen, RiskBudget):
+            is_within_budget = _check_spending(posterior, done, chosen.risk)
+    if isinstance(posterior, TrackedBelief):
+        checked(tracker_of(posterior))
+
+    taus, rotations, syndromes = zip(*done, strict=True)
+    controls = settings_of_rounds(taus, rotations).columns()
     return pd.DataFrame({"syndrome": syndromes, **controls, "round": np.arange(len(taus))})
+
+
+def _settle_time_unit(posterior: Belief, strategy: str, tau: float | None) -> float:
+    """From the posterior's priors or its earlier rounds, or else from `tau`."""
+    tracker = tracker_of(posterior)
+    unit = tracker.time_unit
+    if unit is None and tau is not None:
+        unit = tau / STRATEGIES[strategy].default_tau
+    if unit is None:
+        warn("nothing says what unit time is in, so rounds of about 1 are assumed. State the priors, or give tau.")
+        unit = 1.0
+    tracker.settle(unit)
+    return unit
+
+
+def _check_spending(posterior: Belief, done: Sequence[tuple[float, Rotation, str]], budget: float) -> bool:
+    """Whether the rounds so far may have kept to the risk budget. Warns if not."""
+    taus, rotations, syndromes = zip(*done, strict=True)
+    latest = settings_of_rounds(taus[-_SETTINGS_FOR_MIX:], rotations[-_SETTINGS_FOR_MIX:])
+    spent = least_risk_spent(tracker_of(posterior), syndromes, latest)
+    if spent <= _OVERSPENT * budget:
+        return True
+    warn(
+        f"the loop overspends: the syndromes of its first {len(done):,} rounds show a risk of at least {spent:.2g} a "
+        f"round, and the budget is {budget:g}."
+    )
+    return False

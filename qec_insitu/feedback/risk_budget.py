@@ -10,9 +10,10 @@ from qec_insitu.errors import InputError
 from qec_insitu.estimate.bayes.belief import Belief, tracker_of
 from qec_insitu.estimate.bayes.tracker import Tracker
 from qec_insitu.feedback.detunings import Detuning, best_detunings
-from qec_insitu.model.channels import BitFlip
+from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code
 from qec_insitu.model.logicals import distance
+from qec_insitu.model.physics import is_like_bitflip
 from qec_insitu.model.settings import Rotation
 
 # A search costs as much as many rounds, and the posterior changes ever more slowly. So the next one comes when the
@@ -37,6 +38,8 @@ class RiskBudget:
         self.risk = risk
         self._longest = longest
         self._round = 0
+        self._channel: Channel | None = None
+        self._has_closed_form = False
         self._flip_chance = 0.0  # It depends on the code, which comes with the first round.
         self._detunings: list[Detuning] = []
         self._next_search = 0
@@ -44,7 +47,10 @@ class RiskBudget:
     def choose(self, posterior: Belief, rng: np.random.Generator) -> tuple[float, Rotation]:
         self._round += 1
         side = 1.0 if self._round % 2 else -1.0
-        if isinstance(posterior.channel, BitFlip):
+        if posterior.channel is not self._channel:  # Looked at once, since a round has no time for it.
+            self._channel = posterior.channel
+            self._has_closed_form = is_like_bitflip(posterior.channel)
+        if self._has_closed_form:
             return self._closed_form(tracker_of(posterior), side)
         if self._round > self._next_search:
             self._detunings = best_detunings(posterior, self.risk, self._longest, rng)

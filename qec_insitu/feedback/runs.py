@@ -3,9 +3,10 @@
 import numpy as np
 
 from qec_insitu import parallel
-from qec_insitu.errors import InputError, warn, whole
-from qec_insitu.estimate.optimize.channel_space import UNIT_ROUND, ChannelSpace
+from qec_insitu.errors import InputError, listing, warn, whole
+from qec_insitu.estimate.bayes.default_priors import unstated
 from qec_insitu.estimate.optimize.priors import Normal, Prior, Priors, Uniform
+from qec_insitu.estimate.optimize.time_unit import implied_unit, space_before_data, unit_of_values
 from qec_insitu.feedback.control_runs import ControlRuns
 from qec_insitu.feedback.curves import error_curves, survival_curves
 from qec_insitu.feedback.risk_budget import RiskBudget
@@ -14,11 +15,16 @@ from qec_insitu.feedback.strategies import Strategy, as_strategy
 from qec_insitu.model.channels import Channel, Term, as_channel, terms_of
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.physics import has_pairs, physics_of
+from qec_insitu.model.readout import has_readout
 
 _MOST_VALUES_KEPT = 3 * 10**7
 """240 MB. Every round is reported, unless the curves of all the runs would take more."""
 _OVERSPENT = 1.5
-"""A mean risk of this many times the risk budget is taken for more than the error of the strategy's approximations."""
+"""A mean risk of this many times the risk budget is more than the strategy's approximations and a few runs' luck."""
+_OTHER_UNIT = 100
+"""True values that are off the default priors' scale by this factor are taken to be in another unit of time."""
+_MISSED_SHARE = 0.05
+"""Where the likelihood has many modes, the particles now and then lose the true one. More misses are a failure."""
 
 
 def control(
@@ -51,12 +57,13 @@ def control(
         runs: How many devices.
         risk: For "budget": the chance of an uncorrectable error that a round may have. By default 0.0025.
         tau: For a named strategy: the round's length, or the longest if the strategy varies it. By default 0.718, or
-            at most 100.
+            at most 100, in a unit that suits the priors: 1/ω or 0.01/γ, whichever is shorter.
         code: A `Code`, or its name.
         channel: A `Channel`, or its name. The values that it sets are the devices' true ones, which the loop is not
             told. The rest are drawn from the priors for each device.
         priors: By parameter: a `Normal`, a `Uniform`, or its text. By default a rotation rate has "normal:1,0.1", any
-            other rate "normal:0.01,0.001", and a probability "uniform:0,0.1".
+            other rate "normal:0.01,0.001", and a probability "uniform:0,0.1". With a prior on a rotation rate, the
+            other defaults scale with it.
         per_qubit: Give each qubit its own parameters and counter-rotation.
         drift: The standard deviation by which each rotation rate walks in a round. The loop is told it.
         method: "smc" for our own particles, or "qinfer" for QInfer's.
@@ -69,8 +76,9 @@ def control(
         The squared errors and the chance of survival against the round, and the mean risk.
 
     Raises:
-        InputError: A name is unknown, `risk` or `tau` does not suit the strategy, a prior does not suit the channel, or
-            `per_qubit` is asked of QInfer or of a channel with pairs.
+        InputError: A name is unknown, `risk` or `tau` does not suit the strategy, a prior does not suit the channel,
+            `per_qubit` is asked of QInfer or of a channel with pairs, or the true values are in another unit of time
+            than the default priors.
 
     Examples:
         >>> result = control("budget", risk=0.01, rounds=200, runs=3, particles=200, seed=1)
@@ -80,9 +88,9 @@ def control(
     code = as_code(code)
     truth = as_channel(channel)
     _check_engines(method, device, per_qubit, truth)
-    all_priors = {name: _default_prior(term) for name, term in terms_of(truth).items()} | dict(priors or {})
     all_unset = type(truth)()
-    space = ChannelSpace(all_unset, code.qubits, UNIT_ROUND, all_priors, per_qubit)
+    all_priors = _with_defaults(priors or {}, truth, code, per_qubit)
+    space = space_before_data(all_unset, code.qubits, all_priors, per_qubit)
     space.check_estimable(drift)
     physics_of(truth, code.qubits)  # Refuses a list of the wrong length here, and not in a worker.
     rounds = whole("rounds", rounds)
@@ -94,7 +102,7 @@ def control(
         truth=truth,
         space=space,
         priors=all_priors,
-        strategy=as_strategy(strategy, tau, risk),
+        strategy=as_strategy(strategy, tau, risk, implied_unit(space) or 1.0),
         rounds=rounds,
         stride=rounds * values_per_round // _MOST_VALUES_KEPT + 1,
         drift=drift,
@@ -110,10 +118,13 @@ def control(
         **survival_curves(np.array([run.survival for run in results])),
     }
     mean_risk = float(np.mean([run.mean_risk for run in results]))
-    if isinstance(simulation.strategy, RiskBudget) and mean_risk > _OVERSPENT * simulation.strategy.risk:
-        warn(f"the mean risk of {mean_risk:.2g} is beyond the budget. Are the true values within the priors?")
+    failures = _failures(simulation.strategy, results, mean_risk)
+    for failure in failures:
+        warn(f"{failure}. Are the true values within the priors?")
     return ControlRuns(
         curves,
+        dict(zip(space.names, space.families, strict=True)),
+        failures=failures,
         strategy=strategy if isinstance(strategy, str) else type(strategy).__name__,
         runs=runs,
         rounds=rounds,
@@ -128,19 +139,41 @@ def _check_engines(method: str, device: str, per_qubit: bool, channel: Channel) 
         raise InputError(
             f"the method is smc or qinfer, and the device {' or '.join(DEVICES)}; not {method} and {device}."
         )
-    if per_qubit and has_pairs(channel):
-        raise InputError(f"controls per qubit need a channel of single-qubit errors, and {channel.name} has pairs.")
+    if per_qubit and (has_pairs(channel) or has_readout(channel)):
+        raise InputError(f"controls per qubit need a channel of single-qubit errors, and {channel.name} has others.")
     if per_qubit and method == "qinfer":
         raise InputError("controls per qubit need the method smc: QInfer keeps one cloud for all parameters.")
 
 
-def _default_prior(term: Term) -> Prior:
-    """The paper's."""
+def _with_defaults(priors: Priors, truth: Channel, code: Code, per_qubit: bool) -> Priors:
+    """The paper's priors for the rest, in the unit of time of those that are stated. The truth must not set them."""
+    stated = space_before_data(type(truth)(), code.qubits, priors, per_qubit)
+    unit = implied_unit(stated) or 1.0
+    true_unit = unit_of_values(truth)
+    if (needed := unstated(stated)) and true_unit is not None and true_unit < unit / _OTHER_UNIT:
+        raise InputError(
+            f"the true values suit rounds of about {true_unit:.1g}, and the default priors rounds of about {unit:.1g}. "
+            f"State the priors of {listing(needed)} in your unit of time."
+        )
+    return {name: _default_prior(term, unit) for name, term in terms_of(truth).items()} | dict(priors)
+
+
+def _default_prior(term: Term, unit: float) -> Prior:
     if term.is_rotation:
-        return Normal(1, 0.1)
+        return Normal(1 / unit, 0.1 / unit)
     if term.is_probability:
         return Uniform(0, 0.1)
-    return Normal(0.01, 0.001)
+    return Normal(0.01 / unit, 0.001 / unit)
+
+
+def _failures(strategy: Strategy, results: list[Run], mean_risk: float) -> tuple[str, ...]:
+    failures = []
+    if isinstance(strategy, RiskBudget) and mean_risk > _OVERSPENT * strategy.risk:
+        failures.append(f"the mean risk of {mean_risk:.2g} is beyond the budget of {strategy.risk:g}")
+    missed = sum(run.missed for run in results)
+    if missed > _MISSED_SHARE * len(results):
+        failures.append(f"in {missed:,} of {len(results):,} runs the posterior ended sure of wrong values")
+    return tuple(failures)
 
 
 def _run_all(simulation: Simulation, runs: int, root_seed: int, workers: parallel.Workers) -> list[Run]:

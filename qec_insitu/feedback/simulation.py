@@ -16,18 +16,21 @@ from qec_insitu.estimate.bayes.posterior import Posterior
 from qec_insitu.estimate.bayes.qubit_tracker import QubitTracker
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.priors import Priors
-from qec_insitu.feedback.loop import as_settings, steps
+from qec_insitu.feedback.loop import steps
 from qec_insitu.feedback.strategies import Strategy
 from qec_insitu.model.channels import TURNS, Channel, terms_of, with_values
 from qec_insitu.model.codes import Code
 from qec_insitu.model.risk import risk
-from qec_insitu.model.settings import Rotation, Settings
+from qec_insitu.model.settings import Rotation, Settings, settings_of_rounds
 from qec_insitu.simulate.devices import CircuitDevice, LikelihoodDevice, true_physics
 
 DEVICES = {"likelihood": LikelihoodDevice, "circuit": CircuitDevice}
 
 _ROUNDS_PER_PIECE = 4096
 """Rounds are scored together, which is quick, and in pieces, which bounds the memory."""
+
+_MISSED_SIGMAS = 6
+"""A sound posterior is all but never so many of its standard deviations from the truth."""
 
 # A run's independent streams of random numbers.
 _DEVICE_STREAM = 0
@@ -40,6 +43,8 @@ class Run(NamedTuple):
     survival: Array
     """[reported round]: the chance of no uncorrectable error so far."""
     mean_risk: float
+    missed: bool
+    """Whether the posterior ended sure of values that are wrong."""
 
 
 class _Piece(NamedTuple):
@@ -97,7 +102,10 @@ class Simulation:
                 errors = piece.means - self.space.points(piece.physics)
                 squared_errors.append(errors[is_reported[start:stop]] ** 2)
         risks = np.concatenate(risks_by_piece)
-        return Run(np.concatenate(squared_errors), np.cumprod(1 - risks)[is_reported], float(risks.mean()))
+        missed = (abs(errors[-1]) > _MISSED_SIGMAS * tracker_of(posterior).moments().sd).any()
+        return Run(
+            np.concatenate(squared_errors), np.cumprod(1 - risks)[is_reported], float(risks.mean()), bool(missed)
+        )
 
     def _drawn_channel(self, rng: np.random.Generator) -> Channel:
         (physics,) = self.space.physics(self.space.draw(1, rng))
@@ -139,7 +147,7 @@ class Simulation:
                 physics.append(true_physics(device))
         if self.drift:
             physics.pop()  # The device drifts after a round, so the last state belongs to the next piece.
-        return _Piece(as_settings(taus, rotations), np.array(means), np.array(physics))
+        return _Piece(settings_of_rounds(taus, rotations), np.array(means), np.array(physics))
 
     def _risks(self, piece: _Piece, first_physics: Array) -> Array:
         """[round]. A rotation that has walked away is the first one with its control moved back."""

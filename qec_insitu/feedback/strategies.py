@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -52,18 +52,24 @@ class PaperStrategy:
         return tau, mean - sd
 
 
-STRATEGIES: dict[str, Callable[[float | None, float | None], Strategy]] = {
-    "none": lambda tau, risk: PaperStrategy(tau or PAPER_TAU, random=False, cancel=False),
-    "unitary": lambda tau, risk: PaperStrategy(tau or PAPER_TAU, random=False, cancel=True),
-    "tau": lambda tau, risk: PaperStrategy(tau or PAPER_LONGEST_TAU, random=True, cancel=False),
-    "unitary_tau": lambda tau, risk: PaperStrategy(tau or PAPER_LONGEST_TAU, random=True, cancel=True),
-    "budget": lambda tau, risk: RiskBudget(_DEFAULT_RISK if risk is None else risk, tau or PAPER_LONGEST_TAU),
+class _Named(NamedTuple):
+    default_tau: float
+    """In the paper's unit of time."""
+    make: Callable[[float, float], Strategy]
+    """From tau and the risk."""
+
+
+STRATEGIES = {
+    "none": _Named(PAPER_TAU, lambda tau, risk: PaperStrategy(tau, random=False, cancel=False)),
+    "unitary": _Named(PAPER_TAU, lambda tau, risk: PaperStrategy(tau, random=False, cancel=True)),
+    "tau": _Named(PAPER_LONGEST_TAU, lambda tau, risk: PaperStrategy(tau, random=True, cancel=False)),
+    "unitary_tau": _Named(PAPER_LONGEST_TAU, lambda tau, risk: PaperStrategy(tau, random=True, cancel=True)),
+    "budget": _Named(PAPER_LONGEST_TAU, lambda tau, risk: RiskBudget(risk, tau)),
 }
-"""By name, what makes a strategy from the user's tau and risk. Either may be None."""
 
 
-def as_strategy(strategy: Strategy | str, tau: float | None, risk: float | None) -> Strategy:
-    """`tau` is the round's length, or for a strategy that varies it, the longest."""
+def as_strategy(strategy: Strategy | str, tau: float | None, risk: float | None, time_unit: float = 1.0) -> Strategy:
+    """`tau` is the round's length, or for a strategy that varies it, the longest. Its default is in `time_unit`."""
     if risk is not None and strategy != "budget":
         raise InputError("only the strategy budget keeps to a risk.")
     if tau is not None and not (0 < tau < np.inf and isinstance(strategy, str)):
@@ -72,4 +78,5 @@ def as_strategy(strategy: Strategy | str, tau: float | None, risk: float | None)
         return strategy
     if strategy not in STRATEGIES:
         raise InputError(f"{strategy!r} is no strategy. Choose from {', '.join(STRATEGIES)}.")
-    return STRATEGIES[strategy](None if tau is None else float(tau), risk)
+    named = STRATEGIES[strategy]
+    return named.make(float(tau or named.default_tau * time_unit), _DEFAULT_RISK if risk is None else risk)

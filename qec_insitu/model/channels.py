@@ -37,6 +37,7 @@ class Term(IntEnum):
         TURN_X: The rate of rotation about x, in radians per unit of time. TURN_Y and TURN_Z are alike.
         PAIR_FLIP: The probability of XX on each neighbouring pair in a round.
         PAIR_RATE: The rate of those, per unit of time.
+        READOUT: The probability that a bit of the syndrome is misread. The argument `readout` adds it to any channel.
     """
 
     FLIP_X = 0
@@ -50,6 +51,7 @@ class Term(IntEnum):
     TURN_Z = 8
     PAIR_FLIP = 9
     PAIR_RATE = 10
+    READOUT = 11
 
     @property
     def is_rotation(self) -> bool:
@@ -59,12 +61,17 @@ class Term(IntEnum):
     @property
     def is_probability(self) -> bool:
         """Whether it is a probability for each round, and so does not depend on the round's length."""
-        return self in (Term.FLIP_X, Term.FLIP_Y, Term.FLIP_Z, Term.PAIR_FLIP)
+        return self in (Term.FLIP_X, Term.FLIP_Y, Term.FLIP_Z, Term.PAIR_FLIP, Term.READOUT)
 
     @property
     def is_pair(self) -> bool:
         """Whether it belongs to neighbouring pairs of qubits."""
         return self in (Term.PAIR_FLIP, Term.PAIR_RATE)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it has one value for the whole code, and not one for each qubit."""
+        return self.is_pair or self is Term.READOUT
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -114,6 +121,8 @@ class Channel:
 
     def __post_init__(self) -> None:
         terms = terms_of(self)
+        if len(set(terms.values())) < len(terms):
+            raise InputError(f"two parameters of {type(self).__name__} stand for the same term. Keep one.")
         for name, value in self.values.items():
             object.__setattr__(self, name, _checked(name, terms[name], value))
         _check_lengths(self)
@@ -177,8 +186,9 @@ def _checked(name: str, term: Term, value: Any) -> float | tuple[float, ...]:
         raise InputError(f"{name} must be {_range_in_words(term)}, not {value!r}.")
     if numbers.size == 1:
         return float(numbers[0])
-    if term.is_pair:
-        raise InputError(f"{name} belongs to pairs of qubits, and takes one value for them all.")
+    if term.is_shared:
+        owners = "pairs of qubits" if term.is_pair else "the syndrome's bits"
+        raise InputError(f"{name} belongs to {owners}, and takes one value for them all.")
     return tuple(numbers.tolist())
 
 

@@ -205,7 +205,15 @@ class Rectangle(NamedTuple):
 def rectangle_of(code: Code) -> Rectangle | None:
     """A surface code's two distances, or None for any other code."""
     match = re.fullmatch(r"surface:(?P<dx>\d+)x(?P<dz>\d+)", code.name)
-    return Rectangle(int(match["dx"]), int(match["dz"])) if match else None
+    if not match:
+        return None
+    # Any code may be given that name, so the stabilizers have the last word.
+    sides = Rectangle(int(match["dx"]), int(match["dz"]))
+    if min(sides) < 2 or sides.dx * sides.dz != code.qubits:
+        return None
+    return (
+        sides if code.stabilizers == tuple(_plaquette_word(each, code.qubits) for each in plaquettes(*sides)) else None
+    )
 
 
 @lru_cache(maxsize=_CODES_KEPT)

@@ -10,11 +10,12 @@ import numpy as np
 from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.errors import warn
-from qec_insitu.model.channels import TURNS, Channel
+from qec_insitu.model.channels import TURNS, Channel, Term
 from qec_insitu.model.codes import ERRORS, Code, pauli_numbers, syndrome_numbers
 from qec_insitu.model.coherence import Coherences, check_exact_size
 from qec_insitu.model.physics import has_pairs, rotation_axes
 from qec_insitu.model.qubit import bloch_matrices, pair_errors, pauli_errors
+from qec_insitu.model.readout import has_readout, misread
 from qec_insitu.model.settings import Settings
 from qec_insitu.model.trellis import Trellis
 
@@ -29,9 +30,9 @@ DETECTABLE = 9.0
 
 _coherences = lru_cache(maxsize=16)(Coherences)
 
-# A pair's outcomes are laid out like a qubit's, with XX in the place of X.
-_PAIR_UNTOUCHED = np.array([1.0, 0, 0, 0])
-_PAIR_FLIPPED = np.array([0, 1.0, 0, 0])
+# The outcomes of a pair or a readout are laid out like a qubit's, with its one error in the place of X.
+_UNTOUCHED = np.array([1.0, 0, 0, 0])
+_FLIPPED = np.array([0, 1.0, 0, 0])
 
 
 class Window(NamedTuple):
@@ -59,7 +60,7 @@ class Likelihood:
         self.code = code
         self.channel = channel
         self.exact = exact and bool(rotation_axes(channel))
-        self.trellis = Trellis(code, has_pairs(channel))
+        self.trellis = Trellis(code, has_pairs(channel), has_readout(channel))
 
     @property
     def tabulated(self) -> bool:
@@ -79,11 +80,14 @@ class Likelihood:
     def errors(self, physics: Array, settings: Settings) -> Array:
         """[model, setting, column, outcome], as the trellis takes them."""
         errors = pauli_errors(physics, settings)
-        if not has_pairs(self.channel):
+        if not self.trellis.shared_columns:
             return errors
-        pair = pair_errors(physics, settings)[..., None, None]
-        pair_column = _PAIR_UNTOUCHED + pair * (_PAIR_FLIPPED - _PAIR_UNTOUCHED)
-        return np.concatenate([errors, pair_column], axis=2)
+        chances = np.empty((*errors.shape[:2], self.trellis.shared_columns, 1))
+        if has_pairs(self.channel):
+            chances[:, :, 0, 0] = pair_errors(physics, settings)
+        if has_readout(self.channel):
+            chances[:, :, -1, 0] = physics[:, :1, Term.READOUT]
+        return np.concatenate([errors, _UNTOUCHED + chances * (_FLIPPED - _UNTOUCHED)], axis=2)
 
     def table(self, physics: Array, settings: Settings) -> Array:
         """[model, setting, syndrome]: the probability of every syndrome."""
@@ -99,7 +103,8 @@ class Likelihood:
 
     def twirl_error(self, physics: Array, settings: Settings) -> Array:
         """[model, setting, syndrome]: exact less twirled probability."""
-        return _coherences(self.code).correction(bloch_matrices(physics, settings))
+        error = _coherences(self.code).correction(bloch_matrices(physics, settings))
+        return misread(error, physics[:, 0, Term.READOUT]) if has_readout(self.channel) else error
 
     @cached_property
     def twirl_is_checkable(self) -> bool:

@@ -38,3 +38,8 @@ def has_pairs(channel: Channel) -> bool:
 def has_only_flips(channel: Channel) -> bool:
     """Whether the channel is independent X errors and nothing else."""
     return set(terms_of(channel).values()) <= {Term.FLIP_X, Term.RATE_X, Term.TURN_X}
+
+
+def is_like_bitflip(channel: Channel) -> bool:
+    """Whether it is a rotation about x and a rate of X flips, by whatever names."""
+    return set(terms_of(channel).values()) == {Term.TURN_X, Term.RATE_X}

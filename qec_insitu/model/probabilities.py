@@ -6,10 +6,11 @@ from typing import Any
 
 from qec_insitu.errors import warn
 from qec_insitu.files.columns import Columns
-from qec_insitu.model.channels import Channel, as_channel
+from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code, all_syndromes, as_code, syndrome_texts
 from qec_insitu.model.likelihood import DETECTABLE, Likelihood
 from qec_insitu.model.physics import physics_of
+from qec_insitu.model.readout import with_readout
 from qec_insitu.model.risk import risk
 from qec_insitu.model.settings import Rotation, Settings
 from qec_insitu.report.result import Result
@@ -56,7 +57,13 @@ class Probabilities(Result):
 
 
 def probs(
-    code: Code | str, channel: Channel | str, *, tau: float | None = None, omega_c: Rotation = 0.0, exact: bool = False
+    code: Code | str,
+    channel: Channel | str,
+    *,
+    tau: float | None = None,
+    omega_c: Rotation = 0.0,
+    exact: bool = False,
+    readout: float = 0.0,
 ) -> Probabilities:
     """Works out the likelihood of one round, and its risk.
 
@@ -67,6 +74,7 @@ def probs(
         omega_c: The counter-rotation, in radians per unit of time: a number or a list by qubit, about x; or rows of
             (x, y, z), one for all qubits or one for each.
         exact: Whether to keep the channel's coherences, instead of its Pauli twirl. The risk is always the twirl's.
+        readout: The probability that each bit of the syndrome is misread. The risk counts only the qubits' errors.
 
     Returns:
         The probability of each syndrome, and the risk.
@@ -81,7 +89,7 @@ def probs(
         0.65164947
     """
     code = as_code(code)
-    channel = as_channel(channel)
+    channel = with_readout(channel, readout)
     likelihood = Likelihood(code, channel, exact)
     physics = physics_of(channel, code.qubits)
     setting = Settings.one(tau, omega_c).acting_on(channel, code.qubits)

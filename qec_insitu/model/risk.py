@@ -10,9 +10,12 @@ from qec_insitu.model.settings import Settings
 
 
 def risk(code: Code, physics: Array, settings: Settings) -> Array:
-    """[model, setting], from physics[model, qubit, Term]. The distance is over the Paulis that can occur."""
-    errors = pauli_errors(physics, settings)
-    pair = pair_errors(physics, settings)
+    """[model, setting], from physics[model, qubit, Term]."""
+    return risk_of_errors(code, pauli_errors(physics, settings), pair_errors(physics, settings))
+
+
+def risk_of_errors(code: Code, errors: Array, pair: Array) -> Array:
+    """From errors[..., qubit, Pauli] and pair[...]. The distance is over the Paulis that can occur."""
     possible = tuple(pauli for pauli in ERRORS if errors[..., pauli].any() or (pauli == PAULI_X and pair.any()))
     return excess(errors, pair, code.qubits, correctable=(distance(code, possible) - 1) // 2)
 

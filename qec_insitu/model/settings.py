@@ -121,6 +121,13 @@ class Settings:
         return len(self.tau)
 
 
+def settings_of_rounds(taus: Sequence[float | None], rotations: Sequence[Rotation]) -> Settings:
+    """A setting for each round. Plain numbers are converted all at once, which is far quicker."""
+    if all(isinstance(rotation, float) for rotation in rotations):
+        return Settings.from_columns({"tau": taus, "omega_c": rotations}, 1)
+    return Settings.join(list(map(Settings.one, taus, rotations)))
+
+
 def _floats(name: str, values: Any) -> Array:
     try:
         return np.array(values, float)

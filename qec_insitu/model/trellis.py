@@ -13,12 +13,11 @@ import numpy as np
 from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import LANES, inlined, kernel
+from qec_insitu.model.channels import Term
 from qec_insitu.model.codes import PAULI_I, PAULI_X, PAULI_Y, PAULI_Z, PAULIS, Code, error_syndromes, syndrome_numbers
 
 _OUTCOMES = len(PAULIS)
-"""Of one source. A pair's XX stands in the place of X."""
-_PAIR = -1
-"""In place of a qubit, for a source that is a pair."""
+"""Of one source. A pair's XX, and a misreading, stand in the place of X."""
 _NONE = -1
 """In place of a stabilizer, whose own numbers start at 0."""
 _NEAR_UNDERFLOW = 1e-100
@@ -35,25 +34,44 @@ class _Schedule(NamedTuple):
 
 
 class Trellis:
-    """A code's sources of error: each qubit, and if `paired` each neighbouring pair.
+    """A code's sources of error: each qubit, if `paired` each neighbouring pair, and if `misread` each syndrome bit.
 
-    Probabilities come as errors[..., column, outcome]. The columns are the qubits, or one for them all, and then one
-    for the pairs.
+    Probabilities come as errors[..., column, outcome]. The columns are the qubits, or one for them all, and then the
+    shared ones: one for the pairs, and one for the misreadings.
+
+    Attributes:
+        shared_columns: How many of those there are.
     """
 
-    def __init__(self, code: Code, paired: bool) -> None:
+    def __init__(self, code: Code, paired: bool, misread: bool = False) -> None:
         self._code = code
-        self._paired = paired
-        self._qubit = np.arange(code.qubits)
-        """[source]."""
+        self.shared_columns = paired + misread
+        self._owner = np.arange(code.qubits)
+        """[source]: its qubit, or its shared column, counted back from the end."""
         self._effects = error_syndromes(code)
         """[source, outcome, stabilizer]: whether it flips that stabilizer."""
         if paired:  # Each pair stands between its qubits, so that its stabilizers stay open no longer than they must.
-            pairs = np.zeros_like(self._effects[1:])
-            pairs[:, PAULI_X] = self._effects[1:, PAULI_X] ^ self._effects[:-1, PAULI_X]
-            between = np.arange(1, code.qubits)
-            self._effects = np.insert(self._effects, between, pairs, axis=0)
-            self._qubit = np.insert(self._qubit, between, _PAIR)
+            flips = self._effects[:, PAULI_X]
+            self._insert(flips[1:] ^ flips[:-1], before=np.arange(1, code.qubits), column=-self.shared_columns)
+        if misread:  # For the same reason, each stands beside its stabilizer's first source.
+            first_source = self._effects.any(axis=1).argmax(axis=0)
+            self._insert(np.eye(len(code.stabilizers), dtype=bool), before=first_source + 1, column=-1)
+
+    def _insert(self, flipped: Array, before: Array, column: int) -> None:
+        """Adds sources with one kind of error, which flips flipped[source, stabilizer]."""
+        effects = np.zeros((len(flipped), *self._effects.shape[1:]), self._effects.dtype)
+        effects[:, PAULI_X] = flipped
+        self._effects = np.insert(self._effects, before, effects, axis=0)
+        self._owner = np.insert(self._owner, before, column)
+
+    def shared_column(self, term: Term) -> int:
+        """The column that a term of pairs or of the readout moves, counted back from the end."""
+        return -1 if term is Term.READOUT else -self.shared_columns
+
+    def firing_chances(self, errors: Array) -> Array:
+        """[stabilizer]: the chance that its bit is 1, from errors[column, outcome]."""
+        by_source = np.einsum("so,sob->sb", errors[self._columns(errors)], self._effects)
+        return np.asarray((1 - np.prod(1 - 2 * by_source, axis=0)) / 2)
 
     def table(self, errors: Array) -> Array:
         """[..., syndrome]: the probability of every syndrome."""
@@ -107,8 +125,8 @@ class Trellis:
 
     def _columns(self, errors: Array) -> Array:
         """[source]: its column of `errors`."""
-        qubit_columns = errors.shape[-2] - 1 if self._paired else errors.shape[-2]
-        return np.where(self._qubit == _PAIR, qubit_columns, self._qubit % qubit_columns)
+        columns = errors.shape[-2]
+        return np.where(self._owner < 0, columns + self._owner, self._owner % (columns - self.shared_columns))
 
     @cached_property
     def _syndrome_masks(self) -> Array:

@@ -10,6 +10,7 @@ from qec_insitu.errors import InputError
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.design import Design, choose_settings
 from qec_insitu.estimate.optimize.objective import TINY
+from qec_insitu.estimate.optimize.time_unit import unit_of_values
 from qec_insitu.files.columns import to_rows
 from qec_insitu.model.channels import RATES, TURNS, Channel, Term, as_channel
 from qec_insitu.model.codes import Code, as_code
@@ -45,7 +46,7 @@ def plan(code: Code | str, channel: Channel | str, *, risk: float = 0.05, tau: f
             its omega in radians per that unit.
         risk: The chance of an uncorrectable error that a round may have.
         tau: The round length, in that unit, at which to size codes and near which to choose settings. By default the
-            longest that keeps the risk, or 1 if there is no such limit.
+            longest that keeps the risk, or if there is no such limit 1/ω or 0.01/γ, whichever is shorter.
 
     Returns:
         The longest round, the shortest repetition code, and settings that identify the channel.
@@ -70,7 +71,7 @@ def plan(code: Code | str, channel: Channel | str, *, risk: float = 0.05, tau: f
     longest = longest_round(code, physics, risk)
     longest_cancelled = longest_round(code, cancelled, risk)
     if tau is None:
-        tau = longest if 0 < longest < math.inf else 1.0
+        tau = longest if 0 < longest < math.inf else unit_of_values(channel) or 1.0
 
     design = _identifying_settings(code, channel, physics, tau)
     flips = bit_flips(physics, tau)

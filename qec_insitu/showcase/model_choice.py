@@ -8,11 +8,12 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.records.counts import Counts
 from qec_insitu.estimate.fitting.evidence import Model, evidence_curve
-from qec_insitu.estimate.optimize.channel_space import UNIT_ROUND, ChannelSpace
 from qec_insitu.estimate.optimize.priors import Uniform
+from qec_insitu.estimate.optimize.time_unit import space_before_data
 from qec_insitu.model.channels import Channel, Flips, PairFlips
 from qec_insitu.model.codes import all_syndromes
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.settings import Settings
 from qec_insitu.showcase.paper_tables import THREE_QUBITS
 
 _RIVALS = (Flips(), PairFlips())
@@ -45,13 +46,13 @@ def true_model_probability(truth: int, seed: int) -> Array:
 
 def _model(channel: Channel) -> Model:
     priors = dict.fromkeys(channel.parameters, _PRIOR)
-    return Model(Likelihood(THREE_QUBITS, channel), ChannelSpace(channel, THREE_QUBITS.qubits, UNIT_ROUND, priors))
+    return Model(Likelihood(THREE_QUBITS, channel), space_before_data(channel, THREE_QUBITS.qubits, priors))
 
 
 def _rounds_of_a_device(model: Model, rng: np.random.Generator) -> list[Counts]:
     """The counts from each checkpoint to the next, for values drawn from the prior."""
     physics = model.space.physics(model.space.draw(1, rng))
-    chances = model.likelihood.table(physics, UNIT_ROUND)[0, 0]
+    chances = model.likelihood.table(physics, Settings.one(1.0))[0, 0]
     by_window = rng.multinomial(np.diff(_CHECKPOINTS, prepend=0), chances / chances.sum())
     syndromes = all_syndromes(len(THREE_QUBITS.stabilizers))
-    return [Counts.of(UNIT_ROUND, np.zeros(len(syndromes), int), syndromes, count) for count in by_window]
+    return [Counts.of(Settings.one(1.0), np.zeros(len(syndromes), int), syndromes, count) for count in by_window]

@@ -56,8 +56,8 @@ def strategies(curves_by_strategy: Mapping[str, pd.DataFrame]) -> Figure:
         curves = {name: frame[name].to_numpy() for name in frame}
         left, middle, right = rows[index // _STRATEGIES_PER_ROW]
         survival(curves, left, index, label)
-        squared_error(curves, ["omega"], middle, index, label)
-        squared_error(curves, ["gamma"], right, index, label)
+        squared_error(curves, "omega", ["omega"], middle, index, label)
+        squared_error(curves, "gamma", ["gamma"], right, index, label)
     for (left, middle, _), title in zip(rows, _STRATEGY_TITLES, strict=True):
         left.set_title(title)
         middle.legend(loc="lower left")

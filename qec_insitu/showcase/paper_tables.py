@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from qec_insitu.arrays import Array
-from qec_insitu.estimate.optimize.channel_space import UNIT_ROUND, ChannelSpace
 from qec_insitu.estimate.optimize.priors import Normal
+from qec_insitu.estimate.optimize.time_unit import space_before_data
 from qec_insitu.feedback.strategies import PAPER_TAU
 from qec_insitu.model.channels import BitFlip
 from qec_insitu.model.codes import Code
@@ -29,7 +29,7 @@ _PARTIAL_CONTROL = 0.75
 """The counter-rotation in the figure of contours."""
 _QUADRATURE_NODES = 21
 _PAULI_X = 1
-_SPACE = ChannelSpace(BitFlip(), THREE_QUBITS.qubits, UNIT_ROUND)
+_SPACE = space_before_data(BitFlip(), THREE_QUBITS.qubits)
 
 
 def risks() -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Explicit circuits for a code: ancillas, gates and detectors. Data qubits come first, then an ancilla a stabilizer."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import stim
@@ -10,11 +11,13 @@ from qec_insitu.dem.standard_noise import with_standard_noise
 from qec_insitu.dem.stim_files import read_circuit
 from qec_insitu.errors import InputError, whole
 from qec_insitu.model import surface
-from qec_insitu.model.channels import Channel, as_channel
+from qec_insitu.model.channels import Channel, Term
 from qec_insitu.model.codes import PAULIS, Code, as_code, rectangle_of
 from qec_insitu.model.logicals import logical_supports
+from qec_insitu.model.physics import physics_of
+from qec_insitu.model.readout import with_readout
 from qec_insitu.model.settings import Rotation, Settings
-from qec_insitu.simulate.noise import with_channel
+from qec_insitu.simulate.noise import with_channel, with_physics
 from qec_insitu.simulate.schedule import Coupling, schedule, support
 
 
@@ -32,6 +35,7 @@ def circuit(
     rounds: int | None = None,
     noise: float = 0.0,
     basis: str = "z",
+    readout: float = 0.0,
 ) -> stim.Circuit:
     """Builds the Stim circuit of one round of a code, or of a memory.
 
@@ -44,21 +48,32 @@ def circuit(
         rounds: The rounds of a memory. By default the circuit is one perfect round, whose detectors are the syndrome.
         noise: The probability of an error at each of a memory's gates, measurements and resets.
         basis: "z" or "x": the basis in which a memory keeps the logical qubit.
+        readout: The probability that each bit of one round's syndrome is misread. A memory has `noise` instead.
 
     Returns:
         The circuit, with I[idle] marking where the channel acts.
 
     Raises:
-        InputError: `tau` is needed and missing, `noise` or `basis` is given without `rounds`, or a memory's code has
-            a stabilizer that is not all X or all Z, or none in its basis.
+        InputError: `tau` is needed and missing, `noise` or `basis` is given without `rounds` or `readout` with it, or a
+            memory's code has a stabilizer that is not all X or all Z, or none in its basis.
 
     Examples:
         >>> from qec_insitu import Flips
         >>> circuit("repetition:3", Flips(p=0.1)).num_detectors
         2
     """
-    marked = marked_circuit(as_code(code), rounds, noise, basis)
-    return with_channel(marked, as_channel(channel), Settings.one(tau, omega_c))
+    code = as_code(code)
+    channel = with_readout(channel, readout)
+    marked = marked_circuit(code, rounds, noise, basis)
+    setting = Settings.one(tau, omega_c)
+    return with_channel(marked, channel, setting) if rounds is not None else noisy_round(code, channel, setting)
+
+
+def noisy_round(code: Code, channel: Channel, setting: Settings) -> stim.Circuit:
+    """The circuit behind a record: one round under the channel, with its readout error."""
+    physics = physics_of(channel, code.qubits)
+    marked = round_circuit(code, readout=physics.item(0, Term.READOUT))
+    return with_physics(marked, physics, setting.acting_on(channel, code.qubits))
 
 
 def marked_circuit(code: Code, rounds: int | None, noise: float, basis: str) -> stim.Circuit:
@@ -70,14 +85,15 @@ def marked_circuit(code: Code, rounds: int | None, noise: float, basis: str) -> 
     return round_circuit(code)
 
 
-def round_circuit(code: Code) -> stim.Circuit:
-    """One round, with a detector for each stabilizer."""
+@lru_cache(maxsize=1)
+def round_circuit(code: Code, readout: float = 0.0) -> stim.Circuit:
+    """One round, with a detector for each stabilizer. Callers share it, and must not change it."""
     everyone = range(len(code.stabilizers))
     # |0...0⟩ satisfies the stabilizers made of Z. The others are measured first, for a reference.
     unsettled = [stabilizer for stabilizer in everyone if not _is_made_of("Z", code, stabilizer)]
     out = _extraction(code, unsettled)
     add(out, "I", range(code.qubits), tag="idle")
-    out += _extraction(code, everyone, reset=False)
+    out += _extraction(code, everyone, reset=False, readout=readout)
 
     outcome = _lookbacks(everyone)
     reference = _lookbacks(unsettled, since=len(everyone))
@@ -155,7 +171,7 @@ class _Memory:
         add(out, "DETECTOR", records, *self._positions[self._code.qubits + stabilizer], 0)
 
 
-def _extraction(code: Code, stabilizers: Sequence[int], *, reset: bool = True) -> stim.Circuit:
+def _extraction(code: Code, stabilizers: Sequence[int], *, reset: bool = True, readout: float = 0.0) -> stim.Circuit:
     """Measures stabilizers. One made of Z is copied to its ancilla; any other is controlled by an ancilla in |+⟩."""
     out = stim.Circuit()
     if not stabilizers:
@@ -171,7 +187,7 @@ def _extraction(code: Code, stabilizers: Sequence[int], *, reset: bool = True) -
             add(out, gate.name, gate.targets)
         if layer:
             out.append("TICK")
-    add(out, "MR" if reset else "M", _ancillas(code, stabilizers))
+    add(out, "MR" if reset else "M", _ancillas(code, stabilizers), *([readout] if readout else []))
     return out
 
 

@@ -1,5 +1,6 @@
 """Devices for the closed loop: the protocol that a lab implements, and two simulated ones."""
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -90,7 +91,7 @@ class LikelihoodDevice:
         Raises:
             InputError: `tau` is negative, or `omega_c` does not fit the code's qubits.
         """
-        if self._has_shortcut and isinstance(omega_c, float) and isinstance(tau, float) and tau >= 0:
+        if self._has_shortcut and isinstance(omega_c, float) and _are_valid(tau, omega_c):
             term = self._physics.item
             chance = flip_chance(term(Term.FLIP_X), term(Term.RATE_X) * tau, (term(Term.TURN_X) - omega_c) * tau)
             syndrome = self._draw_flips(chance)
@@ -137,17 +138,21 @@ class CircuitDevice(LikelihoodDevice):
     ) -> None:
         super().__init__(code, channel, drift=drift, seed=seed)
         self._has_shortcut = False
-        self._circuit = round_circuit(self._code)
+        self._circuit = round_circuit(self._code, readout=self._physics.item(0, Term.READOUT))
         self._simulator = stim.FlipSimulator(batch_size=1, seed=int(self._rng.integers(_STIM_SEEDS)))
 
     def _draw_errors(self, errors: Array) -> str:
-        pair = 0.0
-        if has_pairs(self._channel):  # The last column is theirs.
-            pair = errors[-1, PAULI_X]
-            errors = errors[:-1]
+        trellis = self._likelihood.trellis
+        pair = errors[trellis.shared_column(Term.PAIR_FLIP), PAULI_X] if has_pairs(self._channel) else 0.0
+        errors = errors[: len(errors) - trellis.shared_columns]
         self._simulator.clear()
         self._simulator.do(with_errors(self._circuit, range(self._code.qubits), errors, pair))
         return syndrome_texts(self._simulator.get_detector_flips().T)[0]
+
+
+def _are_valid(tau: float, omega_c: float) -> bool:
+    """If not, the general path says why."""
+    return isinstance(tau, float) and 0 <= tau < math.inf and math.isfinite(omega_c)
 
 
 def true_physics(device: LikelihoodDevice) -> Array:

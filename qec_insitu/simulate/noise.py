@@ -7,10 +7,12 @@ import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem.instructions import add, is_mark, marked_qubits, qubits_of, rewritten
+from qec_insitu.errors import InputError
 from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import PAULI_X
 from qec_insitu.model.physics import physics_of
 from qec_insitu.model.qubit import pair_errors, pauli_errors
+from qec_insitu.model.readout import has_readout
 from qec_insitu.model.settings import Settings
 
 
@@ -27,12 +29,17 @@ def at_marks(circuit: stim.Circuit, noise: Callable[[Sequence[int], stim.Circuit
 
 def with_channel(circuit: stim.Circuit, channel: Channel, setting: Settings) -> stim.Circuit:
     """The twirled channel at each mark. Values by qubit follow the marked qubits in rising order."""
-    marked = marked_qubits(circuit)
-    physics = physics_of(channel, len(marked))[None]
-    setting = setting.acting_on(channel, len(marked))
-    errors = pauli_errors(physics, setting)[0, 0]
-    pair = pair_errors(physics, setting)[0, 0]
-    return with_errors(circuit, marked, errors, pair)
+    if has_readout(channel):
+        raise InputError("readout error belongs to the single rounds of records. A memory's measurements take noise.")
+    qubits = len(marked_qubits(circuit))
+    return with_physics(circuit, physics_of(channel, qubits), setting.acting_on(channel, qubits))
+
+
+def with_physics(circuit: stim.Circuit, physics: Array, setting: Settings) -> stim.Circuit:
+    """The same from physics[marked qubit, Term], at one setting as the channel feels it."""
+    errors = pauli_errors(physics[None], setting)[0, 0]
+    pair = pair_errors(physics[None], setting)[0, 0]
+    return with_errors(circuit, marked_qubits(circuit), errors, pair)
 
 
 def with_errors(circuit: stim.Circuit, marked: Sequence[int], errors: Array, pair: float) -> stim.Circuit:

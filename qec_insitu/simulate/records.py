@@ -19,14 +19,14 @@ from qec_insitu.dem.stim_files import circuit_text
 from qec_insitu.errors import InputError, whole
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
-from qec_insitu.model.channels import Channel, as_channel
+from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code, as_code, syndrome_texts
 from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.model.physics import physics_of
+from qec_insitu.model.readout import with_readout
 from qec_insitu.model.settings import Settings
 from qec_insitu.simulate import frames, tallies
-from qec_insitu.simulate.circuits import round_circuit
-from qec_insitu.simulate.noise import with_channel
+from qec_insitu.simulate.circuits import noisy_round
 
 _CHUNK_BYTES = 2**22
 _FEWEST_CHUNK_ROUNDS = 2**16
@@ -163,7 +163,6 @@ class RecordJob:
 
     def _sources(self) -> Iterator[Array | str]:
         """For each setting: the exact distribution of syndromes, or the text of the circuit."""
-        marked = round_circuit(self.code)
         physics = physics_of(self.channel, self.code.qubits)
         for index in range(len(self.settings)):
             setting = self.settings[index : index + 1].acting_on(self.channel, self.code.qubits)
@@ -172,7 +171,7 @@ class RecordJob:
 
                 yield states.measured_distribution(self.code, physics, setting)
             else:
-                yield circuit_text(with_channel(marked, self.channel, setting))
+                yield circuit_text(noisy_round(self.code, self.channel, setting))
 
 
 def _as_texts(packed: Array, width: int) -> pa.Array:
@@ -191,6 +190,7 @@ def sample(
     controls: Table | Mapping[str, Any] | None = None,
     counts: bool = False,
     exact: bool = False,
+    readout: float = 0.0,
     out: PathLike | None = None,
     seed: int | None = None,
     workers: parallel.Workers = 1,
@@ -208,6 +208,7 @@ def sample(
         counts: Whether to merge equal rows, with a `count` column in the place of `round`.
         exact: Whether to keep the channel's coherences. The rounds then come from the code's density matrix, instead
             of its Stim circuit.
+        readout: The probability that each bit of a syndrome is misread.
         out: A .parquet, .csv or .tsv file to stream the records to. A stopped run then resumes.
         seed: Makes the records repeatable, whatever the workers.
         workers: A number of local processes, None for one a core, or an executor.
@@ -227,7 +228,7 @@ def sample(
         0       00      0.0   1000
     """
     code = as_code(code)
-    channel = as_channel(channel)
+    channel = with_readout(channel, readout)
     settings = Settings.from_columns(chosen_columns(controls, tau=tau, omega_c=omega_c), code.qubits)
     job = RecordJob(code, channel, settings, whole("shots", shots), exact)
     felt = settings.acting_on(channel, code.qubits)

@@ -56,7 +56,15 @@ def measured_distribution(code: Code, physics: Array, setting: Settings) -> Arra
         state = _after_process(state, process, qubit)
     state = _after_pair_flips(state, physics[0], tau, code.qubits)
     chances = np.maximum(list(_outcomes(state, stabilizers)), 0)
-    return chances / chances.sum()
+    return _as_read(chances / chances.sum(), physics[0, Term.READOUT], len(stabilizers))
+
+
+def _as_read(chances: Array, readout: float, bits: int) -> Array:
+    """[syndrome], after each bit has had its chance to be misread."""
+    by_bit = chances.reshape([2] * bits)
+    for axis in range(bits):
+        by_bit = by_bit + readout * (np.flip(by_bit, axis) - by_bit)
+    return by_bit.ravel()
 
 
 def _logical_state(code: Code) -> tuple[Array, list[_Operator]]:

@@ -16,6 +16,8 @@ LogDensity: TypeAlias = Callable[[Array], Array]
 
 _MEMORY = 0.98
 """How much of its place a particle keeps in a shake. Less parts the copies further, and makes modes more Gaussian."""
+_MEMORY_ON_THE_MOVE = 0.5
+"""The same for a posterior that is travelling. It lives off the tail on one side, which must be filled again."""
 
 _MOST_SWEEPS = 40
 _MOVES_PER_PARTICLE = 1.5
@@ -33,15 +35,18 @@ _MIRROR_BELOW = 0.3
 _LEAP_BELOW = 0.5
 
 
-def shake(points: Array, groups: list[Array], space: ParameterSpace, rng: np.random.Generator) -> Array:
+def shake(
+    points: Array, groups: list[Array], space: ParameterSpace, rng: np.random.Generator, *, travelling: bool = False
+) -> Array:
     """Liu and West's kernel, which needs no likelihood: it preserves only each mode's mean and covariance."""
+    memory = _MEMORY_ON_THE_MOVE if travelling else _MEMORY
     moved = points.copy()
     for members in groups:
         mean = points[members].mean(axis=0)
         deviations = points[members] - mean
         covariance_root = np.linalg.qr(deviations, mode="r") / np.sqrt(len(members))
         noise = rng.standard_normal((len(members), len(covariance_root))) @ covariance_root
-        moved[members] = mean + _MEMORY * deviations + np.sqrt(1 - _MEMORY**2) * noise
+        moved[members] = mean + memory * deviations + np.sqrt(1 - memory**2) * noise
     return np.where(space.valid(moved)[:, None], moved, points)
 
 

@@ -5,6 +5,7 @@ vector units. Any other model takes the general likelihood.
 """
 
 import math
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -22,6 +23,8 @@ from qec_insitu.model.settings import Rotation, Settings
 
 _LONGEST_POLYNOMIAL = 64
 """Qubits. The polynomial is summed without logarithms, so its powers of P must not underflow."""
+_ROUNDS_PER_LOGARITHM = 8
+"""A logarithm costs more than a round, and the product of so few cannot underflow where the posterior has weight."""
 _CACHED_SYNDROMES = 4096
 _NO_FLIP_OF_ONE_QUBIT = np.array([1.0, 0.0])
 """The patterns by weight whose likelihood is 1 − P."""
@@ -35,7 +38,7 @@ class OneRound:
         self._space = space
         self._is_timed = is_timed(space.channel)
         self._rotates = bool(rotation_axes(space.channel))
-        self._is_polynomial = (
+        self.is_polynomial = (
             has_only_flips(space.channel)
             and space.qubits_alike
             and not likelihood.exact
@@ -58,7 +61,10 @@ class OneRound:
 
     def setting(self, tau: float | None, omega_c: Rotation) -> Settings:
         """The controls as the channel feels them."""
-        return Settings.one(tau, omega_c).acting_on(self._space.channel, self._likelihood.code.qubits)
+        return self.as_felt(Settings.one(tau, omega_c))
+
+    def as_felt(self, settings: Settings) -> Settings:
+        return settings.acting_on(self._space.channel, self._likelihood.code.qubits)
 
     def likelihoods(self, columns: Array, syndrome: str, tau: float | None, omega_c: Rotation) -> Array:
         """[particle]. The next call may overwrite it."""
@@ -69,6 +75,22 @@ class OneRound:
         bits = self.bits(syndrome)
         logs = self._likelihood.log_rows(physics, self.setting(tau, omega_c), np.zeros(1, int), bits)
         return np.exp(logs[:, 0])
+
+    def log_likelihoods(self, columns: Array, rounds: Mapping[tuple[str, Any, Any], int]) -> Array:
+        """[particle], of how often each (syndrome, tau, omega_c) came."""
+        logs = np.zeros(columns.shape[1])
+        product = np.ones(columns.shape[1])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for index, (kind, count) in enumerate(rounds.items(), start=1):
+                likelihoods = self.likelihoods(columns, *kind)
+                if count > 1:
+                    logs += count * np.log(likelihoods)
+                else:
+                    product *= likelihoods
+                if index % _ROUNDS_PER_LOGARITHM == 0:
+                    logs += np.log(product)
+                    product[:] = 1
+            return np.asarray(logs + np.log(product))
 
     def errors(self, columns: Array, tau: float | None, omega_c: Rotation) -> Array:
         """[Pauli, particle], for qubits that are alike. Rows that are all zero may be left out at the end."""
@@ -83,7 +105,7 @@ class OneRound:
 
     def _suits_kernel(self, tau: float | None, omega_c: Rotation) -> bool:
         """Whether the controls are plain, valid numbers. The general path takes the others, or says what is wrong."""
-        if not self._is_polynomial or not isinstance(omega_c, float | int) or not math.isfinite(omega_c):
+        if not self.is_polynomial or not isinstance(omega_c, float | int) or not math.isfinite(omega_c):
             return False
         if tau is None:
             return not self._is_timed

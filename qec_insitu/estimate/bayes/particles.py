@@ -21,6 +21,14 @@ FEWEST_PARTICLES = 10
 _LEAST_WEIGHT = 1e-150
 """A smaller weight is set to zero. Its square would be near the subnormal numbers, whose arithmetic is slow."""
 
+_TAIL_PARTICLES = 50
+"""A cloud holds a tail faithfully only as far out as the density would leave about so many of its particles."""
+_TRAVELLING_SIGMAS = 1.5
+"""A cloud that has come so far from its anchor is shaken harder."""
+_SETTLED_SIGMAS = 0.5
+_MOST_SETTLINGS = 30
+"""A cloud that fell behind is moved until its mean shifts by less than that, or so many times."""
+
 
 class Moments(NamedTuple):
     """Of each parameter, as [parameter]."""
@@ -43,6 +51,7 @@ class Cloud:
         columns: [parameter, particle], as the vector units want it.
         weights: [particle]. They add up to 1.
         moments: Kept up to date in place, whenever the weights change.
+        anchor: The moments when the particles last stood for the posterior exactly.
         log_evidence: The log probability of all the data so far.
     """
 
@@ -52,6 +61,7 @@ class Cloud:
         self.log_evidence = 0.0
         self.moments = Moments(mean=np.empty(len(space.names)), sd=np.empty(len(space.names)))
         self.place(space.draw(particle_count(particles), rng))
+        self._drop_anchor()
 
     @property
     def points(self) -> Array:
@@ -115,9 +125,35 @@ class Cloud:
         points = self.points[resample(self.weights, offset=self.rng.random())]
         groups = modes(points)
         if target is None:
-            self.place(shake(points, groups, self.space, self.rng))
+            self.place(
+                shake(points, groups, self.space, self.rng, travelling=self._is_beyond(self.anchor, _TRAVELLING_SIGMAS))
+            )
         else:
             self.place(metropolis(points, groups, target, self.space, self.rng))
+            self._drop_anchor()
+
+    @property
+    def has_travelled(self) -> bool:
+        """Whether the data have drawn the cloud so far into its anchor's tail that it may no longer be faithful."""
+        reach = math.sqrt(max(2 * math.log(len(self.weights) / _TAIL_PARTICLES), 1))
+        return self._is_beyond(self.anchor, reach)
+
+    def catch_up(self, target: LogDensity) -> None:
+        """Renews the cloud exactly, until it has come to rest."""
+        for _ in range(_MOST_SETTLINGS):
+            before = self._copy_of_moments()
+            self.renew(target)
+            if not self._is_beyond(Moments(before.mean, self.moments.sd), _SETTLED_SIGMAS):
+                return
+
+    def _is_beyond(self, earlier: Moments, sigmas: float) -> bool:
+        return bool((abs(self.moments.mean - earlier.mean) > sigmas * earlier.sd).any())
+
+    def _copy_of_moments(self) -> Moments:
+        return Moments(self.moments.mean.copy(), self.moments.sd.copy())
+
+    def _drop_anchor(self) -> None:
+        self.anchor = self._copy_of_moments()
 
     def diffuse(self, sd: float) -> None:
         """Lets each rotation rate take a step of a random walk."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -9,26 +10,22 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.data.records.reading import count_records
 from qec_insitu.data.records.tables import Table
-from qec_insitu.errors import warn
 from qec_insitu.estimate.bayes import saving
 from qec_insitu.estimate.bayes.belief import TrackedBelief
 from qec_insitu.estimate.bayes.joint_tracker import JointTracker
+from qec_insitu.estimate.bayes.self_test import checked
 from qec_insitu.estimate.bayes.summary import summarize
-from qec_insitu.estimate.optimize.channel_space import UNIT_ROUND, ChannelSpace
-from qec_insitu.estimate.optimize.priors import Prior, Priors, extent_of
+from qec_insitu.estimate.optimize.priors import Priors
+from qec_insitu.estimate.optimize.time_unit import space_before_data
 from qec_insitu.estimate.results.details import PosteriorSample
 from qec_insitu.estimate.results.fit import Fit
 from qec_insitu.files.json_files import read_json, write_json
 from qec_insitu.files.outputs import PathLike
-from qec_insitu.model.channels import Channel, as_channel
+from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.readout import Readout, with_readout
 from qec_insitu.model.settings import Rotation
-
-_NARROW_PARTS = 50
-"""A posterior is narrow once its standard deviation is below one part in so many of the prior's extent."""
-_PRESSED_SIGMAS = 2
-"""A narrow posterior whose mean is this near to the prior's edge is pressed against it."""
 
 
 class Posterior(TrackedBelief):
@@ -41,14 +38,13 @@ class Posterior(TrackedBelief):
         code: A `Code`, or its name.
         channel: A `Channel`, or its name. The values that it sets are held fixed.
         priors: By parameter: a `Normal`, a `Uniform`, or text such as "normal:1,0.1". A parameter with none gets a wide
-            one that suits rounds of length 1.
+            one, as in `fit`: it suits the first rounds, and widens if later ones are much shorter.
         particles: How many. More are more accurate, and slower.
         drift: The standard deviation by which each rotation rate walks in a round, in radians per unit of time.
         exact: Keep the coherences that the Pauli twirl drops.
+        readout: The probability that each bit of a syndrome is misread, or "fit" to estimate it as the parameter
+            `readout`.
         seed: Makes the results repeatable.
-
-    Attributes:
-        rounds: How many it has taken in.
 
     Raises:
         InputError: The channel leaves nothing to estimate, a prior does not suit it, or there is `drift` and no
@@ -71,17 +67,26 @@ class Posterior(TrackedBelief):
         particles: int = 2000,
         drift: float = 0.0,
         exact: bool = False,
+        readout: Readout = None,
         seed: int | None = None,
     ) -> None:
         code = as_code(code)
-        channel = as_channel(channel)
-        space = ChannelSpace(channel, code.qubits, UNIT_ROUND, priors)
+        channel = with_readout(channel, readout, estimable=True)
+        space = space_before_data(channel, code.qubits, priors)
         space.check_estimable(drift)
         likelihood = Likelihood(code, channel, exact)
         rng = np.random.default_rng(parallel.root_seed(seed))
         self._joint = JointTracker(likelihood, space, particles, drift, rng)
         super().__init__(self._joint)
-        self.rounds = 0
+
+    @property
+    def rounds(self) -> int:
+        """How many it has taken in."""
+        return self._joint.rounds
+
+    @rounds.setter
+    def rounds(self, rounds: int) -> None:
+        self._joint.rounds = rounds
 
     def update(self, syndrome: str, *, tau: float | None = None, omega_c: Rotation = 0.0) -> None:
         """Takes in one round. A round that is refused leaves the posterior as it was.
@@ -95,12 +100,11 @@ class Posterior(TrackedBelief):
             InputError: The syndrome or a control is malformed, or the syndrome is impossible under the channel.
         """
         self._joint.update(syndrome, tau, omega_c)
-        self.rounds += 1
 
     def update_records(self, records: Table) -> None:
         """Takes in any number of rounds at once. The parameters are taken to be steady during them.
 
-        It warns if a prior seems to exclude the data.
+        It warns if the posterior does not fit its rounds, or a prior seems to exclude them.
 
         Args:
             records: A file or a DataFrame of records.
@@ -110,20 +114,23 @@ class Posterior(TrackedBelief):
         """
         counts = count_records(records, self.code).acting_on(self.channel, self.code.qubits)
         self._joint.update_counts(counts)
-        self.rounds += counts.rounds
-        self._warn_of_priors()
+        checked(self._joint)
 
     def estimate(self) -> Fit:
-        """Sums up the posterior as it stands. It warns if a prior seems to exclude the data.
+        """Sums up the posterior as it stands, and tests it against its own rounds.
+
+        It warns if it does not fit them, or a prior seems to exclude them.
 
         Returns:
-            The means, covariance, credible intervals, modes and log evidence. Later rounds do not change it.
+            The means, covariance, credible intervals, modes, log evidence and goodness of fit.
+            Later rounds do not change it.
         """
         cloud = self._joint.cloud
         sample = PosteriorSample(cloud.points.copy(), cloud.weights.copy(), cloud.log_evidence)
-        self._warn_of_priors()
+        validation = checked(self._joint)
         identifiable = self._joint.is_identifiable()
-        return summarize(self._joint.space, sample, method="smc", rounds=self.rounds, identifiable=identifiable)
+        summary = summarize(self._joint.space, sample, method="smc", rounds=self.rounds, identifiable=identifiable)
+        return dataclasses.replace(summary, validation=validation)
 
     def save(self, path: PathLike) -> None:
         """Writes the whole state. After `load`, the same rounds give the same results.
@@ -134,7 +141,7 @@ class Posterior(TrackedBelief):
         Raises:
             InsituError: The file cannot be written.
         """
-        write_json(path, saving.state_of(self._joint, self.rounds))
+        write_json(path, saving.state_of(self._joint))
 
     @classmethod
     def load(cls, path: PathLike) -> Posterior:
@@ -154,25 +161,4 @@ class Posterior(TrackedBelief):
             setup = saving.setup_in(state, path)
             posterior = cls(setup.code, setup.channel, priors=setup.priors, particles=setup.particles, **setup.options)
             saving.restore(posterior._joint, state)
-            posterior.rounds = int(state["rounds"])
         return posterior
-
-    def _warn_of_priors(self) -> None:
-        space = self._joint.space
-        mean, sd = self._joint.moments()
-        for index, (name, prior) in enumerate(zip(space.names, space.priors, strict=True)):
-            if _is_pressed_against(prior, mean[index], sd[index], space.low[index], space.high[index]):
-                warn(f"the prior {name}={prior} seems to exclude the data: the posterior is pressed against its edge.")
-
-
-def _is_pressed_against(prior: Prior, mean: float, sd: float, lowest: float, highest: float) -> bool:
-    """Data that a prior excludes press the particles against its edge, or far into its tail.
-
-    An edge at the parameter's own bound, `lowest` or `highest`, excludes nothing.
-    """
-    low, high = extent_of(prior)
-    is_narrow = sd < (high - low) / _NARROW_PARTS
-    margin = _PRESSED_SIGMAS * sd if is_narrow else 0.0
-    pressed_down = mean < low + margin and low > lowest
-    pressed_up = mean > high - margin and high < highest
-    return pressed_down or pressed_up

@@ -7,8 +7,9 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.estimate.bayes.one_round import OneRound
 from qec_insitu.estimate.bayes.qinfer_import import Distribution, FiniteOutcomeModel
-from qec_insitu.estimate.optimize.channel_space import UNIT_ROUND, ChannelSpace
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.priors import Priors
+from qec_insitu.estimate.optimize.time_unit import space_before_data
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
@@ -38,7 +39,7 @@ class QInferModel(FiniteOutcomeModel):
 
     def __init__(self, code: Code | str, channel: Channel | str, *, exact: bool = False) -> None:
         self._likelihood = Likelihood(as_code(code), as_channel(channel), exact)
-        self._space = ChannelSpace(self._likelihood.channel, self._likelihood.code.qubits, UNIT_ROUND)
+        self._space = space_before_data(self._likelihood.channel, self._likelihood.code.qubits)
         self._latest_round: dict[int, OneRound] = {}
         super().__init__()
 
@@ -114,12 +115,13 @@ class QInferModel(FiniteOutcomeModel):
                 table[row, :, place] = one_round.likelihoods(columns, syndrome, tau, omega_c)
         return table
 
-    def prior(self, priors: Priors | None = None, *, seed: int | None = None) -> Any:
+    def prior(self, priors: Priors | None = None, *, tau: float | None = None, seed: int | None = None) -> Any:
         """Makes a prior for QInfer's updaters.
 
         Args:
             priors: By parameter: a `Normal`, a `Uniform`, or text such as "normal:1,0.1". A parameter with none gets a
-                wide one that suits rounds of length 1.
+                wide one that suits rounds of length `tau`.
+            tau: A typical round's length, in your unit of time. By default, what the other priors imply, or 1.
             seed: Makes its samples repeatable.
 
         Returns:
@@ -128,7 +130,7 @@ class QInferModel(FiniteOutcomeModel):
         Raises:
             InputError: A prior is malformed, or is on no parameter of this model.
         """
-        space = ChannelSpace(self._space.channel, self._likelihood.code.qubits, UNIT_ROUND, priors)
+        space = space_before_data(self._space.channel, self._likelihood.code.qubits, priors, unit=tau)
         return PriorDistribution(space, np.random.default_rng(seed))
 
     def _one_round_for(self, models: int) -> OneRound:

@@ -10,9 +10,10 @@ from qec_insitu.estimate.bayes.qinfer import PriorDistribution, QInferModel
 from qec_insitu.estimate.bayes.qinfer_import import FiniteOutcomeModel, qinfer, seeded
 from qec_insitu.estimate.bayes.tempering import check_some_survive, tempering_step
 from qec_insitu.estimate.bayes.tracker import Tracker
-from qec_insitu.estimate.optimize.channel_space import UNIT_ROUND, ChannelSpace
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.counts_objective import CountsObjective
 from qec_insitu.estimate.optimize.priors import Priors
+from qec_insitu.estimate.optimize.time_unit import space_before_data
 from qec_insitu.estimate.results.details import PosteriorSample
 from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code
@@ -23,7 +24,7 @@ class QInferTracker(Tracker):
     """QInfer's own updater and resampler. Run it within `seeded`."""
 
     def __init__(self, code: Code, channel: Channel, priors: Priors, particles: int, drift: float, seed: int) -> None:
-        super().__init__(code, ChannelSpace(channel, code.qubits, UNIT_ROUND))
+        super().__init__(code, space_before_data(channel, code.qubits, priors))
         model = QInferModel(code, channel)
         self._drift = drift
         self._fields = model.expparams_dtype

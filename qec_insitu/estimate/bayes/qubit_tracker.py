@@ -6,9 +6,9 @@ from qec_insitu.arrays import Array
 from qec_insitu.estimate.bayes.one_round import OneRound
 from qec_insitu.estimate.bayes.particles import Cloud, Moments
 from qec_insitu.estimate.bayes.tracker import Tracker
-from qec_insitu.estimate.optimize.channel_space import UNIT_ROUND, ChannelSpace
+from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.priors import Priors
-from qec_insitu.estimate.optimize.space import family
+from qec_insitu.estimate.optimize.time_unit import space_before_data
 from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code
 from qec_insitu.model.likelihood import Likelihood
@@ -22,7 +22,7 @@ class QubitTracker(Tracker):
     """
 
     def __init__(self, code: Code, channel: Channel, priors: Priors, particles: int, drift: float, seed: int) -> None:
-        super().__init__(code, ChannelSpace(channel, code.qubits, UNIT_ROUND, priors, per_qubit=True))
+        super().__init__(code, space_before_data(channel, code.qubits, priors, per_qubit=True))
         self._drift = drift
         self._likelihood = Likelihood(code, channel)
         rng = np.random.default_rng(seed)
@@ -33,8 +33,8 @@ class QubitTracker(Tracker):
 
     def _space_of(self, qubit: int) -> ChannelSpace:
         whole = self.space
-        parameters = zip(whole.names, whole.priors, whole.qubit_of, strict=True)
-        priors = {family(name): prior for name, prior, owner in parameters if owner == qubit}
+        parameters = zip(whole.families, whole.priors, whole.qubit_of, strict=True)
+        priors = {family: prior for family, prior, owner in parameters if owner == qubit}
         return ChannelSpace(whole.channel, 1, whole.settings, priors)
 
     def update(self, syndrome: str, tau: float | None, omega_c: Rotation) -> None:

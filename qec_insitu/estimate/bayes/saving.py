@@ -1,7 +1,6 @@
 """A posterior's whole state as JSON values. The keys are a stored format: files of earlier releases must still open."""
 
 import dataclasses
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias
@@ -12,37 +11,43 @@ from qec_insitu import limits
 from qec_insitu.data.records.counts import Counts
 from qec_insitu.errors import InputError, gist
 from qec_insitu.estimate.bayes.joint_tracker import JointTracker
-from qec_insitu.estimate.bayes.particles import Cloud
+from qec_insitu.estimate.bayes.particles import Cloud, Moments
 from qec_insitu.estimate.bayes.past import Past, SettingKey, setting_key
 from qec_insitu.estimate.optimize.priors import Normal, Prior, Uniform
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code
+from qec_insitu.model.readout import split_readout
 from qec_insitu.model.settings import Settings
 
 State: TypeAlias = dict[str, Any]
 
 
-def state_of(tracker: JointTracker, rounds: int) -> State:
+def state_of(tracker: JointTracker) -> State:
     space = tracker.space
     cloud = tracker.cloud
     past = tracker.past
+    channel, readout = split_readout(space.channel)
     return {
         "format_version": limits.FORMAT_VERSION,
         "code": {"stabilizers": tracker.code.stabilizers, "name": tracker.code.name},
-        "channel": {"name": space.channel.name, "values": space.channel.values},
+        "channel": {"name": channel.name, "values": channel.values},
         "priors": {name: dataclasses.asdict(prior) for name, prior in zip(space.names, space.priors, strict=True)},
-        "options": {"drift": tracker.drift, "exact": tracker.likelihood.exact},
-        "rounds": rounds,
+        "options": {"drift": tracker.drift, "exact": tracker.likelihood.exact, "readout": readout},
+        "rounds": tracker.rounds,
+        "time_unit": tracker.time_unit,
+        "unsettled": tracker.unsettled,
         "settings": list(past.settings),
         "cloud": {
             "columns": cloud.columns,
             "weights": cloud.weights,
             "moments": [cloud.moments.mean, cloud.moments.sd],
+            "anchor": [cloud.anchor.mean, cloud.anchor.sd],
             "log_evidence": cloud.log_evidence,
         },
         "generator": cloud.rng.bit_generator.state,
-        "recent": None if past.singles is None else [[*kind, count] for kind, count in past.singles.items()],
+        "recent": [[*kind, count] for kind, count in past.singles.items()],
+        "whole": past.is_whole,
         "history": None if past.batches is None else _state_of_counts(past.batches),
     }
 
@@ -94,6 +99,11 @@ def _prior_in(fields: State) -> Prior:
 
 def restore(tracker: JointTracker, state: State) -> None:
     """Brings a fresh tracker of the same setup to the saved state."""
+    tracker.rounds = int(state["rounds"])
+    # Files without these keys come from a release whose defaults all suited rounds of length 1.
+    time_unit = state.get("time_unit", 1.0)
+    tracker.time_unit = None if time_unit is None else float(time_unit)
+    tracker.unsettled = [name for name in tracker.space.names if name in state.get("unsettled", ())]
     _restore_cloud(tracker.cloud, state["cloud"])
     tracker.cloud.rng.bit_generator.state = state["generator"]
     _restore_past(tracker.past, state)
@@ -106,21 +116,21 @@ def _restore_cloud(cloud: Cloud, state: State) -> None:
     mean, sd = np.reshape(state["moments"], np.shape(cloud.moments))
     cloud.moments.mean[...] = mean
     cloud.moments.sd[...] = sd
+    cloud.anchor = Moments(*np.array(state.get("anchor", [mean, sd]), float).reshape(np.shape(cloud.moments)))
     cloud.log_evidence = float(state["log_evidence"])
 
 
 def _restore_past(past: Past, state: State) -> None:
-    past.settings = {_setting_key_in(saved) for saved in state["settings"]}
-    if state["recent"] is None:
-        past.singles = None
-    else:
-        past.singles = Counter({(syndrome, tau, omega_c): count for syndrome, tau, omega_c, count in state["recent"]})
+    past.settings = {_setting_key_in(*saved) for saved in state["settings"]}
+    past.is_whole = bool(state.get("whole", state["recent"] is not None))
+    past.singles = {
+        (syndrome, *_setting_key_in(tau, omega_c)): count for syndrome, tau, omega_c, count in state["recent"] or ()
+    }
     if state["history"]:
         past.batches = _counts_in(state["history"])
 
 
-def _setting_key_in(saved: list[Any]) -> SettingKey:
-    tau, omega_c = saved
+def _setting_key_in(tau: Any, omega_c: Any) -> SettingKey:
     return setting_key(Settings.one(tau, omega_c)) if isinstance(omega_c, list) else (tau, omega_c)
 
 

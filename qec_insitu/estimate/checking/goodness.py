@@ -11,6 +11,7 @@ from qec_insitu.estimate.checking.validation import Validation
 from qec_insitu.files.columns import Columns, to_rows
 from qec_insitu.model.codes import all_syndromes, syndrome_texts
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.qubit import pauli_errors
 
 ALPHA = 0.001
 """The default threshold: a right model is rejected once in a thousand tests."""
@@ -21,7 +22,7 @@ _POOLS = 8
 """More pools resolve how a misfit depends on the setting, and leave fewer rounds in each."""
 
 
-class _Pools(NamedTuple):
+class Pools(NamedTuple):
     """The rows of the test: a setting with ample rounds, or several with few."""
 
     labels: list[str]
@@ -40,7 +41,7 @@ def goodness(
     fitted: int = 0,
     alpha: float = ALPHA,
     seed: int = 0,
-    in_order: bool = False,
+    pools: Pools | None = None,
 ) -> Validation:
     """Tests counts against a likelihood. A code with too many syndromes to list is tested in its windows.
 
@@ -51,14 +52,12 @@ def goodness(
         fitted: How many parameters were estimated from these counts.
         alpha: The p-value below which the likelihood is rejected.
         seed: For the simulation of small counts.
-        in_order: Settings with a handful of rounds each, as a feedback loop leaves them, are pooled as they stand
-            rather than by their error rate.
+        pools: How to group the settings. By default, as `pools_of` does.
     """
     rng = np.random.default_rng(seed)
     width = len(likelihood.code.stabilizers)
     felt = counts.settings.acting_on(likelihood.channel, likelihood.code.qubits)
-    no_error = likelihood.errors(physics[None], felt)[0, :, :, 0].mean(axis=1)
-    pools = _pools(counts, no_error, in_order)
+    pools = pools or pools_of(likelihood, physics, counts)
 
     tests = []
     cells = []
@@ -83,8 +82,10 @@ def goodness(
     )
 
 
-def _pools(counts: Counts, no_error: Array, in_order: bool) -> _Pools:
-    """`no_error` is [setting]: the mean chance that a qubit is left alone."""
+def pools_of(likelihood: Likelihood, physics: Array, counts: Counts, *, in_order: bool = False) -> Pools:
+    """Settings with a handful of rounds, as a feedback loop leaves them, are pooled by their error rate or in order."""
+    felt = counts.settings.acting_on(likelihood.channel, likelihood.code.qubits)
+    no_error = pauli_errors(physics[None], felt)[0, :, :, 0].mean(axis=1)
     pooled = counts.per_setting < FEW_ROUNDS
     if pooled.sum() <= _POOLS:
         pooled[:] = False
@@ -100,7 +101,7 @@ def _pools(counts: Counts, no_error: Array, in_order: bool) -> _Pools:
             of_setting[members] = len(labels)
             error = 1 - no_error[members]
             labels.append(f"{len(members):,} settings with P={error.min():.3g} to {error.max():.3g}")
-    return _Pools(labels, of_setting)
+    return Pools(labels, of_setting)
 
 
 def _window_syndromes(start: int, size: int, width: int) -> list[str]:

@@ -10,10 +10,11 @@ from qec_insitu.errors import InputError, whole
 from qec_insitu.estimate.checking.goodness import ALPHA, goodness
 from qec_insitu.estimate.checking.validation import Validation
 from qec_insitu.files.journal import Journal
-from qec_insitu.model.channels import Channel, as_channel
+from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
 from qec_insitu.model.physics import physics_of
+from qec_insitu.model.readout import with_readout
 from qec_insitu.model.settings import Settings
 from qec_insitu.simulate.records import RecordJob, chosen_columns
 
@@ -30,6 +31,7 @@ def validate(
     controls: Table | Mapping[str, Any] | None = None,
     shots: int | None = None,
     exact: bool = False,
+    readout: float = 0.0,
     alpha: float = ALPHA,
     seed: int | None = None,
     workers: parallel.Workers = 1,
@@ -45,6 +47,7 @@ def validate(
         controls: A table of settings to sample at, instead of `tau` and `omega_c`.
         shots: The rounds to sample at each setting. By default, a million.
         exact: Keep the coherences that the Pauli twirl drops.
+        readout: The probability that each bit of a syndrome is misread.
         alpha: The p-value below which the likelihood is rejected.
         seed: Makes the sampling repeatable.
         workers: How many workers sample, or an executor, or None for a worker on each core.
@@ -65,7 +68,7 @@ def validate(
         False
     """
     code = as_code(code)
-    channel = as_channel(channel)
+    channel = with_readout(channel, readout)
     likelihood = Likelihood(code, channel, exact)
     physics = physics_of(channel, code.qubits)
     if not 0 < alpha < 1:

@@ -18,21 +18,24 @@ from qec_insitu.estimate.fitting import mle
 from qec_insitu.estimate.fitting.cautions import warn_if_particles_missed
 from qec_insitu.estimate.fitting.comparison import Comparison
 from qec_insitu.estimate.fitting.evidence import Model, growing_windows, probability_curve
+from qec_insitu.estimate.fitting.misreading import CLEAR_GAIN, fit_misread, may_be_misread
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace, unset_terms
 from qec_insitu.estimate.optimize.counts_objective import CountsObjective, ImpossibleData
 from qec_insitu.estimate.optimize.priors import Priors
+from qec_insitu.estimate.optimize.search import EQUALLY_GOOD
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.readout import Readout, with_readout
 
 
 class _Score(NamedTuple):
     log_evidence: float
     aic: float
     p_value: float
-
-
-_IMPOSSIBLE = _Score(log_evidence=-np.inf, aic=np.inf, p_value=0.0)
+    point: Array
+    """Its best one."""
+    height: float
 
 
 class _Fitted(NamedTuple):
@@ -49,6 +52,7 @@ def compare(
     *,
     priors: Priors | None = None,
     exact: bool = False,
+    readout: Readout = None,
     curve: bool = False,
     particles: int = 8000,
     seed: int | None = None,
@@ -65,6 +69,8 @@ def compare(
             that leaves its parameter unset, and a parameter with none gets a wide one. Rates are per the unit of time
             that the records' tau is in.
         exact: Keep the coherences that the Pauli twirl drops.
+        readout: The probability that each bit of a syndrome is misread, or "fit" to estimate it as the parameter
+            `readout`. By default it is taken to be 0, and the result says where that assumption matters.
         curve: Also follow the channels' probabilities over the rounds.
         particles: How many to use for each channel's evidence.
         seed: Makes the result repeatable.
@@ -84,7 +90,7 @@ def compare(
     """
     code = as_code(code)
     rng = np.random.default_rng(parallel.root_seed(seed))
-    named = _named_channels(channels)
+    named = {name: with_readout(each, readout, estimable=True) for name, each in _named_channels(channels).items()}
     priors = priors or {}
     _check_priors(priors, named)
     likelihoods = {name: Likelihood(code, channel, exact) for name, channel in named.items()}
@@ -111,10 +117,27 @@ def compare(
         models = {name: Model(objective.likelihood, objective.space) for name, objective in objectives.items()}
         windows = growing_windows(records, code, counts, rng)
         over_rounds = probability_curve(models, windows, evidence, particles, rng)
-    result = Comparison(over_rounds, rounds=counts.rounds, models=rows)
+    rivals = _readout_rivals(objectives, scores, counts) if readout is None else {}
+    result = Comparison(over_rounds, rounds=counts.rounds, models=rows, readout_rivals=rivals)
     if not result.fits:
         warn(f"even the best model, {result.best}, does not fit the data.")
     return result
+
+
+def _readout_rivals(
+    objectives: Mapping[str, CountsObjective], scores: Mapping[str, _Score], counts: Counts
+) -> dict[str, float]:
+    """The channels that readout error makes as good as the best one, or better, each with that error."""
+    best = max(scores.values(), key=lambda score: score.log_evidence)
+    rivals = {}
+    for name, objective in objectives.items():
+        if may_be_misread(objective):
+            score = scores[name]
+            misread = fit_misread(objective, score.point, counts)
+            needed_gain = CLEAR_GAIN if score is best else EQUALLY_GOOD
+            if misread.fits and misread.height > max(score.height + needed_gain, best.height - EQUALLY_GOOD):
+                rivals[name] = misread.readout
+    return rivals
 
 
 def _named_channels(channels: Iterable[Channel | str] | Mapping[str, Channel | str]) -> dict[str, Channel]:
@@ -154,13 +177,21 @@ def _score(objective: CountsObjective, counts: Counts, particles: int, rng: np.r
         fitted = _fitted(objective, particles, rng) if objective.space.names else _fixed(objective)
     except ImpossibleData as error:
         warn(str(error))
-        return _IMPOSSIBLE
+        return _Score(
+            log_evidence=-np.inf,
+            aic=np.inf,
+            p_value=0.0,
+            point=mle.arbitrary_points(objective.space)[0],
+            height=-np.inf,
+        )
     physics = objective.space.physics_at(fitted.point)
     objective.likelihood.warn_of_twirl(physics, objective.counts.settings, objective.counts.per_setting)
     return _Score(
         log_evidence=fitted.log_evidence,
         aic=2 * len(fitted.point) - 2 * fitted.height,
         p_value=goodness(objective.likelihood, physics, counts, fitted=fitted.rank).p_value,
+        point=fitted.point,
+        height=fitted.height,
     )
 
 

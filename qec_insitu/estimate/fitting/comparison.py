@@ -25,11 +25,14 @@ class Comparison(Result):
         rounds: How many the records hold.
         models: By channel: its `log_evidence`, its posterior `probability` if all were equally likely beforehand, its
             `aic`, the `p_value` of its best fit, and its `priors` as text.
+        readout_rivals: The channels that would fit at least as well as the best one if syndromes were misread, each
+            with the readout error that it needs. It is empty if `readout` was given.
     """
 
     _curve: ProbabilityCurve | None = field(kw_only=False)
     rounds: int
     models: Mapping[str, Mapping[str, Any]]
+    readout_rivals: Mapping[str, float]
 
     @property
     def best(self) -> str:
@@ -56,14 +59,19 @@ class Comparison(Result):
         """The likeliest channel, and whether even it fails, in one sentence."""
         best = self.models[self.best]
         found = f"After {self.rounds:,} rounds {self.best} is the likeliest, with probability {best['probability']:.3g}"
-        if self.fits:
-            return f"{found}."
-        return f"{found}, but even it does not fit the data (p = {best['p_value']:.1g})."
+        if not self.fits:
+            return f"{found}, but even it does not fit the data (p = {best['p_value']:.1g})."
+        if self.readout_rivals:
+            return f"{found}, but {listing(self.readout_rivals)} with readout error would fit at least as well."
+        return f"{found}."
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Each channel's priors, on which its evidence depends."""
-        notes = []
+        """Where readout error would do as well, and each channel's priors, on which its evidence depends."""
+        notes = [
+            f"With a readout error of {readout:.2g}, {name} fits these records. --readout allows for it."
+            for name, readout in self.readout_rivals.items()
+        ]
         for name, model in self.models.items():
             if model["priors"]:
                 priors = listing(f"{parameter}={prior}" for parameter, prior in model["priors"].items())
@@ -95,6 +103,7 @@ class Comparison(Result):
             "models": self.models,
             "best": self.best,
             "fits": self.fits,
+            "readout_rivals": self.readout_rivals,
             "rounds": self.rounds,
             "curve": None if self._curve is None else self._curve.columns,
         }

@@ -16,7 +16,7 @@ from qec_insitu.estimate.optimize.solution import Solution
 from qec_insitu.files.columns import to_rows
 from qec_insitu.model.channels import RATES
 from qec_insitu.model.codes import error_syndromes
-from qec_insitu.model.physics import has_pairs
+from qec_insitu.model.qubit import pauli_errors
 from qec_insitu.model.settings import Settings
 
 _MOST_SETTINGS = 20
@@ -77,9 +77,7 @@ def _known_error_chances(objective: CountsObjective, solution: Solution, setting
 
 def _error_chance(objective: CountsObjective, settings: Settings, points: Array) -> Array:
     """[point, setting]: the mean chance of a qubit's error that a stabilizer can see."""
-    errors = objective.likelihood.errors(objective.space.physics(points), settings)
-    if has_pairs(objective.space.channel):
-        errors = errors[:, :, :-1]
+    errors = pauli_errors(objective.space.physics(points), settings)
     visible = error_syndromes(objective.likelihood.code).any(axis=2)  # [qubit, Pauli]
     return np.asarray((errors * visible).sum(axis=3).mean(axis=2))
 

@@ -11,6 +11,7 @@ from qec_insitu.data.records.counts import Counts
 from qec_insitu.data.records.reading import count_windows
 from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError
+from qec_insitu.estimate.checking.validation import Validation
 from qec_insitu.estimate.fitting.walk import WalkObjective
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.climbing import climb
@@ -45,7 +46,9 @@ class _Path(NamedTuple):
     log_evidence: float
 
 
-def fit_drift(records: Table, objective: CountsObjective, steady: Solution, step_sd: float | None) -> Fit:
+def fit_drift(
+    records: Table, objective: CountsObjective, steady: Solution, step_sd: float | None, remarks: tuple[str, ...]
+) -> Fit:
     """Follows the walk from the steady solution. Unless `step_sd` gives its step in a round, the evidence does."""
     windows, times = _windows_and_times(records, objective)
     walk = WalkObjective(objective, windows, times)
@@ -59,14 +62,27 @@ def fit_drift(records: Table, objective: CountsObjective, steady: Solution, step
     best, *rivals = [path for path in finalists if path.log_evidence > most_evidence - EQUALLY_GOOD]
 
     stiffest = by_start[0][0]
-    if step_sd is None and best.log_evidence < stiffest.log_evidence + EQUALLY_GOOD:
-        remark = "The data show no drift: a steady rotation explains them as well."
-    else:
-        remark = (
-            f"The rotation walks by {best.step_sd:.2g} a round; its value here is the last window's, and the track has "
-            "the rest."
-        )
-    return _as_fit(objective, walk, times, best, rivals, remark)
+    walks = step_sd is not None or best.log_evidence >= stiffest.log_evidence + EQUALLY_GOOD
+    validation = walk.validation(best.point, _freedom(walk, best), steady.point)
+    remark = _remark(best.step_sd, walks, validation.agrees, window=objective.counts.rounds // len(windows))
+    return _as_fit(objective, walk, times, best, rivals, (remark, *remarks), validation)
+
+
+def _freedom(walk: WalkObjective, path: _Path) -> int:
+    """A smooth path has fewer free parameters than windows: the walk's prior fixes the rest."""
+    fixed_by_prior = np.trace(np.linalg.solve(path.information, walk.steps.T @ walk.steps)) / path.step_sd**2
+    return round(len(path.point) - fixed_by_prior)
+
+
+def _remark(step_sd: float, walks: bool, fits: bool, window: int) -> str:
+    unseen = f"Changes within a window of {window:,} rounds cannot be followed."
+    if not fits:
+        return f"Neither a steady rotation nor a walking one explains these records. {unseen}"
+    if not walks:
+        return f"The data show no drift: a steady rotation explains them as well. {unseen}"
+    return (
+        f"The rotation walks by {step_sd:.2g} a round; its value here is the last window's, and the track has the rest."
+    )
 
 
 def _windows_and_times(records: Table, objective: CountsObjective) -> tuple[list[Counts], Array]:
@@ -83,7 +99,8 @@ def _starts(objective: CountsObjective, steady: Solution) -> Array:
     """[start, steady parameter], the preferred first."""
     within = _RIVAL_SHARE * abs(steady.height) + _RIVAL_MARGIN
     starts = maxima(objective, steady.climbs, within=within, most=_MOST_RIVALS)[:_MOST_STARTS]
-    if np.isclose(starts, steady.point).all(axis=1).any():
+    scale = objective.space.scale
+    if np.isclose(starts / scale, steady.point / scale).all(axis=1).any():
         return starts
     return np.vstack([starts, steady.point])
 
@@ -113,21 +130,24 @@ def _loosen(walk: WalkObjective, start: Array, ladder: Iterable[float]) -> list[
 
 
 def _as_fit(
-    objective: CountsObjective, walk: WalkObjective, times: Array, best: _Path, rivals: Sequence[_Path], remark: str
+    objective: CountsObjective,
+    walk: WalkObjective,
+    times: Array,
+    best: _Path,
+    rivals: Sequence[_Path],
+    remarks: tuple[str, ...],
+    validation: Validation,
 ) -> Fit:
     space = objective.space
     covariance = np.linalg.inv(best.information)
     stderr = np.sqrt(np.diag(covariance))
-    # A smooth path has fewer free parameters than windows: the walk's prior fixes the rest.
-    fixed_by_prior = np.trace(covariance @ walk.steps.T @ walk.steps) / best.step_sd**2
-    fitted = round(len(best.point) - fixed_by_prior)
     last = walk.place[-1]
     details = FitDetails(
         names=space.names,
         values=best.point[last],
         covariance=covariance[np.ix_(last, last)],
         bounds=space.bounds,
-        remarks=(remark,),
+        remarks=remarks,
         track={"round": times} | _rotations_by_window(space, best.point[walk.place], stderr[walk.place]),
     )
     beyond_errors = [rival for rival in rivals if (abs(rival.point - best.point) > stderr).any()]
@@ -139,7 +159,7 @@ def _as_fit(
         identifiable=True,
         alternatives=[space.named(rival.point[last]) for rival in beyond_errors],
         priors=space.prior_texts(stated_only=True),
-        validation=walk.validation(best.point, fitted),
+        validation=validation,
         controls=cancelling_controls(space, details.values),
     )
 

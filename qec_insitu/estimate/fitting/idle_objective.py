@@ -33,6 +33,7 @@ class _Rate(NamedTuple):
     """One parameter of the channel."""
 
     name: str
+    family: str
     term: Term
     shares: Array
     """[qubit]: how much of it each qubit has."""
@@ -58,11 +59,13 @@ class IdleObjective(Objective):
         if per_qubit:
             rates = _own_rates(channel, np.array(measured.marked)[qubits], self._flips)
         else:
-            rates = [_Rate(name, term, np.ones(len(qubits))) for name, term in unset_terms(channel).items()]
+            rates = [_Rate(name, name, term, np.ones(len(qubits))) for name, term in unset_terms(channel).items()]
         self._shares = np.reshape([rate.shares for rate in rates], (-1, len(qubits)))  # [rate, qubit]
         omega_c = measured.settings.omega_c
+        floors = [f"floor {index}" for index in classes]  # With a space, no parameter of a channel has such a name.
         self.space = ParameterSpace(
-            names=[rate.name for rate in rates] + [f"floor_{index}" for index in classes],
+            names=[rate.name for rate in rates] + floors,
+            families=[rate.family for rate in rates] + floors,
             terms=[rate.term for rate in rates] + [Term.RATE_X] * len(classes),
             priors=priors,
             settings=Settings(measured.settings.tau, omega_c[:, qubits % omega_c.shape[1]]),
@@ -111,5 +114,5 @@ def _own_rates(channel: Channel, stim_indices: Array, flips: Array) -> list[_Rat
         for group in range(group_of_qubit.max() + 1):
             members = group_of_qubit == group
             summed_name = "+".join(f"{name}_{index}" for index in stim_indices[members])
-            rates.append(_Rate(summed_name, term, shares=members / members.sum()))
+            rates.append(_Rate(summed_name, name, term, shares=members / members.sum()))
     return rates

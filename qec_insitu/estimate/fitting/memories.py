@@ -21,11 +21,12 @@ from qec_insitu.estimate.fitting.idle_objective import IdleObjective
 from qec_insitu.estimate.optimize.priors import Priors, as_prior
 from qec_insitu.estimate.optimize.search import explore
 from qec_insitu.estimate.optimize.solution import Solution, solve
-from qec_insitu.estimate.optimize.space import Box, family
+from qec_insitu.estimate.optimize.space import Box
 from qec_insitu.estimate.results.details import FitDetails, blanked
 from qec_insitu.estimate.results.fit import Fit
 from qec_insitu.files.outputs import PathLike
-from qec_insitu.model.channels import BitFlip, Channel, as_channel
+from qec_insitu.model.channels import Channel, as_channel
+from qec_insitu.model.physics import is_like_bitflip
 from qec_insitu.model.settings import Settings
 
 _CHI2_ALLOWANCE = 1.25
@@ -81,7 +82,7 @@ def fit_memory(
             tau, the circuits differ, a counter-rotation is not about x, or no detector sees a marked qubit.
 
     Examples:
-        >>> from qec_insitu import sample_memory
+        >>> from qec_insitu import BitFlip, sample_memory
         >>> controls = {"tau": [0.3, 0.8], "omega_c": [0.3, 1, 1.7]}
         >>> truth = BitFlip(omega=1, gamma=0.01)
         >>> runs = sample_memory("repetition:3", truth, **controls, rounds=3, noise=0.004, shots=10_000, seed=1)
@@ -90,7 +91,7 @@ def fit_memory(
     """
     runs = checked_experiments(experiments)
     channel = as_channel(channel)
-    if not isinstance(channel, BitFlip):
+    if not is_like_bitflip(channel):
         raise InputError(f"from experiments, only bitflip can be fitted, not {channel.name}.")
     circuit = _common_circuit(runs)
     marked = marked_qubits(circuit)
@@ -101,17 +102,19 @@ def fit_memory(
     groups = connected(share_a_mechanism) if per_qubit else [np.arange(len(marked))]
     objectives = [IdleObjective(measured, qubits, channel, per_qubit, priors) for qubits in groups]
     names = [name for objective in objectives for name in objective.space.names]
-    _check_parameters(names, channel, priors)
+    families = [family for objective in objectives for family in objective.space.families]
+    _check_parameters(names, families, channel, priors)
     parts = [_Part(objective, solve(objective, explore(objective))) for objective in objectives]
 
     chi2 = -2 * sum(part.solution.height for part in parts)
     freedom = int((measured.weight > 0).sum()) - len(names)
-    if freedom > 0 and chdtrc(freedom, chi2 / _CHI2_ALLOWANCE) < ALPHA:
+    p_value = float(chdtrc(freedom, chi2 / _CHI2_ALLOWANCE)) if freedom > 0 else None
+    if p_value is not None and p_value < ALPHA:
         warn(
-            f"bitflip does not fit these experiments: χ² = {chi2:,.0f} for {freedom}. Do the qubits differ "
+            f"{channel.name} does not fit these experiments: χ² = {chi2:,.0f} for {freedom}. Do the qubits differ "
             "(--per_qubit), or did other noise change between them?"
         )
-    return _as_fit(parts, measured, channel, per_qubit, priors, shots=sum(run.shots for run in runs))
+    return _as_fit(parts, measured, channel, per_qubit, priors, shots=sum(run.shots for run in runs), p_value=p_value)
 
 
 def _common_circuit(runs: Sequence[Experiment]) -> stim.Circuit:
@@ -133,11 +136,10 @@ def _settings_of(runs: Sequence[Experiment], marked: list[int], channel: Channel
     return settings
 
 
-def _check_parameters(names: Sequence[str], channel: Channel, priors: Priors | None) -> None:
-    families = set(map(family, names))
-    if families.isdisjoint(channel.parameters):
-        raise InputError("every parameter of bitflip is set, so there is nothing to estimate.")
-    if strays := set(priors or ()) - set(names) - families:
+def _check_parameters(names: Sequence[str], families: Sequence[str], channel: Channel, priors: Priors | None) -> None:
+    if set(families).isdisjoint(channel.parameters):
+        raise InputError(f"every parameter of {channel.name} is set, so there is nothing to estimate.")
+    if strays := set(priors or ()) - set(names) - set(families):
         raise InputError(
             f"there is a prior on {listing(sorted(strays))}, which is not among the parameters to estimate."
         )
@@ -150,12 +152,14 @@ def _as_fit(
     per_qubit: bool,
     priors: Priors | None,
     shots: int,
+    p_value: float | None,
 ) -> Fit:
     spaces = [part.objective.space for part in parts]
     solutions = [part.solution for part in parts]
     names = [name for space in spaces for name in space.names]
+    families = [family for space in spaces for family in space.families]
     # Every ω, then every γ, and none of the floors.
-    shown = [index for kind in channel.parameters for index, name in enumerate(names) if family(name) == kind]
+    shown = [index for kind in channel.parameters for index, family in enumerate(families) if family == kind]
     undetermined = np.concatenate([solution.undetermined for solution in solutions])[shown]
     covariance = scipy.linalg.block_diag(*(solution.covariance for solution in solutions))[np.ix_(shown, shown)]
     lookalikes = _lookalikes(measured) if per_qubit else []
@@ -168,6 +172,8 @@ def _as_fit(
             high=np.concatenate([space.high for space in spaces])[shown],
         ),
         remarks=_remarks(measured, lookalikes, bool(undetermined.any())),
+        p_value=p_value,
+        families=[families[index] for index in shown],
         left_open="which qubit has which ω",
     )
     return Fit(
@@ -184,8 +190,10 @@ def _as_fit(
 
 
 def _other_rotations(part: _Part) -> list[dict[str, float]]:
-    others = [part.objective.space.named(other) for other in part.solution.alternatives[:_ALTERNATIVES_PER_PART]]
-    return [{name: value for name, value in other.items() if family(name) == "omega"} for other in others]
+    space = part.objective.space
+    rotations = [name for name, term in zip(space.names, space.terms, strict=True) if term.is_rotation]
+    others = [space.named(other) for other in part.solution.alternatives[:_ALTERNATIVES_PER_PART]]
+    return [{name: other[name] for name in rotations} for other in others]
 
 
 def _controls_for_next_run(parts: Sequence[_Part], measured: IdleAttenuations, per_qubit: bool) -> dict[str, Any]:
@@ -207,7 +215,7 @@ def _lookalikes(measured: IdleAttenuations) -> list[_Lookalikes]:
     pairs = []
     for first, second in itertools.combinations(seen, 2):
         if np.array_equal(measured.flips[:, first], measured.flips[:, second]):
-            vary_alike = np.ptp(controls[:, first] - controls[:, second]) < _ROUNDING
+            vary_alike = np.ptp(controls[:, first] - controls[:, second]) <= _ROUNDING * abs(controls).max()
             pairs.append(_Lookalikes(measured.marked[first], measured.marked[second], swappable=bool(vary_alike)))
     return pairs
 

@@ -14,6 +14,7 @@ from qec_insitu.estimate.optimize.search import EQUALLY_GOOD, explore, scatter
 from qec_insitu.estimate.optimize.solution import Solution, solve
 from qec_insitu.estimate.results.details import FitDetails, blanked, cancelling_controls
 from qec_insitu.estimate.results.fit import Fit
+from qec_insitu.model.channels import Term
 
 _SCATTERED = 32
 _PROBES = 2
@@ -24,13 +25,14 @@ _MOST_TWINS = 30
 
 def maximize(objective: CountsObjective) -> Solution:
     """Searches the whole space. Refuses data that the channel cannot give."""
-    objective.check_possible(_arbitrary_points(objective.space))
+    objective.check_possible(arbitrary_points(objective.space))
     if all(qubit is None for qubit in objective.space.qubit_of):
         return solve(objective, explore(objective))
     return _maximize_per_qubit(objective)
 
 
-def _arbitrary_points(space: ChannelSpace) -> Array:
+def arbitrary_points(space: ChannelSpace) -> Array:
+    """[point, parameter]: one or two valid ones, with nothing special about them."""
     points = scatter(space, _SCATTERED)
     valid = points[space.valid(points)]
     return valid[:_PROBES] if len(valid) else np.zeros((1, len(space.names)))
@@ -43,9 +45,10 @@ def _maximize_per_qubit(objective: CountsObjective) -> Solution:
     if solution.undetermined.any():
         return solution
     twins = search.twins
-    if space.is_probability.any():
+    is_flip = space.is_probability & (np.array(space.terms) != Term.READOUT)
+    if is_flip.any():
         # Flipping every qubit may be a logical operator, which no syndrome shows.
-        complement = np.where(space.is_probability, 1 - solution.point, solution.point)
+        complement = np.where(is_flip, 1 - solution.point, solution.point)
         twins = [complement, *twins]
     candidates = np.array(twins[:_MOST_TWINS]).reshape(-1, len(space.names))
     as_good = objective.log_likelihood(candidates) > solution.height - EQUALLY_GOOD
@@ -60,6 +63,7 @@ def as_fit(objective: CountsObjective, solution: Solution, diagnosis: Diagnosis,
         covariance=blanked(solution.covariance, solution.undetermined),
         bounds=space.bounds,
         remarks=diagnosis.remarks,
+        families=space.families,
         objective=objective,
     )
     return Fit(

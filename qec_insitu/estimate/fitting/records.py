@@ -9,20 +9,23 @@ from qec_insitu.data.records.reading import count_records
 from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.estimate.bayes.particles import sample_posterior
-from qec_insitu.estimate.bayes.summary import summarize
+from qec_insitu.estimate.bayes.summary import Aliases, summarize
 from qec_insitu.estimate.checking.goodness import goodness
 from qec_insitu.estimate.fitting import mle
 from qec_insitu.estimate.fitting.cautions import beyond_priors, warn_if_particles_missed, warn_of_twirl_bias
 from qec_insitu.estimate.fitting.diagnosis import diagnose
 from qec_insitu.estimate.fitting.drift import fit_drift
+from qec_insitu.estimate.fitting.misreading import readout_remarks
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.counts_objective import CountsObjective
 from qec_insitu.estimate.optimize.priors import Priors
+from qec_insitu.estimate.optimize.solution import Solution
 from qec_insitu.estimate.results.details import PosteriorSample
 from qec_insitu.estimate.results.fit import Fit
-from qec_insitu.model.channels import Channel, as_channel
+from qec_insitu.model.channels import Channel
 from qec_insitu.model.codes import Code, as_code
 from qec_insitu.model.likelihood import Likelihood
+from qec_insitu.model.readout import Readout, with_readout
 
 METHODS = ("mle", "smc", "qinfer")
 
@@ -36,6 +39,7 @@ def fit(
     priors: Priors | None = None,
     per_qubit: bool = False,
     exact: bool = False,
+    readout: Readout = None,
     drift: bool | float = False,
     particles: int = 4000,
     seed: int | None = None,
@@ -55,6 +59,8 @@ def fit(
             among equally good solutions. For a posterior, a parameter with none gets a wide one.
         per_qubit: Give each qubit its own parameters, named omega_0, omega_1 and so on.
         exact: Keep the coherences that the Pauli twirl drops.
+        readout: The probability that each bit of a syndrome is misread, or "fit" to estimate it as the parameter
+            `readout`. By default it is taken to be 0, and the result says where that assumption matters.
         drift: Follow the rotation through ordered records, as a random walk. A number is the standard deviation of its
             step in a round, in radians per unit of time, and True fits that too.
         particles: How many, for a posterior.
@@ -74,7 +80,7 @@ def fit(
         'p = 0.1000 ± 0.0018, from 10,000 rounds.'
     """
     code = as_code(code)
-    channel = as_channel(channel)
+    channel = with_readout(channel, readout, estimable=True)
     _check_method(method, per_qubit, drift)
     likelihood = Likelihood(code, channel, exact)
     counts = count_records(records, code)
@@ -87,8 +93,10 @@ def fit(
     solution = mle.maximize(objective)
     warn_of_twirl_bias(objective, solution)
     diagnosis = diagnose(objective, solution)
+    if readout is None:
+        diagnosis = diagnosis._replace(remarks=(*readout_remarks(objective, solution, counts), *diagnosis.remarks))
     if drift and diagnosis.identifiable:
-        best = fit_drift(records, objective, solution, step_sd=None if drift is True else drift)
+        best = fit_drift(records, objective, solution, None if drift is True else drift, diagnosis.remarks)
     else:
         if drift:
             warn("drift cannot be followed, since these controls do not determine even a steady channel.")
@@ -106,7 +114,13 @@ def fit(
     sample = _sample(objective, method, particles, parallel.root_seed(seed))
     warn_if_particles_missed(objective, sample.points[sample.weights > 0], solution.height)
     posterior = summarize(
-        space, sample, method=method, rounds=counts.rounds, identifiable=best.identifiable, remarks=diagnosis.remarks
+        space,
+        sample,
+        method=method,
+        rounds=counts.rounds,
+        identifiable=best.identifiable,
+        remarks=diagnosis.remarks,
+        aliases=_aliases(solution),
     )
     return dataclasses.replace(posterior, known=best.known, suggested=best.suggested, validation=best.validation)
 
@@ -116,6 +130,12 @@ def _check_method(method: str, per_qubit: bool, drift: bool | float) -> None:
         raise InputError(f"{method!r} is no method. Choose from {', '.join(METHODS)}.")
     if drift and (method != "mle" or per_qubit):
         raise InputError("drift is fitted by the method mle, with the qubits alike. A Posterior follows it live.")
+
+
+def _aliases(solution: Solution) -> Aliases | None:
+    if not len(solution.alternatives):
+        return None
+    return Aliases(np.vstack([solution.point, solution.alternatives]), np.sqrt(np.diag(solution.covariance)))
 
 
 def _sample(objective: CountsObjective, method: str, particles: int, seed: int) -> PosteriorSample:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.records.counts import Counts
-from qec_insitu.estimate.checking.goodness import FEW_ROUNDS, goodness
+from qec_insitu.estimate.checking.goodness import FEW_ROUNDS, Pools, goodness, pools_of
 from qec_insitu.estimate.checking.validation import Validation
 from qec_insitu.estimate.optimize.counts_objective import CountsObjective
 from qec_insitu.estimate.optimize.objective import Objective, Slopes
@@ -88,15 +88,34 @@ class WalkObjective(Objective):
             np.add.at(gradient, place, slope * residual)
             np.add.at(information, (place[:, None], place), slope[:, None] * slope * weight)
 
-    def validation(self, path: Array, fitted: int) -> Validation:
-        """The goodness of fit along a path, which has the freedom of `fitted` parameters."""
+    def validation(self, path: Array, fitted: int, steady_point: Array) -> Validation:
+        """The goodness of fit along a path, which has the freedom of `fitted` parameters: the worse of two tests.
+
+        One goes window by window. A misfit that is alike in all windows would drown there, so the other sums them.
+        """
         view = self._steady_view(path)
+        likelihood = view.objective.likelihood
         counts = replace(self._counts, settings=view.objective.counts.settings)
         (physics,) = self._steady_space.physics(view.points)
+
+        # The path follows the rounds' own luck, so pooling them by its error rate would sort them by that luck.
+        by_time = pools_of(likelihood, physics, counts, in_order=True)
         # Pools of several windows average the path's freedom away.
         is_pooled = counts.per_setting.min() < FEW_ROUNDS
-        # The path follows the rounds' own luck, so pooling them by its error rate would sort them by that luck.
-        return goodness(view.objective.likelihood, physics, counts, fitted=0 if is_pooled else fitted, in_order=True)
+        tests = [
+            goodness(likelihood, physics, counts, fitted=0 if is_pooled else fitted, pools=by_time),
+            goodness(likelihood, physics, counts, fitted=len(steady_point), pools=self._pools_by_setting(steady_point)),
+        ]
+        worse = min(tests, key=lambda test: test.p_value)
+        return replace(worse, p_value=min(worse.p_value * len(tests), 1.0))  # Bonferroni's correction.
+
+    def _pools_by_setting(self, steady_point: Array) -> Pools:
+        """The pools of the steady fit's own test, across all windows."""
+        counts = self._counts
+        settings, place = counts.settings.distinct()
+        merged = replace(counts, settings=settings, setting=place[counts.setting])
+        pools = pools_of(self._stacked.likelihood, self._steady_space.physics_at(steady_point), merged)
+        return Pools(pools.labels, pools.of_setting[place])
 
     def _steady_view(self, path: Array) -> _SteadyView:
         """Moving a window's rotation is moving its controls the other way."""

@@ -12,15 +12,13 @@ from qec_insitu.model.channels import FLIPS, Channel, Term, terms_of
 from qec_insitu.model.physics import physics_of
 from qec_insitu.model.settings import Settings
 
-UNIT_ROUND = Settings.one(1.0)
-"""The settings of a space that is made before there are data: its scales and default priors suit rounds of length 1."""
-
 _ROUNDING = 1e-12
 """By which probabilities that add up to 1 may exceed it."""
 
 
 class _Parameter(NamedTuple):
     name: str
+    family: str
     term: Term
     qubit: int | None
 
@@ -30,7 +28,7 @@ class ChannelSpace(ParameterSpace):
 
     Attributes:
         channel: With the values that are fixed.
-        per_qubit: Whether each qubit has its own parameters. Those of pairs are shared all the same.
+        per_qubit: Whether each qubit has its own parameters. Those of pairs and of the readout are shared all the same.
         qubit_of: Each parameter's qubit, or None if all share it.
     """
 
@@ -45,7 +43,8 @@ class ChannelSpace(ParameterSpace):
                 f"there is a prior on {listing(sorted(strays))}, and the parameters to estimate in {channel.name} are "
                 f"{listing(unset) or 'none'}."
             )
-        super().__init__(names, [parameter.term for parameter in parameters], priors, settings)
+        terms = [parameter.term for parameter in parameters]
+        super().__init__(names, terms, priors, settings, families=[parameter.family for parameter in parameters])
         self.channel = channel
         self.per_qubit = per_qubit
         self.qubit_of = [parameter.qubit for parameter in parameters]
@@ -102,8 +101,8 @@ def unset_terms(channel: Channel) -> dict[str, Term]:
 def _parameters(unset: dict[str, Term], qubits: int, per_qubit: bool) -> list[_Parameter]:
     parameters = []
     for name, term in unset.items():
-        if per_qubit and not term.is_pair:
-            parameters += [_Parameter(f"{name}_{qubit}", term, qubit) for qubit in range(qubits)]
+        if per_qubit and not term.is_shared:
+            parameters += [_Parameter(f"{name}_{qubit}", name, term, qubit) for qubit in range(qubits)]
         else:
-            parameters.append(_Parameter(name, term, None))
+            parameters.append(_Parameter(name, name, term, None))
     return parameters

@@ -12,7 +12,6 @@ from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.objective import Objective, Slopes, finite_differences
 from qec_insitu.model.codes import syndrome_texts
 from qec_insitu.model.likelihood import Likelihood
-from qec_insitu.model.physics import has_pairs
 from qec_insitu.parallel import spans
 
 _BATCH_FLOATS = 2**21
@@ -86,7 +85,7 @@ class CountsObjective(Objective):
         raise ImpossibleData(
             f"the syndrome {syndrome} is impossible for {self.likelihood.code.name} under {self.space.channel.name}, "
             f"with its fixed values and priors, and the records have it {self.counts.count[row]:,} times. "
-            "Is the code or the channel another?"
+            "Is the code or the channel another, or is there readout error (--readout)?"
         )
 
     def slopes(self, points: Array) -> Slopes:
@@ -141,15 +140,16 @@ class CountsObjective(Objective):
             return self.likelihood.errors(self.space.physics(points), counts.settings)
 
         errors = finite_differences(errors_at, points, self.space)
-        # The trellis has a column for each qubit, and a last one for the pairs.
-        column = np.array([-1 if qubit is None else qubit for qubit in self.space.qubit_of])
+        trellis = self.likelihood.trellis
+        owners = zip(self.space.qubit_of, self.space.terms, strict=True)
+        column = np.array([trellis.shared_column(term) if qubit is None else qubit for qubit, term in owners])
         own_slopes = errors.slope[:, np.arange(len(column)), :, column]
         error_by_parameter = own_slopes.transpose(1, 2, 0, 3)  # [point, setting, parameter, Pauli]
         for rows in batches_of(len(counts.count), _BATCH_FLOATS // (_PAULIS * len(column)) + 1):
             setting = counts.setting[rows]
             slopes = []
             for at_point, by_parameter in zip(errors.value, error_by_parameter, strict=True):
-                log_by_error = self.likelihood.trellis.slopes(at_point, setting, counts.syndromes[rows])[:, column]
+                log_by_error = trellis.slopes(at_point, setting, counts.syndromes[rows])[:, column]
                 slopes.append(np.einsum("rko,rko->kr", log_by_error, by_parameter[setting]))  # The chain rule.
             yield self._seen_cells(np.array(slopes), rows)
 
@@ -178,7 +178,7 @@ def _merge_equivalent(likelihood: Likelihood, counts: Counts) -> Counts:
 
     Syndromes that agree under two arbitrary sets of errors agree everywhere, and one stands for them all.
     """
-    columns = 2 if has_pairs(likelihood.channel) else 1
+    columns = 1 + likelihood.trellis.shared_columns
     arbitrary = np.random.default_rng(0).uniform(0.1, 0.2, (2, 1, columns, _PAULIS))
     arbitrary[..., 0] += 0.5  # The identity stays the likeliest outcome.
     logs = likelihood.trellis.log_rows(arbitrary, np.zeros(len(counts.count), int), counts.syndromes)

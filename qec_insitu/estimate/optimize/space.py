@@ -55,6 +55,7 @@ class ParameterSpace:
 
     Attributes:
         names: Of the parameters.
+        families: Their names in the channel: "omega" for omega_3. Where qubits are alike, the names themselves.
         terms: What each stands for.
         settings: The controls of the data, which set the scales and the periods.
         stated_priors: The user's, with None where there is none.
@@ -65,13 +66,23 @@ class ParameterSpace:
         scale: A change of this size matters: 1 for a probability, and one over a typical round's length for a rate.
     """
 
-    def __init__(self, names: Sequence[str], terms: Sequence[Term], priors: Priors | None, settings: Settings) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        terms: Sequence[Term],
+        priors: Priors | None,
+        settings: Settings,
+        families: Sequence[str] | None = None,
+    ) -> None:
         self.names = tuple(names)
+        self.families = tuple(families or names)
         self.terms = tuple(terms)
         self.settings = settings
         given = {name: as_prior(prior) for name, prior in (priors or {}).items()}
         # A prior on omega is one on omega_0, omega_1, ... too.
-        self.stated_priors = [given.get(name, given.get(family(name))) for name in names]
+        self.stated_priors = [
+            given.get(name, given.get(family)) for name, family in zip(names, self.families, strict=True)
+        ]
         self.low, self.high = np.array([term.bounds for term in terms]).reshape(-1, 2).T
         self.is_rotation = np.array([term.is_rotation for term in terms], bool)
         self.is_probability = np.array([term.is_probability for term in terms], bool)
@@ -223,14 +234,3 @@ class ParameterSpace:
     def by_preference(self, points: Array) -> Array:
         """The same points, the preferred one first."""
         return points[np.argsort(self.distaste(points), kind="stable")]
-
-
-def family(name: str) -> str:
-    """A parameter's name without its qubit.
-
-    >>> family("omega_x_12"), family("omega_x"), family("gamma_1+gamma_2")
-    ('omega_x', 'omega_x', 'gamma')
-    """
-    first_of_sum, _, _ = name.partition("+")
-    stem, _, qubit = first_of_sum.rpartition("_")
-    return stem if qubit.isdecimal() else name

@@ -49,6 +49,10 @@ class FitDetails:
     """The method's own notes, which come first."""
     left_open: str = "every parameter"
     """What a fit that is not identifiable leaves open, where each parameter has an error all the same."""
+    p_value: float | None = None
+    """Of a fit whose test of itself is no `Validation`."""
+    families: Sequence[str] | None = None
+    """[parameter]: its name in the channel, where qubits have their own."""
     sample: PosteriorSample | None = None
     objective: Objective | None = None
     """To draw the likelihood around its maximum."""

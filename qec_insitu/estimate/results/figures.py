@@ -8,7 +8,6 @@ from matplotlib.ticker import MaxNLocator
 
 from qec_insitu.arrays import Array
 from qec_insitu.estimate.optimize.objective import Objective
-from qec_insitu.estimate.optimize.space import family
 from qec_insitu.estimate.results.details import FitDetails, PosteriorSample
 from qec_insitu.files.columns import Columns
 from qec_insitu.report.numbers import Z95
@@ -41,7 +40,7 @@ _MOST_QUBIT_LABELS = 16
 def fit_panels(details: FitDetails, identifiable: bool, log_likelihood: float | None) -> list[Panel]:
     if details.track is not None:
         return [Panel("The rotation in time", "With its 95% band.", partial(_track, details, details.track))]
-    per_qubit = dict.fromkeys(family(name) for name in details.names if family(name) != name)
+    per_qubit = dict.fromkeys(family for family in details.families or () if family not in details.names)
     if per_qubit:
         return [_qubit_panel(details, kind) for kind in per_qubit]
     if details.sample is not None:
@@ -68,7 +67,7 @@ def _qubit_panel(details: FitDetails, kind: str) -> Panel:
 
 
 def _by_qubit(details: FitDetails, kind: str, ax: Axes) -> None:
-    shown = [index for index, name in enumerate(details.names) if family(name) == kind]
+    shown = [index for index, family in enumerate(details.families or ()) if family == kind]
     qubits = [details.names[index].replace(f"{kind}_", "") for index in shown]
     places = range(len(shown))
     ax.errorbar(places, details.values[shown], Z95 * details.stderr[shown], fmt="o", color=BLUE, markersize=4)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qec_insitu.errors import InputError, listing, warn
+from qec_insitu.estimate.checking.goodness import ALPHA
 from qec_insitu.estimate.checking.validation import Validation
 from qec_insitu.estimate.results.details import Estimate, FitDetails
 from qec_insitu.files.columns import Columns, to_rows
@@ -48,7 +49,7 @@ class Fit(Result):
         priors: As text, by parameter.
         log_likelihood: At the maximum, for a steady fit of records by maximum likelihood.
         log_evidence: The log probability of the data under the priors, for a posterior.
-        validation: The goodness of fit at the best values, for a result of `fit`.
+        validation: The goodness of fit at the best values, for records.
         controls: The counter-rotation that cancels the estimated rotation, as controls.json holds it.
     """
 
@@ -126,8 +127,24 @@ class Fit(Result):
         write_json(path, self.controls)
 
     @property
+    def fits(self) -> bool:
+        """Whether the model passes its own test against the data. If not, the values and errors mean little."""
+        return self._p_value is None or self._p_value >= ALPHA
+
+    @property
+    def _p_value(self) -> float | None:
+        return self._details.p_value if self.validation is None else self.validation.p_value
+
+    @property
     def finding(self) -> str:
-        """The estimates, or what the data leave open, in one sentence."""
+        """The estimates, or what the data leave open, in one sentence. If the model does not fit, that comes first."""
+        if self.fits:
+            return self._estimates_in_words()
+        return (
+            f"The model does not fit the data (p = {self._p_value:.1g}), so distrust this: {self._estimates_in_words()}"
+        )
+
+    def _estimates_in_words(self) -> str:
         if not self.identifiable:
             undetermined = [name for name, estimate in self.parameters.items() if np.isnan(estimate.stderr)]
             left_open = listing(undetermined, _MOST_UNDETERMINED) or self._details.left_open
@@ -209,7 +226,8 @@ class Fit(Result):
             "log_likelihood": self.log_likelihood,
             "log_evidence": self.log_evidence,
             "correlation": self._details.correlation,
-            "p_value": None if self.validation is None else self.validation.p_value,
+            "fits": self.fits,
+            "p_value": self._p_value,
         }
         if self._details.track is not None:
             fields["track"] = to_rows(self._details.track)

@@ -41,3 +41,18 @@ def test_counts_with_a_round_column_have_a_track_in_its_units():
     assert fit.track["round"].tolist() == [0, 1, 2, 3]
     assert fit.track["omega"].tolist() == pytest.approx([1, 1.1, 1.2, 1.3], abs=0.015)
     assert fit.validation.agrees
+
+
+def test_a_rotation_that_swings_within_a_window_is_a_misfit_and_no_drift_is_claimed():
+    rng = np.random.default_rng(0)
+    rounds = 400_000
+    tau = np.resize([0.3, 0.3, 0.6, 0.6], rounds)
+    omega_c = np.resize([0.7, 1.3], rounds)
+    omega = 1 + 0.3 * np.sin(600 * np.pi * np.arange(rounds) / rounds)
+    flips = rng.random((rounds, 3)) < flip_chance(omega - omega_c, 0.01, tau)[:, None]
+    syndromes = np.array(["00", "01", "10", "11"])[(flips[:, :2] ^ flips[:, 1:]) @ [2, 1]]
+    records = pd.DataFrame({"syndrome": syndromes, "tau": tau, "omega_c": omega_c})
+    with pytest.warns(qi.InsituWarning, match="does not fit"):
+        fit = qi.fit(records, CODE, "bitflip", drift=True)
+    assert fit.finding.startswith("The model does not fit")
+    assert fit.notes[0].startswith("Neither a steady rotation nor a walking one")

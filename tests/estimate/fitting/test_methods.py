@@ -50,3 +50,12 @@ def test_default_priors_hold_the_truth_and_both_signs(method):
     fit = qi.fit(records, CODE, "bitflip", method=method, seed=14)
     assert abs(fit.parameters["gamma"].value - 0.01) < 4 * fit.parameters["gamma"].stderr
     assert sorted(mode["omega"] for mode in fit.alternatives) == pytest.approx([-1, 1], abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["smc", "qinfer"])
+def test_a_posterior_lists_the_aliases_that_its_prior_hides(method):
+    records = qi.sample(CODE, qi.BitFlip(omega=1, gamma=0.01), tau=[0.3, 0.6], omega_c=[0.7, 1.3], shots=10**4, seed=1)
+    fit = qi.fit(records, CODE, "bitflip", method=method, particles=1000, seed=1)
+    aliases = sorted(other["omega"] for other in fit.alternatives if other["weight"] == 0)
+    assert aliases == pytest.approx(sorted(other["omega"] for other in qi.fit(records, CODE, "bitflip").alternatives))
+    assert aliases
