@@ -7,6 +7,8 @@ import numpy.typing as npt
 
 Array: TypeAlias = npt.NDArray[Any]
 
+_CACHE_LINE = 64
+
 
 def pack(bits: Array) -> Array:
     """Packs each row of bits into bytes, in Stim's order: the first bit is the lowest."""
@@ -65,3 +67,11 @@ def scrambled(values: Array) -> Array:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
     return np.asarray(x ^ (x >> np.uint64(31)))
+
+
+def aligned_zeros(size: int, dtype: Any) -> Array:
+    """They begin on a line of the cache, so that no vector of them straddles two."""
+    length = size * np.dtype(dtype).itemsize
+    memory = np.zeros(length + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + length].view(dtype)

@@ -25,13 +25,18 @@ def vector_kernel(function: Function) -> Function:
     return _cached(function, fastmath=_REORDERING)
 
 
+def lean_kernel(function: Function) -> Function:
+    """As `vector_kernel`, for a function that makes no array. It counts no references, so its calls cost little."""
+    return _cached(function, fastmath=_REORDERING, _nrt=False)
+
+
 def inlined(function: Function) -> Function:
     """Compiles a function into its callers, so that it does not stop their loops from being vectorized."""
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
-def _cached(function: Function, fastmath: object) -> Function:
-    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath)(function)
+def _cached(function: Function, fastmath: object, **options: Any) -> Function:
+    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath, **options)(function)
     cache: Any = getattr(compiled, "_cache", None)
     if hasattr(cache, "load_overload"):
         cache.load_overload = partial(_load_quickly, cache)

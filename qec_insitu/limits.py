@@ -36,6 +36,7 @@ EXACT_QUBITS = Limit(10, "qubits")
 LISTED_STABILIZERS = Limit(20, "stabilizers")
 OPEN_STABILIZERS = Limit(16, "stabilizers that overlap along its qubit order")
 ROUNDS = Limit(10**15, "rounds")
+BEAM = Limit(1_048_576, "states")
 PARTICLES = Limit(10_000_000, "particles")
 
 # Files.

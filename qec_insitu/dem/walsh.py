@@ -1,7 +1,8 @@
 """The Walsh–Hadamard transform, which turns a distribution over patterns of bits into the biases of their parities."""
 
 from qec_insitu.arrays import Array
-from qec_insitu.compiled import vector_kernel
+from qec_insitu.compiled import inlined, lean_kernel
+from qec_insitu.simd import ROW, butterflies_across_2, butterflies_across_8, butterflies_within_row
 
 
 def walsh(values: Array) -> Array:
@@ -16,27 +17,34 @@ def walsh(values: Array) -> Array:
     return result
 
 
-@vector_kernel
+@lean_kernel
 def walsh_in_place(values: Array) -> None:
+    """Of a contiguous array of doubles. Three stages are done for each pass through memory."""
     size = len(values)
-    half = 1
-    if size >= 4:  # The first two stages are too narrow for the vector units, so they are done as one.
-        for start in range(0, size, 4):
-            low_sum = values[start] + values[start + 1]
-            low_gap = values[start] - values[start + 1]
-            high_sum = values[start + 2] + values[start + 3]
-            high_gap = values[start + 2] - values[start + 3]
-            values[start] = low_sum + high_sum
-            values[start + 1] = low_gap + high_gap
-            values[start + 2] = low_sum - high_sum
-            values[start + 3] = low_gap - high_gap
-        half = 4
-    while half < size:
-        for start in range(0, size, 2 * half):
-            low = values[start : start + half]
-            high = values[start + half : start + 2 * half]
-            for index in range(half):
-                total = low[index] + high[index]
-                high[index] = low[index] - high[index]
-                low[index] = total
-        half *= 2
+    if size < ROW:
+        _walsh_of_few(values)
+        return
+    for start in range(0, size, ROW):
+        butterflies_within_row(values, start)
+    stride = ROW
+    while stride < size:
+        rows = 8 if 8 * stride <= size else 2
+        for block in range(0, size, rows * stride):
+            for start in range(block, block + stride, ROW):
+                if rows == 8:
+                    butterflies_across_8(values, start, stride)
+                else:
+                    butterflies_across_2(values, start, stride)
+        stride *= rows
+
+
+@inlined
+def _walsh_of_few(values: Array) -> None:
+    bit = 1
+    while bit < len(values):
+        for low in range(len(values)):
+            if not low & bit:
+                total = values[low] + values[low | bit]
+                values[low | bit] = values[low] - values[low | bit]
+                values[low] = total
+        bit *= 2
