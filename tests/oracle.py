@@ -73,3 +73,21 @@ def mechanisms_of(dem):
             merged[key] += p - 2 * p * merged[key]
     merged.pop("", None)
     return dict(merged)
+
+
+def random_model(rng, detectors, observables, errors, noise):
+    """A detector error model with hyperedges, and its flips[error, detector and then observable] and chances."""
+    flips = rng.random((errors, detectors + observables)) < 3 / (detectors + observables)
+    chances = noise * rng.uniform(0.2, 1, errors)
+    names = np.array([*(f"D{k}" for k in range(detectors)), *(f"L{k}" for k in range(observables))])
+    lines = [f"error({p!r}) {' '.join(names[row])}" for p, row in zip(chances.tolist(), flips, strict=True)]
+    lines += [f"detector D{detectors - 1}", *[f"logical_observable L{k}" for k in range(observables)]]
+    return stim.DetectorErrorModel("\n".join(lines)), flips, chances
+
+
+def joint_distribution(flips, chances, detectors):
+    """[logical class, detection events], from every set of errors. The first bit of each is its lowest."""
+    happened = (np.arange(2 ** len(chances))[:, None] >> np.arange(len(chances))) & 1
+    outcome = happened @ flips % 2 @ (1 << np.arange(flips.shape[1]))
+    weights = np.where(happened, chances, 1 - chances).prod(axis=1)
+    return np.bincount(outcome, weights, 2 ** flips.shape[1]).reshape(-1, 2**detectors)

@@ -27,6 +27,7 @@ _Writers: TypeAlias = dict[str, Callable[[str], None]]
 @options.experiment
 @options.path("--out", "Write the model. Further circuits get F.2.dem, and so on.", "F.dem")
 @options.path("--table", "Write each mechanism's probability and standard error.", "F.csv")
+@options.method
 @options.flag("--discover", "Add the mechanisms that the given model lacks.")
 @options.flag("--drift", "Find change points, and write each stretch's model as F.from_SHOT.dem.")
 @options.flag("--no_pool", "Give the plain inversion, clipped to valid probabilities.")
@@ -38,6 +39,7 @@ def command(
     folders: tuple[str, ...],
     out: str | None,
     table: str | None,
+    method: str,
     discover: bool,
     drift: bool,
     no_pool: bool,
@@ -63,7 +65,7 @@ def command(
     runs = inputs.experiments_of(folders, **files)
     executor = inputs.workers_of(workers, scheduler)
     check_outputs([out, table, budget, budget_circuit, report], files_of(runs))
-    models = qi.learn_together(runs, pool=not no_pool, discover=discover, drift=drift, workers=executor)
+    models = qi.learn_together(runs, method=method, pool=not no_pool, discover=discover, drift=drift, workers=executor)
 
     # All is worked out before anything is written, so that a refusal leaves no file.
     writers: _Writers = {}

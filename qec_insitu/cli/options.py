@@ -111,6 +111,16 @@ memory = together(
         "--basis", type=click.Choice(["z", "x"], case_sensitive=False), default="z", help="The memory's basis."
     ),
 )
+beam = click.option(
+    "--beam", type=count, metavar="K", help="The most states that the decoder best keeps.  [default: 256]"
+)
+method = click.option(
+    "--method",
+    type=click.Choice(["moments", "likelihood"]),
+    default="moments",
+    show_default=True,
+    help="likelihood is slower, and more accurate.",
+)
 experiment = together(
     path("--circuit", "The circuit, or a .dem in its place."),
     path("--dets", "Detection events; the extension gives the format."),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -90,9 +90,25 @@ def _inversions(whole: Moments, saturation: Saturation | None) -> list[int]:
     return list(np.flatnonzero(wrong).tolist())
 
 
-def fit_evidence(circuits: Sequence[Evidence], *, pool: bool) -> list[Attenuations]:
-    """A model of each circuit's usable mechanisms."""
+class Fitting(NamedTuple):
+    method: str
+    pool: bool
+    workers: parallel.Workers
+
+
+def fit_evidence(circuits: Sequence[Evidence], fitting: Fitting) -> list[Attenuations]:
+    """A model of all the mechanisms of each circuit."""
     usable = [evidence.usable for evidence in circuits if evidence.usable is not None]
-    models = iter(fit_moments(usable, pool=pool) if usable else [])
-    nothing = Attenuations(np.zeros(0), np.zeros(0))
-    return [nothing if evidence.usable is None else next(models) for evidence in circuits]
+    together = _fit_together(usable, fitting) if usable else Attenuations(np.zeros(0), np.zeros(0))
+    sizes = [0 if evidence.usable is None else len(evidence.usable.mechanisms) for evidence in circuits]
+    values, stderrs = (np.split(column, np.cumsum(sizes)[:-1]) for column in together)
+    return list(map(Evidence.whole_model, circuits, map(Attenuations, values, stderrs)))
+
+
+def _fit_together(circuits: Sequence[Moments], fitting: Fitting) -> Attenuations:
+    pooled = fit_moments(circuits, pool=fitting.pool)
+    if fitting.method == "moments":
+        return Attenuations(pooled.value, pooled.stderr)
+    from qec_insitu.learning.likelihood.fit import fit_likelihood  # It loads SciPy.
+
+    return fit_likelihood(circuits, pooled, fitting.workers)

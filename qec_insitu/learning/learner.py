@@ -16,16 +16,19 @@ from qec_insitu.learning import discovery
 from qec_insitu.learning.cautions import check_joinable, warn_of_shots
 from qec_insitu.learning.check import check
 from qec_insitu.learning.drift import Timeline, find_changes
-from qec_insitu.learning.evidence import Evidence, fit_evidence
+from qec_insitu.learning.evidence import Evidence, Fitting, fit_evidence
 from qec_insitu.learning.findings import Findings, PlainClasses, StretchModel
 from qec_insitu.learning.learned import LearnedModel
 from qec_insitu.learning.moments import Moments
 from qec_insitu.learning.pooling.hierarchy import Attenuations
 
+METHODS = ("moments", "likelihood")
+
 
 def learn(
     experiment: Experiment | PathLike,
     *,
+    method: str = "moments",
     pool: bool = True,
     discover: bool = False,
     drift: bool = False,
@@ -38,6 +41,8 @@ def learn(
 
     Args:
         experiment: The shots and their circuit, or the name of their folder.
+        method: "moments" inverts the detectors' parities, at once. "likelihood" goes on from there to the maximum
+            likelihood of small windows of detectors. It takes seconds or minutes, and suits the decoder `best`.
         pool: Whether to share information between rounds and neighbours, as far as the data support. False gives the
             plain inversion, clipped to valid probabilities.
         discover: Whether to add the mechanisms that the given model lacks.
@@ -48,8 +53,8 @@ def learn(
         Each mechanism's probability in one shot, with its standard error, and what the model fails to explain.
 
     Raises:
-        InputError: The files cannot be read or do not fit the circuit, no error flips a detector, or `drift` was
-            asked of counts, which have no order.
+        InputError: The files cannot be read or do not fit the circuit, no error flips a detector, the method is
+            unknown, or `drift` was asked of counts, which have no order.
 
     Examples:
         >>> import qec_insitu as qi
@@ -59,12 +64,13 @@ def learn(
         (6, ['detectors', 'probability', 'stderr', 'given'])
     """
     one = experiment if isinstance(experiment, Experiment) else Experiment.from_folder(experiment)
-    return learn_together([one], pool=pool, discover=discover, drift=drift, workers=workers)[0]
+    return learn_together([one], method=method, pool=pool, discover=discover, drift=drift, workers=workers)[0]
 
 
 def learn_together(
     experiments: Iterable[Experiment | PathLike] | PathLike,
     *,
+    method: str = "moments",
     pool: bool = True,
     discover: bool = False,
     drift: bool = False,
@@ -77,6 +83,7 @@ def learn_together(
 
     Args:
         experiments: Experiments or their folders, or one folder that holds such folders.
+        method: As for `learn`.
         pool: As for `learn`.
         discover: As for `learn`.
         drift: As for `learn`.
@@ -88,45 +95,35 @@ def learn_together(
     Raises:
         InputError: As for `learn`, or two of the experiments hold the same shots.
     """
+    if method not in METHODS:
+        raise InputError(f"{method!r} is no method. Choose from {', '.join(METHODS)}.")
     groups = _by_circuit(checked_experiments(experiments))
     for group in groups:
         check_joinable(group)
     if drift and not all(recording_of(run).dets.ordered for group in groups for run in group):
         raise InputError("counts have no order in time, so drift cannot be found in them.")
 
+    fitting = Fitting(method, pool, workers)
     circuits = [_counted(group, thorough=discover, workers=workers) for group in groups]
-    models = _fit(circuits, pool)
+    # Discovery reads the moments' residuals, whichever method has the last word.
+    models = fit_evidence(circuits, fitting._replace(method="moments") if discover else fitting)
     if discover:
         extended = [_with_discoveries(*pair, workers) for pair in zip(circuits, models, strict=True)]
-        if extended != circuits:
+        if extended != circuits or method != "moments":
             circuits = extended
-            models = _fit(circuits, pool)
-    return [
-        _result(group, evidence, model, pool=pool, drift=drift, workers=workers)
-        for group, evidence, model in zip(groups, circuits, models, strict=True)
-    ]
-
-
-def _fit(circuits: Sequence[Evidence], pool: bool) -> list[Attenuations]:
-    usable = fit_evidence(circuits, pool=pool)
-    return [evidence.whole_model(model) for evidence, model in zip(circuits, usable, strict=True)]
+            models = fit_evidence(circuits, fitting)
+    return [_result(*each, fitting, drift=drift) for each in zip(groups, circuits, models, strict=True)]
 
 
 def _result(
-    group: Sequence[Experiment],
-    evidence: Evidence,
-    model: Attenuations,
-    *,
-    pool: bool,
-    drift: bool,
-    workers: parallel.Workers,
+    group: Sequence[Experiment], evidence: Evidence, model: Attenuations, fitting: Fitting, *, drift: bool
 ) -> LearnedModel:
     name = " + ".join(run.name for run in group)
     whole = evidence.whole
     dead = _dead_qubits(group[0].circuit, evidence)
     warn_of_shots(name, whole.inversion, dead)
     if drift:
-        timeline = find_changes(whole.shots, whole.layout, workers)
+        timeline = find_changes(whole.shots, whole.layout, fitting.workers)
     else:
         timeline = Timeline.of(whole.inversion.parities, whole.shots)
     findings = Findings(
@@ -140,7 +137,7 @@ def _result(
         dead=dead,
         check=check(whole.inversion, model),
         timeline=timeline,
-        stretches=_stretches(whole, model.value, timeline.change_points, pool, workers),
+        stretches=_stretches(whole, model.value, timeline.change_points, fitting),
     )
     return LearnedModel(name, whole.shots.count, findings)
 
@@ -182,14 +179,16 @@ def _with_discoveries(evidence: Evidence, model: Attenuations, workers: parallel
 
 
 def _stretches(
-    whole: Moments, attenuation: Array, changes: Sequence[int], pool: bool, workers: parallel.Workers
+    whole: Moments, attenuation: Array, changes: Sequence[int], fitting: Fitting
 ) -> tuple[StretchModel, ...]:
     """Each stretch's model, pooled toward the whole run's."""
     if not changes:
         return ()
     stretches = []
     for start, stop in itertools.pairwise([0, *changes, whole.shots.count]):
-        part = Evidence.of(whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, workers=workers)
-        (model,) = _fit([part.with_prior(attenuation)], pool)
+        part = Evidence.of(
+            whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, workers=fitting.workers
+        )
+        (model,) = fit_evidence([part.with_prior(attenuation)], fitting)
         stretches.append(StretchModel(part.whole.mechanisms, model.value))
     return tuple(stretches)

@@ -18,7 +18,7 @@ from qec_insitu.learning.background import Background
 from qec_insitu.learning.check import band_for
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.pooling import hierarchy
-from qec_insitu.learning.pooling.hierarchy import Attenuations, PlainEstimates
+from qec_insitu.learning.pooling.hierarchy import PlainEstimates, Pooled
 from qec_insitu.learning.pooling.kinship import kinship_keys
 
 _LIKE_LEVELS = 0.1
@@ -65,15 +65,15 @@ class Moments:
         )
 
 
-def fit_moments(circuits: Sequence[Moments], *, pool: bool) -> list[Attenuations]:
-    """A model for each circuit. With `pool`, they share what they have in common."""
-    circuits = _levelled(circuits)
-    plain = PlainEstimates.joined([moments.plain_estimates() for moments in circuits])
+def fit_moments(circuits: Sequence[Moments], *, pool: bool) -> Pooled:
+    """The mechanisms of each circuit in turn. With `pool`, they share what they have in common."""
+    plain = PlainEstimates.joined([moments.plain_estimates() for moments in _levelled(circuits)])
     together = hierarchy.pool(plain) if pool else _unpooled(plain)
-    cuts = np.cumsum([len(moments.mechanisms) for moments in circuits])[:-1]
-    value = np.clip(together.value, SMALLEST_ATTENUATION, LARGEST_ATTENUATION)
-    stderr = np.minimum(together.stderr, LARGEST_ATTENUATION)
-    return list(map(Attenuations, np.split(value, cuts), np.split(stderr, cuts)))
+    return together._replace(
+        value=np.clip(together.value, SMALLEST_ATTENUATION, LARGEST_ATTENUATION),
+        stderr=np.minimum(together.stderr, LARGEST_ATTENUATION),
+        group_stderr=np.minimum(together.group_stderr, LARGEST_ATTENUATION),
+    )
 
 
 def _levelled(circuits: Sequence[Moments]) -> Sequence[Moments]:
@@ -88,6 +88,7 @@ def _levelled(circuits: Sequence[Moments]) -> Sequence[Moments]:
     return [replace(moments, prior=moments.prior * level) for moments, level in zip(circuits, levels, strict=True)]
 
 
-def _unpooled(plain: PlainEstimates) -> Attenuations:
+def _unpooled(plain: PlainEstimates) -> Pooled:
     one_error = 4 / np.maximum(plain.shots, 1) ** 2  # The variance of an attenuation that is one error off.
-    return Attenuations(plain.attenuation, np.sqrt(np.maximum(plain.variance, one_error)))
+    stderr = np.sqrt(np.maximum(plain.variance, one_error))
+    return Pooled(plain.attenuation, stderr, group=np.arange(len(stderr)), group_stderr=stderr)

@@ -49,7 +49,18 @@ class Attenuations(NamedTuple):
     stderr: Array
 
 
-def pool(plain: PlainEstimates) -> Attenuations:
+class Pooled(NamedTuple):
+    """Each is [mechanism]."""
+
+    value: Array
+    stderr: Array
+    group: Array
+    """Counted from 0."""
+    group_stderr: Array
+    """The part of its standard error that it shares with its group."""
+
+
+def pool(plain: PlainEstimates) -> Pooled:
     """The posterior mean and standard deviation of each attenuation."""
     exposure = np.maximum(plain.shots, 1e-9) / 2
     events = Events(plain.attenuation * exposure, plain.variance * exposure**2, plain.prior * exposure)
@@ -58,7 +69,8 @@ def pool(plain: PlainEstimates) -> Attenuations:
     weight = np.minimum(plain.weight[first], _HEAVY)
     ratios = _group_ratios(events.summed_by(groups.label), weight, plain.prior[first], plain.kinship_keys[first])
     mean, sd = _members(events, groups, ratios)
-    return Attenuations(mean / exposure, sd / exposure)
+    group_sd = np.minimum(np.sqrt(ratios.variance[groups.label]) * events.expected, sd)
+    return Pooled(mean / exposure, sd / exposure, groups.label, group_sd / exposure)
 
 
 def _class_ratios(events: Events, weight: Array, prior: Array) -> tuple[Array, Array]:

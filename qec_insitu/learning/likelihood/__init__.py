@@ -1,0 +1,1 @@
+"""Maximum likelihood on the histograms of small windows of detectors."""

@@ -1,0 +1,113 @@
+"""Each detector's window: itself, and the earlier detectors that say most about it.
+
+The probability of a shot is the product of each detector's, given all earlier ones. Given only those of its window, it
+is nearly the same (Vecchia's approximation), and needs only the window's histogram.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+
+from qec_insitu import parallel
+from qec_insitu.arrays import Array
+from qec_insitu.compiled import kernel
+from qec_insitu.data.shots.packed import Shots, chunk_shots
+from qec_insitu.dem.mechanisms import PADDING
+
+_SIZES = (12, 15)
+_ALL_PATTERNS = 2**23
+"""A window has the most detectors in that range at which all windows together have no more patterns than this.
+
+Each one more comes nearer to the whole likelihood, and doubles the work.
+"""
+_SECOND_HAND = 1.0
+"""The weight of a neighbour's neighbours. They can explain its events away, and so say something too."""
+
+
+def incidence(detectors: Array, width: int) -> scipy.sparse.csr_array:
+    """[detector, mechanism], from a padded table of sets."""
+    mechanism, place = np.nonzero(detectors != PADDING)
+    ones = np.ones(len(mechanism))
+    return scipy.sparse.csr_array((ones, (detectors[mechanism, place], mechanism)), (width, len(detectors)))
+
+
+def window_size(detectors: int) -> int:
+    """For a model of so many detectors.
+
+    >>> window_size(88), window_size(264), window_size(10_000)
+    (15, 14, 12)
+    """
+    return int(np.clip(np.log2(_ALL_PATTERNS / detectors), *_SIZES))
+
+
+def windows_of(flips: scipy.sparse.csr_array, attenuation: Array, time: Array, size: int) -> Array:
+    """[detector, place], padded: the detector, and those that a short walk along the mechanisms most often reaches."""
+    width = flips.shape[0]
+    shared = scipy.sparse.csr_array((flips * attenuation) @ flips.T)
+    shared.setdiag(0)
+    step = scipy.sparse.csr_array(shared / np.maximum(shared.sum(axis=1), 1e-300)[:, None])
+    reach = scipy.sparse.coo_array(step + _SECOND_HAND * (step @ step))
+
+    turn = np.argsort(np.argsort(time, kind="stable"))
+    is_earlier = (turn[reach.col] < turn[reach.row]) & (reach.data > 0)
+    row, other, weight = reach.row[is_earlier], reach.col[is_earlier], reach.data[is_earlier]
+    order = np.lexsort((-weight, row))
+    place = 1 + np.arange(len(order)) - np.searchsorted(row[order], row[order])
+    kept = order[place < size]
+    windows = np.full((width, size), PADDING)
+    windows[:, 0] = np.arange(width)
+    windows[row[kept], place[place < size]] = other[kept]
+    return windows
+
+
+def count_patterns(shots: Shots, windows: Array, workers: parallel.Workers) -> scipy.sparse.csr_array:
+    """[window, pattern]: its shots. Bit k of a pattern is the window's k-th detector. These counts add."""
+    total = scipy.sparse.csr_array((len(windows), 1 << windows.shape[1]), dtype=np.int64)
+    spans = list(parallel.spans(0, shots.count, chunk_shots(shots.width)))
+    tasks = ((shots.read(start, stop), windows) for start, stop in spans)
+    with parallel.progress("counting windows", shots.count) as advance:
+        for (start, stop), counts in zip(spans, parallel.run(_count_chunk, tasks, workers, threads=True), strict=True):
+            total += counts
+            advance(stop - start)
+    return total
+
+
+def _count_chunk(packed: Array, windows: Array) -> scipy.sparse.csr_array:
+    patterns = 1 << windows.shape[1]
+    room = len(windows) * min(patterns, len(packed))
+    count = np.empty(room, np.int32)
+    pattern = np.empty(room, np.int32)
+    ends = _histograms(np.ascontiguousarray(packed.T), windows, pattern, count)
+    return scipy.sparse.csr_array((count[: ends[-1]], pattern[: ends[-1]], ends), (len(windows), patterns))
+
+
+@kernel
+def _histograms(columns: Array, windows: Array, seen: Array, count: Array) -> Array:
+    """Lists each window's patterns and their counts, from columns[byte, shot]. Gives where each list ends."""
+    shots = columns.shape[1]
+    patterns = np.empty(shots, np.uint16)
+    # Most shots have one pattern. Two histograms take turns, so that neither waits for its own last addition.
+    histogram = np.zeros((2, 1 << windows.shape[1]), np.int32)
+    ends = np.zeros(len(windows) + 1, np.int64)
+    for window in range(len(windows)):
+        patterns[:] = 0
+        for place, detector in enumerate(windows[window]):
+            if detector != PADDING:
+                column = columns[detector >> 3]
+                bit = np.uint8(1 << (detector & 7))
+                value = np.uint16(1 << place)
+                for shot in range(shots):
+                    patterns[shot] |= value if column[shot] & bit else np.uint16(0)
+        for shot in range(shots):
+            histogram[shot & 1, patterns[shot]] += 1
+        end = ends[window]
+        for pattern in range(histogram.shape[1]):
+            total = histogram[0, pattern] + histogram[1, pattern]
+            if total:
+                seen[end] = pattern
+                count[end] = total
+                end += 1
+        histogram[:] = 0
+        ends[window + 1] = end
+    return ends

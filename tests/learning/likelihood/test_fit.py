@@ -1,0 +1,86 @@
+"""Learning by likelihood, on simulated devices."""
+
+import numpy as np
+import pytest
+import stim
+
+import qec_insitu as qi
+from tests.devices import experiment, generated, shots_of, uneven
+from tests.learning.damage.test_damage import assert_same_rates, damaged, sampled
+from tests.oracle import mechanisms_of
+
+NOMINAL = generated(3, 4, 0.006)
+
+
+def errors_of(learned, device):
+    """In probability, and in standard errors."""
+    table = learned.table
+    errors = table["probability"] - table["detectors"].map(mechanisms_of(device)).fillna(0)
+    return errors.to_numpy(), (errors / table["stderr"]).to_numpy()
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+@pytest.mark.parametrize(
+    "nominal", [NOMINAL, generated(3, 3, 0.004, "color_code:memory_xyz")], ids=["surface", "colour"]
+)
+def test_it_beats_the_moments_and_its_bars_cover(nominal):
+    by_moments, by_likelihood, sigmas = [], [], []
+    for seed in range(8):  # Pooling ties the errors of one device together, so it takes several to show a share.
+        device = uneven(nominal, seed).detector_error_model()
+        run = experiment(nominal, device, 30_000, seed)
+        by_moments += [*errors_of(qi.learn(run), device)[0]]
+        errors, in_sigmas = errors_of(qi.learn(run, method="likelihood"), device)
+        by_likelihood += [*errors]
+        sigmas += [*in_sigmas]
+    assert rms(by_likelihood) < rms(by_moments)
+    assert 0.90 < np.mean(np.abs(sigmas) < 1.96) < 0.98
+
+
+def test_without_pooling_it_is_close_to_the_truth():
+    device = uneven(NOMINAL, 1).detector_error_model()
+    run = experiment(NOMINAL, device, 50_000, seed=1)
+    plain, climbed = (
+        errors_of(qi.learn(run, method=method, pool=False), device)[0] for method in ("moments", "likelihood")
+    )
+    assert rms(climbed) < rms(plain)
+
+
+def test_with_discovery_and_drift():
+    before = NOMINAL.detector_error_model() + stim.DetectorErrorModel("error(0.01) D1 D30")
+    after = before + stim.DetectorErrorModel("error(0.03) D9")
+    dets = np.vstack([shots_of(device, 30_000, seed)[0] for seed, device in enumerate((before, after))])
+    learned = qi.learn(qi.Experiment(NOMINAL, dets=dets), method="likelihood", discover=True, drift=True)
+    assert (1, 30) in learned.discovered
+    first, second = (mechanisms_of(stretch.dem) for stretch in learned.stretches)
+    assert first["1 30"] == pytest.approx(0.01, abs=0.003)
+    assert second["9"] - first["9"] == pytest.approx(0.03, abs=0.008)
+
+
+def test_several_experiments_gain_from_each_other():
+    devices = [uneven(generated(3, rounds, 0.006), 2).detector_error_model() for rounds in (3, 5)]
+    runs = [
+        experiment(generated(3, 3, 0.006), devices[0], 3000, 1),
+        experiment(generated(3, 5, 0.006), devices[1], 50_000, 2),
+    ]
+    together, _ = qi.learn_together(runs, method="likelihood")
+    alone = qi.learn(runs[0], method="likelihood")
+    assert rms(errors_of(together, devices[0])[0]) < 0.8 * rms(errors_of(alone, devices[0])[0])
+
+
+@pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
+@pytest.mark.parametrize("chance", [0.5, 0.8])
+def test_with_a_dead_or_inverted_ancilla(chance):
+    run, dets = sampled(damaged(generated(3, 4), [("X_ERROR", (2, 2), chance)]), 40_000)
+    assert_same_rates(qi.learn(run, method="likelihood").dem, dets)
+
+
+def test_the_flag(cli):
+    qi.sample_circuit(generated(3, 2, 0.01), shots=5000, seed=1, out="run")
+    cli("learn run --method likelihood --out model.dem --workers 1")
+    assert stim.DetectorErrorModel.from_file("model.dem").approx_equals(
+        qi.learn("run", method="likelihood").dem, atol=1e-12
+    )
+    assert len(cli("bench run --method likelihood --decoder best --beam 16 --workers 1 --json").json["results"]) == 2
