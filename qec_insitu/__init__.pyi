@@ -3,8 +3,13 @@
 from .data.records.reading import read_records as read_records
 from .data.shots.experiment import Experiment as Experiment
 from .decoding.bench import bench as bench
+from .decoding.decode import decode as decode
+from .decoding.decoding import Decoding as Decoding
+from .decoding.for_sinter import sinter_decoders as sinter_decoders
 from .decoding.scores import Benchmark as Benchmark
 from .decoding.tuning import tune as tune
+from .decoding.validation.result import ModelValidation as ModelValidation
+from .decoding.validation.validate import validate_model as validate_model
 from .errors import InputError as InputError
 from .errors import InsituError as InsituError
 from .errors import InsituWarning as InsituWarning

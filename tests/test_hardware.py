@@ -59,3 +59,11 @@ def test_ibms_change_and_its_logical_errors(ibm):
     assert min(abs(np.array(qi.learn(ibm, drift=True).change_points) - 692_000)) < 2000
     steady, drifting = (qi.bench(ibm, decoders=["best"], drift=drift).results[1]["errors"] for drift in (False, True))
     assert drifting < steady <= 140_000
+
+
+def test_the_exact_sum_makes_the_tensor_networks_errors(hardware):
+    folder = hardware / "sycamore/surface_code_bZ_d3_r05_center_3_5"
+    run = qi.Experiment.from_folder(folder)
+    fits = [folder / f"pij_from_{name}.dem" for name in ("odd_for_even", "even_for_odd")]
+    errors = sum(qi.decode(run[parity::2], fit).errors for parity, fit in enumerate(fits))
+    assert errors == pytest.approx(6244, rel=0.005)

@@ -12,10 +12,24 @@ from typing import NoReturn
 import click
 
 from qec_insitu import __version__
-from qec_insitu.cli import bench, circuit, compare, control, demo, fit, learn, paper, plan, probs, sample, validate
+from qec_insitu.cli import (
+    bench,
+    circuit,
+    compare,
+    control,
+    decode,
+    demo,
+    fit,
+    learn,
+    paper,
+    plan,
+    probs,
+    sample,
+    validate,
+)
 from qec_insitu.errors import InsituError, InsituWarning
 
-_COMMANDS = (demo, circuit, probs, sample, validate, fit, compare, control, plan, learn, bench, paper)
+_COMMANDS = (demo, circuit, probs, sample, validate, fit, compare, control, plan, learn, decode, bench, paper)
 
 _FAILED = 2
 """The exit status of work that could not be done. 1 is for a validation that disagrees."""

@@ -18,9 +18,10 @@ from qec_insitu.cli import inputs, options, output
     default=("pymatching", "correlated"),
     show_default=True,
     metavar="NAME",
-    help="pymatching, correlated, best, one of sinter's, or module:function.",
+    help="pymatching, correlated, belief, best, one of sinter's, or module:function.",
 )
 @click.option("--dem", "dems", multiple=True, metavar="F.dem", help="Score this model too.")
+@options.together(options.beam, options.method)
 @options.flag("--discover", "Add missing mechanisms to the learned model.")
 @options.flag("--drift", "Learn a model for each stretch between change points.")
 @options.flag("--tune", "Also score the learned model tuned for each decoder.")
@@ -30,6 +31,8 @@ def command(
     folders: tuple[str, ...],
     decoders: tuple[str, ...],
     dems: tuple[str, ...],
+    beam: int | None,
+    method: str,
     discover: bool,
     drift: bool,
     tune: bool,
@@ -51,6 +54,8 @@ def command(
         runs,
         decoders=decoders,
         dems=dems,
+        beam=beam,
+        method=method,
         discover=discover,
         drift=drift,
         tune=tune,

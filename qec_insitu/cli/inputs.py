@@ -68,6 +68,16 @@ def experiments_of(
     return [qi.Experiment.from_folder(folder, rounds=next(each_rounds), **files) for folder in found]
 
 
+def one_experiment(folder: str | None, dem: str | None, **files: Any) -> qi.Experiment:
+    """The same for a command that takes just one. With no folder and no circuit, the model stands in for that."""
+    if folder is None and files["circuit"] is None:
+        files["circuit"] = dem
+    found = experiments_of([folder] if folder else [], **files)
+    if len(found) > 1:
+        raise InputError(f"{folder} holds {len(found):,} experiments. Name one of them.")
+    return found[0]
+
+
 def workers_of(workers: int | None, scheduler: str | None) -> Workers:
     """Local workers, or a cluster's executor, which stays open until the command ends."""
     if scheduler is None:

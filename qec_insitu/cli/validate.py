@@ -1,56 +1,76 @@
-"""`qec-insitu validate`: test a likelihood against records or a circuit."""
+"""`qec-insitu validate`: test a likelihood against records or a circuit, or a model against an experiment."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output, parsing
+from qec_insitu.errors import InputError
+
+_CONTROLS = ("tau", "omega_c", "omega_cy", "omega_cz", "controls")
+_OF_RECORDS = ("code", "channel", "values", "exact", "readout", "shots", *_CONTROLS)
 
 
 @click.command("validate")
-@click.argument("records", required=False)
-@options.model
+@click.argument("records", metavar="[RECORDS | EXPERIMENT]", required=False)
+@options.together(options.code(), options.channel(), options.values, options.exact, options.readout)
 @options.settings
 @click.option("--shots", type=parsing.count, metavar="N", help="Fresh rounds at each setting.  [default: 1e6]")
+@options.path("--dem", "Test this detector error model against the EXPERIMENT.", "F.dem")
+@options.together(options.beam, options.experiment)
 @click.option(
     "--alpha", type=parsing.number, default=0.001, show_default=True, help="The p-value below which they disagree."
 )
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(
     records: str | None,
-    code: str,
-    channel: str,
-    values: dict[str, Any],
-    exact: bool,
-    readout: float,
-    shots: int | None,
+    dem: str | None,
+    beam: int | None,
     alpha: float,
     seed: int | None,
     workers: int | None,
     scheduler: str | None,
     report: str | None,
     as_json: bool,
-    **lists: Any,
+    **more: Any,
 ) -> None:
-    """Test the likelihood against RECORDS, or against fresh samples of the circuit.
+    """Test a channel against RECORDS or fresh samples of its circuit, or a model against an EXPERIMENT.
 
     The exit status is 1 if they disagree.
     """
+    from qec_insitu.data.shots.experiment import files_of
     from qec_insitu.files.outputs import check_outputs
 
-    check_outputs([report], [records, lists["controls"]])
-    result = qi.validate(
-        records,
-        code,
-        inputs.channel_of(channel, values),
-        controls=inputs.controls_of(**lists),
-        shots=shots,
-        exact=exact,
-        readout=readout,
-        alpha=alpha,
-        seed=seed,
-        workers=inputs.workers_of(workers, scheduler),
-    )
+    of_records = {name: more.pop(name) for name in _OF_RECORDS}
+    job: dict[str, Any] = {"alpha": alpha, "workers": inputs.workers_of(workers, scheduler)}
+    result: qi.Validation | qi.ModelValidation
+    if dem is None:
+        if records is not None and Path(records).is_dir():
+            raise InputError(f"{records} is a folder. To test a model against an experiment, name it with --dem.")
+        inputs.refuse("without --dem", "beam", *more)
+        check_outputs([report], [records, of_records["controls"]])
+        result = _validate_channel(records, seed, job, **of_records)
+    else:
+        inputs.refuse("with --dem", *_OF_RECORDS)
+        run = inputs.one_experiment(records, dem, **more)
+        check_outputs([report], [dem, *files_of([run])])
+        result = qi.validate_model(run, dem, beam=beam, seed=seed or 0, **job)
     output.show(result, as_json=as_json, report=report)
     click.get_current_context().exit(0 if result.agrees else 1)
+
+
+def _validate_channel(
+    records: str | None,
+    seed: int | None,
+    job: dict[str, Any],
+    code: str | None,
+    channel: str | None,
+    values: dict[str, Any],
+    **more: Any,
+) -> "qi.Validation":
+    if code is None or channel is None:
+        raise InputError("give --code and --channel, or an experiment and its --dem.")
+    controls = inputs.controls_of(**{name: more.pop(name) for name in _CONTROLS})
+    return qi.validate(records, code, inputs.channel_of(channel, values), controls=controls, seed=seed, **job, **more)

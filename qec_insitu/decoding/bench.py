@@ -7,23 +7,18 @@ from pathlib import Path
 import stim
 
 from qec_insitu import parallel
-from qec_insitu.data.shots.experiment import Experiment, checked_experiments, files_of, recording_of
-from qec_insitu.decoding.decoders import decoder_names
-from qec_insitu.decoding.held_out import HeldOutJob, count_failures
+from qec_insitu.data.shots.experiment import Experiment, checked_experiments, files_of
+from qec_insitu.decoding.decoders import check_beam, decoder_names
+from qec_insitu.decoding.held_out import HeldOutJob, Learning, count_failures
+from qec_insitu.decoding.models import read_model, was_learned_from
 from qec_insitu.decoding.scores import Benchmark
-from qec_insitu.dem.blueprint import Blueprint
-from qec_insitu.dem.stim_files import read_structure
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs
-from qec_insitu.files.streams import text_blocks
-from qec_insitu.learning.learned import LEARNED_FROM
 
 _OUR_MODELS = {"given", "learned", "tuned"}
-_JOURNAL_LAYOUT = 2
+_JOURNAL_LAYOUT = 3
 """Of what `count_failures` gives. A stopped run that kept another layout starts afresh."""
-_HEADER_CHARACTERS = 1000
-"""A learned model's mark is within so many of its file's start."""
 
 
 def bench(
@@ -31,6 +26,8 @@ def bench(
     *,
     decoders: Sequence[str] = ("pymatching", "correlated"),
     dems: Mapping[str, stim.DetectorErrorModel] | Sequence[PathLike] = (),
+    beam: int | None = None,
+    method: str = "moments",
     discover: bool = False,
     drift: bool = False,
     tune: bool = False,
@@ -44,9 +41,11 @@ def bench(
 
     Args:
         experiments: One or more experiments with logical outcomes, or their folders.
-        decoders: Names: pymatching, correlated, best, one of sinter's, or `module:function` for a function that
-            returns a `sinter.Decoder` or a dictionary of them.
+        decoders: Names: pymatching, correlated, belief, best, one of sinter's, or `module:function` for a function
+            that returns a `sinter.Decoder` or a dictionary of them.
         dems: Further models to score, by name or as files.
+        beam: The most states that `best` keeps where it is pruned, by default 256.
+        method: As for `learn`.
         discover: As for `learn`.
         drift: As for `learn`. Each stretch of shots is then decoded with its own model.
         tune: Whether to score the learned model tuned for each decoder as well.
@@ -70,14 +69,16 @@ def bench(
     """
     runs = checked_experiments(experiments)
     names = _each_decoder(decoders)
+    check_beam(beam, names)
+    learning = Learning(method, discover, drift)
     check_outputs([out], files_of(runs))
     others = _other_models(dems, runs)
-    jobs = [HeldOutJob(run, label, names, others) for run, label in zip(runs, _labels(runs), strict=True)]
-    identity = (_JOURNAL_LAYOUT, [(job.fingerprint, job.fixed_models) for job in jobs], names, discover, drift, tune)
+    jobs = [HeldOutJob(run, label, names, beam, others) for run, label in zip(runs, _labels(runs), strict=True)]
+    identity = (_JOURNAL_LAYOUT, [(job.fingerprint, job.fixed_models) for job in jobs], names, beam, learning, tune)
     with Journal(out, identity, seed) as journal:
         # Learning is cheap and repeats exactly, so only the decoding is kept for resuming.
         for job in jobs:
-            job.learn(discover=discover, drift=drift, tuning_seed=journal.seed if tune else None, workers=workers)
+            job.learn(learning, tuning_seed=journal.seed if tune else None, workers=workers)
         results = journal.run(count_failures, (task for job in jobs for task in job.tasks()), workers)
         with parallel.progress("decoding", sum(run.shots for run in runs)) as advance:
             result = Benchmark([job.tally(results, advance) for job in jobs])
@@ -118,9 +119,7 @@ def _read_models(paths: Sequence[PathLike], runs: Sequence[Experiment]) -> dict[
     names = [Path(path).name for path in paths]
     models = {}
     for path, name in zip(paths, names, strict=True):
-        models[name if names.count(name) == 1 else str(path)] = Blueprint(read_structure(path)).given_model
-        header = next(text_blocks(Path(path)), "")[:_HEADER_CHARACTERS]
-        _, _, learned_from = header.partition(LEARNED_FROM)
-        if any(recording_of(run).dets.fingerprint() in learned_from for run in runs):
+        models[name if names.count(name) == 1 else str(path)] = read_model(path)
+        if any(was_learned_from(path, run) for run in runs):
             warn(f"{path} was learned from these very shots, so its score flatters it. `learned` is held out.")
     return models

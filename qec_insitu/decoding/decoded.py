@@ -1,5 +1,7 @@
 """What a decoder says of some shots."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,16 @@ class Decoded(NamedTuple):
     """[shot, byte]: the observable flips, packed."""
     discarded: Array
     """[shot]: whether the decoder declined to answer."""
+    doubt: Array
+    """[shot]: the chance that the prediction is wrong, as the decoder reckons it. NaN if it does not."""
+    log_likelihood: Array
+    """[shot]: of its detection events. It is −∞ if no errors were found that give them, and NaN if unknown."""
+
+    @classmethod
+    def of_bare(cls, predictions: Array, discarded: Array) -> Decoded:
+        """From a decoder that knows no probabilities."""
+        unknown = np.full(len(predictions), np.nan)
+        return cls(predictions, discarded, unknown, unknown)
 
     def failed(self, obs: Array) -> Array:
         """[shot]: whether it answered, and wrongly."""

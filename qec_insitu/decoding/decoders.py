@@ -1,7 +1,7 @@
 """Decoders by name: our own, sinter's, and any sinter decoder that a module provides."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from functools import lru_cache, partial
 from typing import TypeAlias
@@ -12,10 +12,11 @@ import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import row_bytes
-from qec_insitu.decoding.best import compile_best
+from qec_insitu.decoding.belief import BeliefMatching
 from qec_insitu.decoding.decoded import Decoded
 from qec_insitu.decoding.graph import Graph
 from qec_insitu.decoding.sinter_adapters import built_in_decoders, compile_sinter, provided_decoders
+from qec_insitu.decoding.sums.error_sum import ErrorSum
 from qec_insitu.dem.likely_errors import without_likely_errors
 from qec_insitu.errors import InputError, gist
 
@@ -35,8 +36,12 @@ DECODERS: dict[str, Callable[[stim.DetectorErrorModel], Decode]] = {
     "pymatching": partial(_matching, correlated=False),
     "correlated": partial(_matching, correlated=True),
     "pymatching-correlated": partial(_matching, correlated=True),
-    "best": compile_best,
+    "belief": BeliefMatching,
 }
+"""Those that give predictions alone."""
+BEST = "best"
+"""The sum over errors, which also gives confidences and likelihoods."""
+OUR_DECODERS = (*DECODERS, BEST)
 
 
 _COMPILED_KEPT = 16
@@ -48,8 +53,8 @@ def decoder_names(name: str) -> list[str]:
     if ":" in name:
         provided = provided_decoders(name)
         return [name] if len(provided) == 1 else [f"{name}:{key}" for key in provided]
-    if name not in DECODERS and name not in built_in_decoders():
-        known = dict.fromkeys([*DECODERS, *built_in_decoders()])
+    if name not in OUR_DECODERS and name not in built_in_decoders():
+        known = dict.fromkeys([*OUR_DECODERS, *built_in_decoders()])
         raise InputError(f"{name!r} is no decoder. Choose from {', '.join(known)}, or give module:function.")
     return [name]
 
@@ -66,36 +71,52 @@ def _guarded(name: str) -> Iterator[None]:
         raise InputError(f"the decoder {name} failed: {gist(error)}.") from error
 
 
-class Decoder:
-    """A decoder that is ready for one model's shots. Calling it gives the predictions alone."""
+def check_beam(beam: int | None, decoders: Sequence[str]) -> None:
+    if beam is not None and BEST not in decoders:
+        raise InputError(f"only the decoder {BEST} has a beam.")
 
-    def __init__(self, name: str, dem: stim.DetectorErrorModel) -> None:
+
+class Decoder:
+    """A decoder that is ready for one model's shots. Calling it gives the predictions alone.
+
+    Attributes:
+        error_sum: What `best` works with, and None for any other.
+    """
+
+    def __init__(self, name: str, dem: stim.DetectorErrorModel, beam: int | None) -> None:
         self._name = name
         self._certain, unlikely = without_likely_errors(dem)
         self._prediction_bytes = row_bytes(dem.num_observables)
-        with _guarded(name):
-            self._decode = DECODERS[name](unlikely) if name in DECODERS else compile_sinter(name, unlikely)
+        self.error_sum = ErrorSum(unlikely, beam) if name == BEST else None
+        if self.error_sum is None:
+            with _guarded(name):
+                self._predict = DECODERS[name](unlikely) if name in DECODERS else compile_sinter(name, unlikely)
 
     def decode(self, dets: Array) -> Decoded:
+        dets = dets ^ self._certain.detectors
+        decoded = self._bare(dets) if self.error_sum is None else self.error_sum(dets)
+        return decoded._replace(predictions=decoded.predictions ^ self._certain.observables)
+
+    def _bare(self, dets: Array) -> Decoded:
         with _guarded(self._name):
-            answer = np.asarray(self._decode(dets ^ self._certain.detectors))
+            answer = np.asarray(self._predict(dets))
         # As in sinter, one more byte may say that a shot is to be discarded.
         size = self._prediction_bytes
         if answer.shape not in ((len(dets), size), (len(dets), size + 1)):
             found = f"the decoder {self._name} gave predictions of shape {answer.shape}"
             raise InputError(f"{found}, not {(len(dets), size)} packed bytes.")
-        return Decoded(answer[:, :size] ^ self._certain.observables, np.asarray(answer[:, size:].any(axis=1)))
+        return Decoded.of_bare(answer[:, :size], np.asarray(answer[:, size:].any(axis=1)))
 
     def __call__(self, dets: Array) -> Array:
         return self.decode(dets).predictions
 
 
-def compile_decoder(name: str, dem: stim.DetectorErrorModel) -> Decoder:
-    """`name` is one of `decoder_names`."""
-    return Decoder(name, dem)
+def compile_decoder(name: str, dem: stim.DetectorErrorModel, beam: int | None = None) -> Decoder:
+    """`name` is one of `decoder_names`. Only `best` heeds the beam."""
+    return Decoder(name, dem, beam)
 
 
 @lru_cache(maxsize=_COMPILED_KEPT)
-def compiled_from_text(name: str, dem: str) -> Decoder:
+def compiled_from_text(name: str, dem: str, beam: int | None = None) -> Decoder:
     """For workers: decoders do not pickle, so each builds its own from the model's text, once."""
-    return compile_decoder(name, stim.DetectorErrorModel(dem))
+    return compile_decoder(name, stim.DetectorErrorModel(dem), beam)

@@ -7,13 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib.axes import Axes
 
+from qec_insitu.files.columns import Columns
 from qec_insitu.report.section import Panel
-from qec_insitu.report.style import COLOURS, GREY, banded, colour, ranked
+from qec_insitu.report.style import COLOURS, GREY, banded, colour, literal, ranked
 
 _Rows: TypeAlias = Sequence[Mapping[str, Any]]
 
 _NAME_END = 22
 """Experiments' names tend to differ at their ends, and this much of one leaves room for the plot."""
+_FEWEST_ERRORS_SHOWN = 0.1
+"""Rates that rest on less would only stretch the axis."""
 _DASHES = ("-", "--", ":")
 
 
@@ -71,4 +74,21 @@ def _against_rounds(results: _Rows, fits: _Rows, ax: Axes) -> None:
         banded(ax, rounds, rate, low, high, index, label)
         ax.lines[-1].set(marker="o", markersize=3, linestyle=_DASHES[index // len(COLOURS) % len(_DASHES)])
     ax.set(xlabel="rounds", ylabel="logical errors a shot")
+    ax.legend(fontsize=7)
+
+
+def postselection_panel(curves: Mapping[str, Columns]) -> Panel:
+    caption = "The least confident shots are discarded first."
+    return Panel("Errors left after postselection", caption, partial(_postselection, curves))
+
+
+def _postselection(curves: Mapping[str, Columns], ax: Axes) -> None:
+    for index, (label, curve) in enumerate(curves.items()):
+        shown = curve["errors"] > _FEWEST_ERRORS_SHOWN
+        rate = curve["errors"][shown] / curve["shots"][shown]
+        dashes = _DASHES[index // len(COLOURS) % len(_DASHES)]
+        ax.plot(curve["discarded"][shown], rate, color=colour(index), linestyle=dashes, label=literal(label))
+    if any(len(line.get_xydata()) for line in ax.lines):  # type: ignore[arg-type]
+        ax.set_yscale("log")
+    ax.set(xlabel="share of shots discarded", ylabel="logical errors a shot left", xlim=(0, 1))
     ax.legend(fontsize=7)

@@ -65,5 +65,5 @@ def _check_matchable(targets: str, edges: list[Edge], decoder: str) -> None:
     if any(len(edge.detectors) > 2 for edge in edges):
         raise InputError(
             f"the decoder {decoder} needs each error split into edges of at most two detectors, and the model "
-            f"has the hyperedge {targets}. Decompose it with ^, or choose a decoder for hypergraphs."
+            f"has the hyperedge {targets}. Decompose it with ^, or choose a decoder for hypergraphs, such as best."
         )

@@ -1,5 +1,7 @@
 """Belief propagation on a detector error model, for many shots at once on the vector units."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from qec_insitu.arrays import Array
@@ -10,14 +12,34 @@ _LEAST_ODDS = np.float32(1e-30)
 _MOST_ODDS = np.float32(1e30)
 
 
-@vector_kernel
-def propagate(odds: Array, start: Array, member: Array, order: Array, signs: Array, sweeps: int, trust: float) -> Array:
-    """[mechanism, lane]: posterior probabilities, averaged over the sweeps.
+class Tanner(NamedTuple):
+    """Which mechanisms flip which detectors. An edge is one such pair."""
 
-    Detector d is flipped by member[start[d]:start[d + 1]], and signs[d, lane] is −1 where it fired. Detectors speak
-    in `order`, each seeing what the earlier ones said. Messages are odds, so no logarithm is needed; `trust` below 1
-    softens them, since short loops make the detectors repeat each other.
+    odds: Array
+    """[mechanism]."""
+    start: Array
+    """[detector + 1]: its first edge."""
+    member: Array
+    """[edge]: its mechanism."""
+    order: Array
+    """In which the detectors speak. In a scattered one, no direction in space or time is favoured."""
+
+    @classmethod
+    def of(cls, flips: Any, odds: Array) -> "Tanner":
+        """From flips[detector, mechanism], with compressed rows."""
+        order = np.random.default_rng(0).permutation(flips.shape[0])
+        return cls(odds.astype(np.float32), flips.indptr.astype(np.int64), flips.indices.astype(np.int64), order)
+
+
+@vector_kernel
+def propagate(tanner: Tanner, signs: Array, sweeps: int, trust: float) -> tuple[Array, Array, Array]:
+    """Gives each mechanism's probability, averaged over the sweeps; its last odds; and each edge's last message.
+
+    Arrays have a lane for each shot, and signs[detector, lane] is −1 where it fired. Detectors speak in turn, each
+    seeing what the earlier ones said. Messages are odds, so no logarithm is needed; `trust` below 1 softens them,
+    since short loops make the detectors repeat each other.
     """
+    odds, start, member, order = tanner
     one = np.float32(1)
     lanes = signs.shape[1]
     belief = np.empty((len(odds), lanes), np.float32)
@@ -60,4 +82,4 @@ def propagate(odds: Array, start: Array, member: Array, order: Array, signs: Arr
         for m in range(len(odds)):
             for lane in range(lanes):
                 mean[m, lane] += belief[m, lane] / (one + belief[m, lane])
-    return mean / np.float32(sweeps)
+    return mean / np.float32(sweeps), belief, message

@@ -24,8 +24,21 @@ class Benchmark(Result):
 
     @property
     def results(self) -> list[dict[str, Any]]:
-        """A row for each experiment, decoder and model: its `errors`, and their `rate` a shot from `low` to `high`."""
+        """A row for each experiment, decoder and model: its `errors`, and their `rate` a shot from `low` to `high`.
+
+        Where it is affordable, `log_likelihood` is the model's mean over `likelihood_shots` held-out shots. It ranks
+        the models without their logical outcomes: higher is better.
+        """
         return [row for tally in self._tallies for row in tally.results()]
+
+    @property
+    def postselection(self) -> list[dict[str, Any]]:
+        """For `best` with each model: the `shots` and `errors` left once the least confident share is `discarded`."""
+        return [
+            {"experiment": tally.experiment, **entry._asdict(), **curve}
+            for tally in self._tallies
+            for entry, curve in tally.postselection().items()
+        ]
 
     @property
     def differences(self) -> list[dict[str, Any]]:
@@ -96,6 +109,10 @@ class Benchmark(Result):
             )
         if any(row["discards"] for row in self.results):
             notes.append("Shots that a decoder discards count neither as errors nor in its rate.")
+        if unexplained := max(row["unexplained"] for row in self.results):
+            notes.append(
+                f"Under a model, no errors were found for up to {unexplained:,} shots. Its likelihood omits them."
+            )
         return tuple(notes)
 
     def _columns(self) -> Columns:
@@ -115,6 +132,7 @@ class Benchmark(Result):
                 "discards": row["discards"],
                 "rate (95%)": f"{row['rate']:.4g} ({row['low']:.4g} to {row['high']:.4g})",
                 "against given (95%)": changes.get((row["experiment"], row["decoder"], row["model"]), ""),
+                "log-likelihood": f"{row['log_likelihood']:.4f}" if row["likelihood_shots"] else "",
                 "µs a shot": float(f"{row['seconds_per_shot'] * 1e6:.3g}"),
             }
             for row in self.results
@@ -122,20 +140,26 @@ class Benchmark(Result):
         columns = to_columns(rows)
         if len(self._tallies) == 1:
             del columns["experiment"]
-        if not any(columns["discards"]):
-            del columns["discards"]
+        for optional in ("discards", "log-likelihood"):
+            if not any(columns[optional]):
+                del columns[optional]
         return columns
 
     def _against_given(self) -> list[dict[str, Any]]:
         return [row for row in self.differences if row["against_model"] == "given" and row["model"] != "given"]
 
     def _panels(self) -> list[Panel]:
-        from qec_insitu.decoding.figures import benchmark_panels
+        from qec_insitu.decoding.figures import benchmark_panels, postselection_panel
 
-        return benchmark_panels(self.results, self._against_given(), self.error_per_round)
+        panels = benchmark_panels(self.results, self._against_given(), self.error_per_round)
+        curves = {
+            f"{curve['experiment']}: {curve['model']}" if len(self._tallies) > 1 else f"{curve['model']} model": curve
+            for curve in self.postselection
+        }
+        return [*panels, postselection_panel(curves)] if curves else panels
 
     def _fields(self) -> Mapping[str, Any]:
-        return {"results": self.results, "differences": self.differences, "error_per_round": self.error_per_round}
+        return {name: getattr(self, name) for name in ("results", "differences", "error_per_round", "postselection")}
 
 
 def _note_on(fit: Mapping[str, Any], all_fits: Sequence[Mapping[str, Any]]) -> str:

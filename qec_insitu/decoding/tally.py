@@ -6,7 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from qec_insitu.arrays import Array
+from qec_insitu.decoding.postselection import BINS, postselection_curve
+from qec_insitu.files.columns import Columns
 from qec_insitu.report.numbers import Z95
 
 
@@ -26,6 +30,20 @@ def per_round(rate: float, rounds: int, observables: int) -> float:
     import sinter
 
     return float(sinter.shot_error_rate_to_piece_error_rate(rate, pieces=rounds, values=observables))
+
+
+def empty_counts(entries: int) -> Array:
+    """What chunks of shots add up to. It is one array with named fields, since that is what a journal keeps."""
+    fields = [
+        ("together", np.int64, (entries,)),
+        ("discards", np.int64),  # Shots that it declined to answer, which count neither for it nor against it.
+        ("seconds", float),
+        ("by_doubt", float, (BINS, 2)),
+        ("log_likelihood", float),  # Of its model, summed over the shots that were `scored`.
+        ("scored", np.int64),
+        ("unexplained", np.int64),  # Shots that were to be scored, and for which no errors were found.
+    ]
+    return np.zeros(entries, fields)
 
 
 class Entry(NamedTuple):
@@ -51,12 +69,18 @@ class Tally:
     entries: Sequence[Entry]
     task_ids: Sequence[str]
     """[entry]: equal only for the same circuit, shots, decoder and model."""
-    together: Array
-    """[entry, entry]: the shots on which both failed."""
-    discards: Array
-    """[entry]: the shots that it declined to answer, which count neither for it nor against it."""
-    seconds: Array
-    """[entry]."""
+    counts: Array
+    """[entry], with the fields of `empty_counts`."""
+
+    @property
+    def together(self) -> Array:
+        """[entry, entry]: the shots on which both failed."""
+        return np.asarray(self.counts["together"])
+
+    def postselection(self) -> dict[Entry, Columns]:
+        """For each entry that gives confidences, the errors left as the doubtful shots are discarded."""
+        by_entry = zip(self.entries, self.counts["by_doubt"], strict=True)
+        return {entry: postselection_curve(counts) for entry, counts in by_entry if counts.any()}
 
     def results(self) -> list[dict[str, Any]]:
         return [self._result(index) for index in range(len(self.entries))]
@@ -68,7 +92,8 @@ class Tally:
 
     def _result(self, index: int) -> dict[str, Any]:
         errors = int(self.together[index, index])
-        kept = self.shots - int(self.discards[index])
+        own = self.counts[index]
+        kept = self.shots - int(own["discards"])
         rate = errors / kept if kept else math.nan
         low, high = interval(errors, kept) if kept else (0.0, 1.0)
         return {
@@ -84,7 +109,10 @@ class Tally:
             "rounds": self.rounds,
             "error_per_round": per_round(rate, self.rounds, self.observables) if kept else math.nan,
             "stabilizers": self.stabilizers,
-            "seconds_per_shot": float(self.seconds[index]) / self.shots,
+            "seconds_per_shot": float(own["seconds"]) / self.shots,
+            "log_likelihood": float(own["log_likelihood"] / own["scored"]) if own["scored"] else math.nan,
+            "likelihood_shots": int(own["scored"]),
+            "unexplained": int(own["unexplained"]),
         }
 
     def _difference(self, old: int, new: int) -> dict[str, Any]:

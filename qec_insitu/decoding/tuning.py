@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import chunk_shots
-from qec_insitu.decoding.decoders import compile_decoder, compiled_from_text, decoder_names
+from qec_insitu.decoding.decoders import BEST, compile_decoder, compiled_from_text, decoder_names
 from qec_insitu.dem.text import ErrorList, Indices, detectors_of, parts_of
 from qec_insitu.errors import InputError, warn, whole
 
@@ -103,6 +103,8 @@ def tuner(
     if not dem.num_observables:
         raise InputError("the model has no observable, so there are no logical errors to tune away.")
     compile_decoder(decoder, dem)  # Refuses a model that it cannot represent, before any work.
+    if decoder == BEST:  # It is the likeliest class under the model, which no other weights can beat on its samples.
+        return lambda model: model
     shots = _default_shots(dem, decoder) if shots is None else whole("shots", shots)
     rng = np.random.default_rng(parallel.root_seed(seed))
     trials = _Trials(dem, decoder, shots, int(rng.integers(2**63)), workers)

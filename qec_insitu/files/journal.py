@@ -64,7 +64,12 @@ class Journal:
                 self._path.unlink(missing_ok=True)
 
     def run(
-        self, function: Callable[..., Array], tasks: Iterable[tuple[Any, ...]], workers: parallel.Workers
+        self,
+        function: Callable[..., Array],
+        tasks: Iterable[tuple[Any, ...]],
+        workers: parallel.Workers,
+        *,
+        threads: bool = False,
     ) -> Iterator[Array]:
         """Like `parallel.run`, with the chunks that are already done read back."""
         done = 0
@@ -73,7 +78,7 @@ class Journal:
                 warn("resuming a run that was stopped.")
             done += 1
             yield result
-        for result in parallel.run(function, itertools.islice(tasks, done, None), workers):
+        for result in parallel.run(function, itertools.islice(tasks, done, None), workers, threads=threads):
             self._record(result)
             yield result
 

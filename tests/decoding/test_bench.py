@@ -3,12 +3,13 @@ import itertools
 import numpy as np
 import pymatching
 import pytest
+import scipy.sparse
 import sinter
 import stim
 
 import qec_insitu as qi
 from qec_insitu.decoding.decoders import compile_decoder
-from qec_insitu.decoding.propagation import propagate
+from qec_insitu.decoding.propagation import Tanner, propagate
 from tests.devices import experiment, generated, shots_of, uneven
 
 
@@ -58,6 +59,7 @@ def test_best_and_tuning_beat_correlated_matching():
     plain = failures(dem, dets, obs)
     for better in (
         (compile_decoder("best", dem)(dets) != obs).any(axis=1),
+        (compile_decoder("belief", dem)(dets) != obs).any(axis=1),
         failures(qi.tune(dem, shots=20_000), dets, obs),
     ):
         assert plain.sum() - better.sum() > 2 * np.sqrt((plain != better).sum())
@@ -83,13 +85,11 @@ def test_propagation_is_exact_on_a_tree():
     patterns = np.array(list(itertools.product((0, 1), repeat=5)))
     weights = np.where(patterns, chances, 1 - chances).prod(axis=1) * (patterns @ checks.T % 2 == [1, 0]).all(axis=1)
     odds, signs = (chances / (1 - chances)).astype(np.float32), np.array([[-1], [1]], np.float32)
-    found = propagate(
-        odds, np.array([0, 3, 6], np.int32), checks.nonzero()[1].astype(np.int32), np.arange(2), signs, 2000, 1.0
-    )
+    found, _, _ = propagate(Tanner.of(scipy.sparse.csr_array(checks), odds), signs, 2000, 1.0)
     assert found[:, 0] == pytest.approx(weights @ patterns / weights.sum(), abs=1e-3)
 
 
-@pytest.mark.parametrize("decoder", ["pymatching", "correlated", "best", "fusion_blossom"])
+@pytest.mark.parametrize("decoder", ["pymatching", "correlated", "belief", "fusion_blossom"])
 def test_a_hyperedge_is_refused_and_never_dropped(decoder):
     with pytest.raises(qi.InputError, match="hyperedge D0 D1 D30"):
         compile_decoder(decoder, stim.DetectorErrorModel("error(0.1) D0 D1 D30 L0\nerror(0.1) D0"))

@@ -238,6 +238,14 @@ def checked_experiments(sources: Experiment | PathLike | Iterable[Experiment | P
     return [_checked(experiment) for experiment in as_experiments(sources)]
 
 
+def checked_experiment(source: Experiment | PathLike) -> Experiment:
+    """The same for work that takes just one."""
+    found = as_experiments(source)
+    if len(found) > 1:
+        raise InputError(f"{source} holds {len(found):,} experiments. Name one of them.")
+    return _checked(found[0])
+
+
 def _checked(experiment: Experiment, *, stated: bool = False) -> Experiment:
     recording = recording_of(experiment)
     if recording.unchecked is None:

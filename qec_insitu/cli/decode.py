@@ -1,0 +1,46 @@
+"""`qec-insitu decode`: each shot's prediction, confidence and log-likelihood."""
+
+from typing import Any
+
+import click
+
+import qec_insitu as qi
+from qec_insitu.cli import inputs, options, output
+
+
+@click.command("decode")
+@click.argument("folder", metavar="EXPERIMENT", required=False)
+@options.experiment
+@options.path("--dem", "The model to decode with.", "F.dem", required=True)
+@click.option(
+    "--decoder",
+    default="best",
+    show_default=True,
+    metavar="NAME",
+    help="best, belief, correlated, pymatching, one of sinter's, or module:function.",
+)
+@options.beam
+@options.path("--out", "A row a shot as .csv or .parquet, or the predictions in one of Stim's formats.", required=True)
+@options.together(options.seed, options.workers, options.report, options.as_json)
+def command(
+    folder: str | None,
+    dem: str,
+    decoder: str,
+    beam: int | None,
+    out: str,
+    seed: int | None,
+    workers: int | None,
+    scheduler: str | None,
+    report: str | None,
+    as_json: bool,
+    **files: Any,
+) -> None:
+    """Predict each shot's observables, with a confidence. No logical outcomes are needed."""
+    from qec_insitu.data.shots.experiment import files_of
+    from qec_insitu.files.outputs import check_outputs
+
+    run = inputs.one_experiment(folder, dem, **files)
+    check_outputs([out, report], [dem, *files_of([run])])
+    executor = inputs.workers_of(workers, scheduler)
+    result = qi.decode(run, dem, decoder=decoder, beam=beam, out=out, seed=seed or 0, workers=executor)
+    output.show(result, as_json=as_json, report=report, out=out)

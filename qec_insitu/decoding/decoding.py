@@ -1,0 +1,143 @@
+"""The result of decoding an experiment."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qec_insitu.arrays import Array
+from qec_insitu.decoding.decoded import Decoded
+from qec_insitu.decoding.postselection import BINS, by_doubt, postselection_curve
+from qec_insitu.files.columns import Columns
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHARES_SHOWN = (0, 0.01, 0.1, 0.5)
+"""The brief table has the first row that discards at least each of these."""
+_MISCOUNT_SIGMAS = 4
+_MISCOUNT_SHARE = 0.1
+"""Errors are unlike those foretold if they differ by so many standard deviations, and by this share."""
+
+
+@dataclass
+class Totals:
+    shots: int = 0
+    discards: int = 0
+    unexplained: int = 0
+    errors: int | None = None
+    log_likelihood: float = 0.0
+    """Summed over the shots that were explained."""
+    expected: Array = field(default_factory=lambda: np.zeros((BINS, 2)))
+    """The shots and their expected errors, by doubt."""
+
+    @property
+    def mean_log_likelihood(self) -> float:
+        explained = self.shots - self.unexplained
+        return self.log_likelihood / explained if explained else -math.inf
+
+    def add(self, chunk: Decoded, obs: Array | None) -> None:
+        is_unexplained = np.isneginf(chunk.log_likelihood)
+        self.shots += len(chunk.doubt)
+        self.discards += int(chunk.discarded.sum())
+        self.unexplained += int(is_unexplained.sum())
+        self.log_likelihood += float(chunk.log_likelihood[~is_unexplained].sum())
+        self.expected += by_doubt(chunk.doubt, chunk.doubt)
+        if obs is not None:
+            self.errors = (self.errors or 0) + int(chunk.failed(obs).sum())
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Decoding(Result):
+    """A decoder's predictions for an experiment's shots.
+
+    `to_frame()` shows postselection: the `shots` and the expected `errors` that are left once the least confident share
+    is `discarded`.
+
+    Attributes:
+        table: A row for each shot, unless they went to a file: the `prediction` as text of 0 and 1, the `confidence`
+            that it is right, and the `log_likelihood` of the detection events. Only `best` fills the last two.
+        decoder: Its name.
+        exact: Whether the sum over errors was complete, so that no decoder could do better under this model.
+    """
+
+    _totals: Totals
+    table: pd.DataFrame | None
+    decoder: str
+    exact: bool
+
+    @property
+    def shots(self) -> int:
+        """How many were decoded."""
+        return self._totals.shots
+
+    @property
+    def expected_errors(self) -> float:
+        """How many predictions the confidences expect to be wrong. NaN if the decoder gives none."""
+        return float(self._totals.expected[:, 1].sum())
+
+    @property
+    def errors(self) -> int | None:
+        """How many were wrong, if the experiment has logical outcomes."""
+        return self._totals.errors
+
+    @property
+    def log_likelihood(self) -> float:
+        """The mean over the shots that were explained. Pruning can only lower it. NaN if the decoder gives none."""
+        return self._totals.mean_log_likelihood
+
+    @property
+    def unexplained(self) -> int:
+        """The shots for which no errors were found, even with a wider beam. Their confidence is 0."""
+        return self._totals.unexplained
+
+    @property
+    def finding(self) -> str:
+        """The errors that are expected, and those that were made, in one sentence."""
+        parts = [f"{self.shots:,} shots were decoded by {self.decoder}{', exactly' if self.exact else ''}"]
+        if not math.isnan(self.expected_errors):
+            parts.append(f"the model expects {self.expected_errors:,.1f} logical errors")
+        if self.errors is not None:
+            parts.append(f"{self.errors:,} predictions are wrong")
+        return f"{'; '.join(parts)}."
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The log-likelihood, and anything that casts doubt on the confidences."""
+        if math.isnan(self.expected_errors):
+            return ("Only the decoder best gives confidences and log-likelihoods.",)
+        bound = "" if self.exact else " or more, since the sum is pruned"
+        notes = [f"The mean log-likelihood of a shot is {self.log_likelihood:.4f}{bound}."]
+        allowed = max(_MISCOUNT_SIGMAS * (self.expected_errors + 1) ** 0.5, _MISCOUNT_SHARE * self.expected_errors)
+        if self.errors is not None and abs(self.errors - self.expected_errors) > allowed:
+            notes.insert(0, "The confidences do not foretell these shots' errors. `validate` tests the model.")
+        return tuple(notes)
+
+    def _columns(self) -> Columns:
+        return {} if math.isnan(self.expected_errors) else postselection_curve(self._totals.expected)
+
+    def _brief(self) -> Columns:
+        if not (curve := self._columns()):
+            return {}
+        rows = np.unique(np.searchsorted(curve["discarded"][:-1], _SHARES_SHOWN))
+        return {
+            "least confident discarded": [f"{share:.1%}" for share in curve["discarded"][rows]],
+            "shots left": curve["shots"][rows],
+            "errors expected": [f"{errors:,.1f}" for errors in curve["errors"][rows]],
+        }
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.decoding.figures import postselection_panel
+
+        curve = self._columns()
+        return [postselection_panel({"as the model expects": curve})] if curve else []
+
+    def _fields(self) -> Mapping[str, Any]:
+        names = ("shots", "decoder", "exact", "expected_errors", "errors", "log_likelihood", "unexplained")
+        return {name: getattr(self, name) for name in names} | {"discards": self._totals.discards}

@@ -1,0 +1,81 @@
+"""The pruned sum, for a model of any width.
+
+It follows the frontier decoder of Leverrier and Urbanke (arXiv:2606.20513).
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from qec_insitu import limits
+from qec_insitu.arrays import Array, unpack
+from qec_insitu.decoding.sums.beam import Winners, Workspace, follow
+from qec_insitu.decoding.sums.classes import Likeliest
+from qec_insitu.decoding.sums.lookahead import Lookahead
+from qec_insitu.decoding.sums.steps import COMPLETE_GROUP, NONE, steps_of
+from qec_insitu.decoding.sums.sweep import Sweep
+from qec_insitu.parallel import spans
+
+_SHOTS_AT_ONCE = 32
+"""For the look-ahead: enough to fill the vector units, and few enough for its messages to stay in the cache."""
+_LARGEST_GROUP = 32
+"""Faults in a step. Fewer of their pairs fit among a larger group's moves, and smaller groups mean more steps."""
+_STATES_PER_BLOCK = 256
+"""A wider beam reaches less likely moves, so each step gets a block more of them for each so many states."""
+_SPARE_GAP = 5.5
+"""The gap is ln(beam) and this. A gap serves better than a number of states, since it spends them where there is
+doubt; this one fills the beam only in a hard shot's hardest steps."""
+_STATES_PER_GAP = 1024
+"""A huge beam widens the gap by one for each so many states as well, so that the sum becomes exact."""
+
+_RETRIES = 3
+_WIDENING = 4
+"""A shot that empties the beam is tried again so many times, each with so many times the states and twice the gap."""
+
+
+class _Search:
+    """A sweep cut into steps, with their look-ahead."""
+
+    def __init__(self, sweep: Sweep, largest_group: int, blocks: int) -> None:
+        self._log_quiet = sweep.faults.log_quiet
+        self._steps = steps_of(sweep, largest_group, blocks)
+        self._lookahead = Lookahead(sweep, self._steps)
+
+    def run(self, fired: Array, beam: int, gap: float) -> Likeliest:
+        work = Workspace.of(self._steps, beam)
+        winners = Winners.of(self._steps, len(fired))
+        for start, stop in spans(0, len(fired), _SHOTS_AT_ONCE):
+            some = fired[start:stop]
+            theirs = Winners(*(column[start:stop] for column in winners))
+            follow(self._steps, some, self._lookahead(some), beam, gap, work, theirs)
+
+        slot = self._steps.observable_slot
+        flips = unpack(winners.bits.view(np.uint8), 64 * winners.bits.shape[1])[:, slot] * (slot != NONE)
+        flips[:, :1] = winners.first[:, None]
+        return Likeliest(flips, winners.doubt, winners.log_odds + self._log_quiet)
+
+
+class PrunedSum:
+    def __init__(self, sweep: Sweep, beam: int) -> None:
+        self._sweep = sweep
+        self._beam = beam
+        self._quick = _Search(sweep, _LARGEST_GROUP, blocks=-(-beam // _STATES_PER_BLOCK))
+
+    @cached_property
+    def _thorough(self) -> _Search:
+        """Its steps are so small that they leave out no set of faults."""
+        return _Search(self._sweep, COMPLETE_GROUP, blocks=1)
+
+    def __call__(self, fired: Array) -> Likeliest:
+        """From fired[shot, detector]."""
+        gap = _SPARE_GAP + math.log(self._beam) + self._beam / _STATES_PER_GAP
+        found = self._quick.run(fired, self._beam, gap)
+        for retry in range(1, _RETRIES + 1):
+            failed = np.isneginf(found.log_likelihood)
+            if not failed.any():
+                break
+            beam = min(self._beam * _WIDENING**retry, limits.BEAM.most)
+            for column, values in zip(found, self._thorough.run(fired[failed], beam, gap * 2**retry), strict=True):
+                column[failed] = values
+        return found

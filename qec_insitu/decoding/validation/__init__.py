@@ -1,0 +1,1 @@
+"""Tests a model against an experiment's shots, and says where it fails."""
