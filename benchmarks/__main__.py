@@ -14,10 +14,13 @@ NAMES = (
     "learn_scale",
     "sampling",
     "decoding",
+    "beams",
+    "other_codes",
     "loop_speed",
     "closed_loop",
     "estimation",
     "learn_accuracy",
+    "likelihood",
     "full_cycle",
     "hardware",
 )

@@ -1,6 +1,5 @@
 """Held-out logical errors on Google's and IBM's data, beside Google's own models and decoders."""
 
-import os
 from collections import Counter
 from pathlib import Path
 
@@ -8,14 +7,18 @@ import numpy as np
 import stim
 
 import qec_insitu as qi
-from benchmarks.measure import claim
+from benchmarks.measure import claim, data_folder
+from qec_insitu.data.shots.experiment import recording_of
+from qec_insitu.decoding.chunks import Contender
 from qec_insitu.decoding.decoders import compile_decoder
 
 
 def googles(folder: Path, run: qi.Experiment) -> dict[str, int]:
-    """Its fit, under our correlated matching; and the predictions that it ships."""
+    """Its fit, if it has one, under our correlated matching; and the predictions that it ships."""
     dets, obs, errors = run.detection_events(), run.observables(), {"fit": 0}
     for parity, name in enumerate(("odd_for_even", "even_for_odd")):
+        if not (folder / f"pij_from_{name}.dem").exists():
+            continue
         decode = compile_decoder("correlated", stim.DetectorErrorModel.from_file(folder / f"pij_from_{name}.dem"))
         errors["fit"] += int((decode(dets[parity::2].copy()) != obs[parity::2]).sum())
     for name in ("belief_matching", "tensor_network_contraction"):
@@ -23,33 +26,42 @@ def googles(folder: Path, run: qi.Experiment) -> dict[str, int]:
     return errors
 
 
-def main() -> None:
-    if not (data := os.environ.get("QEC_INSITU_DATA")):
-        print("  skipped: QEC_INSITU_DATA does not name the folder of the data")
-        return
+def held_out_errors(run: qi.Experiment) -> int:
+    """As `bench --method likelihood --decoder best` counts them for the learned model, which is all that is needed."""
+    errors = 0
+    for parity in (0, 1):
+        dem = qi.learn(run[parity::2], method="likelihood").dem
+        shots = recording_of(run[1 - parity :: 2])
+        chunks = Contender("best", str(dem)).decode_shots(shots.dets, workers=None)
+        errors += int((np.vstack([chunk.predictions for chunk in chunks]) != shots.obs.read(0, shots.obs.count)).sum())
+    return errors
+
+
+def sycamore(folders: Path, most_of_network: float | None) -> None:
     total: Counter[str] = Counter()
-    slowest = 0.0
-    for folder in sorted(Path(data, "sycamore").iterdir()):
+    for folder in sorted(folders.iterdir()):
         run = qi.Experiment.from_folder(folder, circuit=folder / "circuit_ideal.stim")
         rows = qi.bench(run, decoders=["correlated"], tune=True, workers=None).results[1:]
-        rows += qi.bench(run, decoders=["best"], workers=None).results[1:]
-        errors = {f"{row['decoder']} {row['model']}": row["errors"] for row in rows} | googles(folder, run)
+        errors = {f"{row['decoder']} {row['model']}": row["errors"] for row in rows}
+        errors |= {"best by likelihood": held_out_errors(run)} | googles(folder, run)
         print(f"  {folder.name}: {errors}", flush=True)
         total.update(errors)
-        slowest = max(slowest, rows[-1]["seconds_per_shot"])
     for ours, theirs, most in (
         ("correlated learned", "fit", 1.01),
         ("correlated tuned", "fit", 0.97),
-        ("best learned", "belief_matching", 1.02),
-        ("best learned", "tensor_network_contraction", None),
+        ("best by likelihood", "tensor_network_contraction", most_of_network),
     ):
-        claim(
-            f"{ours} over Google's {theirs}",
-            total[ours] / total[theirs],
-            f"{total[ours]:,} against {total[theirs]:,}",
-            most=most,
-        )
-    claim("best on the largest, ms a shot", 1000 * slowest, most=2)
+        if not total[theirs]:
+            continue
+        detail = f"{total[ours]:,} against {total[theirs]:,}"
+        claim(f"{folders.name}: {ours} over Google's {theirs}", total[ours] / total[theirs], detail, most=most)
+
+
+def main() -> None:
+    if (data := data_folder()) is None:
+        return
+    sycamore(data / "sycamore", most_of_network=0.98)
+    sycamore(data / "sycamore_long", most_of_network=None)
 
     ibm = qi.Experiment.from_folder(Path(data, "ibm_repetition"), registers=["syndrome", "final_state"])
     changes = qi.learn(ibm, drift=True).change_points

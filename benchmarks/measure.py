@@ -1,9 +1,11 @@
 """Timing, memory and reporting."""
 
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -15,6 +17,14 @@ start = time.perf_counter()
 subprocess.run([sys.executable, "-m", "qec_insitu", *sys.argv[1:]], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
+
+
+def data_folder() -> Path | None:
+    """Of Google's and IBM's data, and the colour and bicycle codes. If there is none, it says so."""
+    if folder := os.environ.get("QEC_INSITU_DATA"):
+        return Path(folder)
+    print("  skipped: QEC_INSITU_DATA does not name the folder of the data")
+    return None
 
 
 def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
