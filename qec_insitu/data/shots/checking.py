@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from qec_insitu.arrays import Array
+from qec_insitu.data.shots.blemishes import blemishes_of
 from qec_insitu.data.shots.fitness import Judge, sample_of
 from qec_insitu.data.shots.orders import Order, Registers, described, usual_orders
 from qec_insitu.data.shots.packed import Shots
@@ -51,13 +52,27 @@ def checked_order(
         rivals = [order for order in good if order.bits == better.bits and order != better]
         if rivals or judge.lacks_pairs(events_in(better)):
             raise _order_unknown(saved)
-    if better == saved.order:
-        if judge.lacks_pairs(events_in(saved.order)):
+    if better != saved.order:
+        as_saved, reordered = blemishes_of(events_in(saved.order), events_in(better), blueprint.mechanisms)
+        if as_saved.are_mended_in(reordered):
+            return _better_unless_stated(saved, better)
+        if saved.must_be_found:
+            raise _order_unknown(saved)
+        if not as_saved.are_only_moved_in(reordered):
             warn(
-                f"in {saved.name}, most pairs of detectors that should fire together do not. Are the shots of another "
-                "circuit, in another order of bits or registers, or with their observables appended?"
+                f"the circuit fits {saved.name} better in another order of bits or registers: "
+                f"{better.flags(saved.registers)}. A faulty qubit can do that too, so that order was not used."
             )
-        return saved.order
+            return saved.order
+    if judge.lacks_pairs(events_in(saved.order)):
+        warn(
+            f"in {saved.name}, most pairs of detectors that should fire together do not. Are the shots of another "
+            "circuit, in another order of bits or registers, or with their observables appended?"
+        )
+    return saved.order
+
+
+def _better_unless_stated(saved: Saved, better: Order) -> Order:
     found = f"the circuit fits {saved.name} far better in another order of bits or registers"
     if saved.stated:
         warn(f"{found}: {better.flags(saved.registers)}. The order that you gave was used, and is likely to be wrong.")

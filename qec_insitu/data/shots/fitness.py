@@ -12,6 +12,7 @@ import numpy as np
 
 from qec_insitu.arrays import Array, unpack
 from qec_insitu.compiled import kernel
+from qec_insitu.data.shots.blemishes import NOISY, is_loud
 from qec_insitu.data.shots.orders import Order
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms, sum_by_detector
@@ -27,10 +28,6 @@ _OVERLAPS = 0.05
 """And by this share of what is found. Where errors overlap, a wrong order can pass two of them off as one."""
 _RANDOM = 0.45
 """If most detectors fire this often, and the circuit does not expect it, the shots are noise to it."""
-_NOISY = 0.35
-"""A detector that fires this often says little of its neighbours."""
-_LOUD = 4
-"""Nor does one that fires this many times as often as most."""
 _MISSING = 1 / 3
 """Pairs are missing if they have less than this share of the covariance that they should."""
 _MISSING_SIGMAS = 3
@@ -74,20 +71,18 @@ class Judge:
 
     def _errors_needed(self, events: Array) -> Array:
         """[shot]. A loud detector's events each count alone, or any order that made two such neighbours would win."""
-        rates = events.mean(axis=0)
-        typical = np.median(rates[rates > 0]) if rates.any() else 0
-        is_loud = rates > min(_LOUD * typical, _NOISY)
-        quiet_events = np.ascontiguousarray(events * ~is_loud)
-        return np.asarray(_cover(quiet_events, self._sets, self._starts) + events[:, is_loud].sum(axis=1, dtype=int))
+        loud = is_loud(events.mean(axis=0))
+        quiet_events = np.ascontiguousarray(events * ~loud)
+        return np.asarray(_cover(quiet_events, self._sets, self._starts) + events[:, loud].sum(axis=1, dtype=int))
 
     def lacks_pairs(self, events: Array) -> bool:
         """Whether most detectors fire at random, or those that should fire together do not."""
         rates = events.mean(axis=0)
         if np.median(rates) > _RANDOM and len(events) >= _SAMPLE_SHOTS[0]:
-            return bool(np.median(self._total) < -np.log1p(-2 * _NOISY) / 2)
+            return bool(np.median(self._total) < -np.log1p(-2 * NOISY) / 2)
         if self._sets.shape[1] < 2:
             return False
-        usable = np.append(rates < _NOISY, False)
+        usable = np.append(rates < NOISY, False)
         kept = usable[self._sets[:, 0]] & usable[self._sets[:, 1]]
         if not kept.any():
             return False

@@ -141,3 +141,38 @@ def test_loud_detectors_do_not_make_a_wrong_order_win():
         loud = rng.choice(dets.shape[1], 4, replace=False)
         dets[:, loud] ^= rng.random((len(dets), 4)) < [1, 1, 0.5, 0.3]
         checked_experiments([qi.Experiment(circuit, dets=dets)])
+
+
+def faulty_shots(circuit, fault, seed):
+    """Measurements of a device on which `fault` comes before each round's readout."""
+    device = stim.Circuit(re.sub(r"(?m)^MR", f"{fault}\nMR", str(circuit.flattened())))
+    return device.compile_sampler(seed=seed).sample(5000)
+
+
+@pytest.mark.filterwarnings("error::qec_insitu.InsituWarning")
+@pytest.mark.parametrize(
+    ("distance", "rounds", "p", "fault"),
+    [
+        (5, 5, 0.0003, "X_ERROR(0.5) 7"),
+        (5, 3, 0.002, "X_ERROR(0.5) 1"),
+        (5, 3, 0.002, "X_ERROR(0.5) 7"),
+        (3, 2, 0.002, "DEPOLARIZE1(0.75) 0"),
+        (3, 10, 0.01, "X_ERROR(1) 3"),
+        (5, 1, 0.01, "X_ERROR(1) 7"),
+    ],
+)
+def test_a_faulty_qubit_does_not_make_a_wrong_order_win(distance, rounds, p, fault):
+    circuit = generated(distance, rounds, p, "repetition_code:memory")
+    bits = faulty_shots(circuit, fault, seed=1)
+    right = circuit.compile_m2d_converter().convert(measurements=bits, append_observables=False)
+    run = qi.Experiment(circuit, measurements=bits)
+    assert np.array_equal(run.detection_events(), np.packbits(right, axis=1, bitorder="little"))
+
+
+@pytest.mark.parametrize(("circuit", "qubit"), [(generated(7, 5, 0.01, "repetition_code:memory"), 5), (SURFACE, 9)])
+def test_a_wrong_order_is_found_in_spite_of_a_dead_qubit(circuit, qubit):
+    bits = faulty_shots(circuit, f"X_ERROR(0.5) {qubit}", seed=2)
+    right = circuit.compile_m2d_converter().convert(measurements=bits, append_observables=False)
+    with pytest.warns(qi.InsituWarning, match="which was used: --bit_order reversed"):
+        run = qi.Experiment(circuit, measurements=bits[:, ::-1])
+    assert np.array_equal(run.detection_events(), np.packbits(right, axis=1, bitorder="little"))
