@@ -40,12 +40,25 @@ class Solution(NamedTuple):
 
 def least_squares(columns: scipy.sparse.csr_array, rows: Rows, prior: Array) -> Solution:
     normal = (columns.T * rows.weight @ columns).toarray()
-    sizes, vectors = np.linalg.eigh((columns.T * (rows.weight > 0) @ columns).toarray())
-    is_null = sizes < _NULL * sizes.max()
-    fixed = vectors[:, ~is_null]
-    covariance = fixed @ np.linalg.inv(fixed.T @ normal @ fixed) @ fixed.T
     values = _non_negative(normal, columns.T @ (rows.weight * rows.estimate), prior)
-    return Solution(values, covariance, vectors[:, is_null])
+    return Solution(values, *_covariance_and_free(columns, rows))
+
+
+def _covariance_and_free(columns: scipy.sparse.csr_array, rows: Rows) -> tuple[Array, Array]:
+    """As a `Solution` has them."""
+    normal = (columns.T * rows.weight @ columns).toarray()
+    sizes, vectors = np.linalg.eigh((columns.T * (rows.weight > 0) @ columns).toarray())
+    is_null = sizes < _NULL * sizes.max(initial=0)
+    fixed = vectors[:, ~is_null]
+    return fixed @ np.linalg.inv(fixed.T @ normal @ fixed) @ fixed.T, vectors[:, is_null]
+
+
+def _unmatched(others: scipy.sparse.csr_array, base: scipy.sparse.csr_array, covariance: Array, rows: Rows) -> Array:
+    """[other column]: the information on it that no combination of the base takes up; 0 if that is only rounding."""
+    whole = others.T.power(2) @ rows.weight
+    overlap = (base.T * rows.weight @ others).toarray()
+    left = whole - (overlap * (covariance @ overlap)).sum(axis=0)
+    return np.where(left > _NULL**0.5 * whole, left, 0)
 
 
 def called_for(
@@ -55,10 +68,13 @@ def called_for(
 
     Each pays for its value at a rate that only a significant one can afford.
     """
-    whole = others.T.power(2) @ rows.weight
-    overlap = (base.T * rows.weight @ others).toarray()
-    unmatched = whole - (overlap * (fit.covariance @ overlap)).sum(axis=0)
-    candidates = np.flatnonzero(unmatched > _NULL**0.5 * whole)
+    unmatched = _unmatched(others, base, fit.covariance, rows)
+    if not fit.values.all():
+        # The base may match a column only by a negative value where it has none left to give up.
+        in_use = base[:, fit.values > 0]
+        covariance, _ = _covariance_and_free(in_use, rows)
+        unmatched = np.where(unmatched > 0, unmatched, _unmatched(others, in_use, covariance, rows))
+    candidates = np.flatnonzero(unmatched)
     if not candidates.size:
         return candidates
     price = -NormalDist().inv_cdf(FALSE_ALARM / len(candidates)) * np.sqrt(unmatched[candidates])

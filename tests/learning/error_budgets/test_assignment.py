@@ -52,3 +52,16 @@ def test_the_circuits_own_noise_goes_by_its_own_name():
     table = qi.error_budget(qi.learn(qi.sample_circuit(circuit, shots=10**5, seed=5))).to_frame()
     assert table["locations"].tolist() == ["MPAD", "X_ERROR[heating] 0"]
     assert table["probability"].tolist() == pytest.approx([0.1, 0.02], abs=0.004)
+
+
+@pytest.mark.filterwarnings("error::qec_insitu.InsituWarning")
+@pytest.mark.parametrize("distance", [3, 5])
+def test_a_fault_that_other_locations_match_only_by_negative_noise_is_fitted(distance):
+    # The first qubit idles three times a round, and only one of those is bad.
+    code = f"repetition:{distance}"
+    device = qi.circuit(code, qi.Flips(p=[0.04] + [0] * (distance - 1)), rounds=5, noise=0.002)
+    budget = qi.error_budget(qi.learn(experiment(qi.circuit(code, qi.Flips(), rounds=5), device, 1e5, seed=1)))
+    assert budget.to_frame()["locations"][0].startswith("idle 0")
+    fitted, truth = (mechanisms_of(circuit.detector_error_model()) for circuit in (budget.circuit, device))
+    # Five standard errors of a probability of 0.05.
+    assert {name: fitted.get(name, 0) for name in truth} == pytest.approx(truth, abs=5 * (0.05 / 1e5) ** 0.5)
