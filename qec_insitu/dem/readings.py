@@ -42,8 +42,13 @@ class Readings:
 
     @cached_property
     def times_read(self) -> Counter[str]:
-        """How often each product is measured."""
-        return Counter(product for product in self.observed if product != _NO_OBSERVATION)
+        """How often each product is measured for a detector. A measurement that only resets its qubit is no round."""
+        products = (self.observed[index] for index in set().union(*self.compared))
+        return Counter(product for product in products if product != _NO_OBSERVATION)
+
+    def is_read_once(self, product: str) -> bool:
+        """Whether at most one of its measurements is for a detector."""
+        return product != _NO_OBSERVATION and self.times_read[product] <= 1
 
     @property
     def most_repeats(self) -> int:

@@ -99,3 +99,10 @@ def test_a_bare_model_repeats_with_its_rounds_and_not_along_its_rows(task, sites
     dem = generated(5, 8, task=task).detector_error_model().flattened()
     bare = stim.DetectorErrorModel("\n".join(str(line) for line in dem if line.type == "error"))
     assert layout(bare).sites == sites
+
+
+@pytest.mark.parametrize("opening", ["MR {0}", "M {0}\nM {0}\nR {0}"])
+@pytest.mark.parametrize("task", ["repetition_code:memory", "surface_code:rotated_memory_z", "color_code:memory_xyz"])
+def test_measurements_that_only_prepare_the_qubits_are_no_round(task, opening):
+    text = re.sub(r"(?m)^R (.*)", lambda match: opening.format(match[1]), str(generated(3, 4, task=task)))
+    assert layout(stim.Circuit(text)).rounds == 4

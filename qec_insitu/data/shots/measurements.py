@@ -68,7 +68,7 @@ def has_pauli_observable(structure: Structure) -> bool:
 def _last_block(circuit: stim.Circuit) -> int:
     """How many measurements close the circuit by reading what was never read before, as a memory's data qubits are."""
     readings = Readings.of(circuit)
-    return len(list(itertools.takewhile(lambda read: readings.times_read[read] == 1, reversed(readings.observed))))
+    return len(list(itertools.takewhile(readings.is_read_once, reversed(readings.observed))))
 
 
 def _check_sweep(circuit: stim.Circuit, sweep: Any) -> None:
