@@ -113,6 +113,14 @@ def test_a_unit_that_nothing_states_is_asked_for():
         qi.closed_loop(qi.LikelihoodDevice(CODE, device(1)), qi.Posterior(CODE, "bitflip"), rounds=1)
 
 
+@pytest.mark.parametrize("unit", [1e-7, 1e6])
+def test_a_rate_of_decay_alone_still_gives_the_loop_its_unit(unit):
+    posterior = qi.Posterior(CODE, qi.BitFlip(gamma=0.01 / unit), particles=300, seed=1)
+    with pytest.warns(qi.InsituWarning, match="nothing says how fast the rotation is"):
+        rounds = qi.closed_loop(qi.LikelihoodDevice(CODE, device(unit), seed=1), posterior, "unitary", rounds=20)
+    assert rounds["tau"].tolist() == pytest.approx([0.718 * unit] * 20)  # The paper's, for γ = 0.01.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Swapped(Channel):
     """`bitflip`, with each name on the other's term."""

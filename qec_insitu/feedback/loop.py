@@ -10,6 +10,7 @@ from qec_insitu import parallel
 from qec_insitu.errors import warn, whole
 from qec_insitu.estimate.bayes.belief import Belief, TrackedBelief, tracker_of
 from qec_insitu.estimate.bayes.self_test import checked
+from qec_insitu.estimate.optimize.time_unit import guessed_unit
 from qec_insitu.feedback.risk_budget import RiskBudget
 from qec_insitu.feedback.spending import least_risk_spent
 from qec_insitu.feedback.strategies import STRATEGIES, Strategy, as_strategy
@@ -110,8 +111,10 @@ def _settle_time_unit(posterior: Belief, strategy: str, tau: float | None) -> fl
     if unit is None and tau is not None:
         unit = tau / STRATEGIES[strategy].default_tau
     if unit is None:
-        warn("nothing says what unit time is in, so rounds of about 1 are assumed. State the priors, or give tau.")
-        unit = 1.0
+        guess = guessed_unit(tracker.space)
+        unknown = "nothing says what unit time is in" if guess is None else "nothing says how fast the rotation is"
+        unit = guess or 1.0
+        warn(f"{unknown}, so rounds of about {unit:.2g} are assumed. State the priors, or give tau.")
     tracker.settle(unit)
     return unit
 

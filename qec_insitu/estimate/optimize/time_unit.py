@@ -24,11 +24,19 @@ def space_before_data(
 
 def implied_unit(space: ChannelSpace) -> float | None:
     """What the stated priors and the fixed values imply. A rate of decay says nothing about an unknown rotation."""
-    stated = [(term, prior) for term, prior in zip(space.terms, space.stated_priors, strict=True) if prior]
-    sizes = [(term, max(abs(sum(extent_of(prior)) / 2), spread_of(prior))) for term, prior in stated]
-    if space.is_rotation.any() and not any(term.is_rotation for term, _ in stated):
+    if space.is_rotation.any() and not any(term.is_rotation for term, _ in _sizes_of_priors(space)):
         return None
-    return _unit_of([*sizes, *_sizes_of_values(space.channel)])
+    return guessed_unit(space)
+
+
+def guessed_unit(space: ChannelSpace) -> float | None:
+    """The same, taking an unknown rotation to be as much faster than the decay as the paper's is."""
+    return _unit_of([*_sizes_of_priors(space), *_sizes_of_values(space.channel)])
+
+
+def _sizes_of_priors(space: ChannelSpace) -> list[tuple[Term, float]]:
+    stated = [(term, prior) for term, prior in zip(space.terms, space.stated_priors, strict=True) if prior]
+    return [(term, max(abs(sum(extent_of(prior)) / 2), spread_of(prior))) for term, prior in stated]
 
 
 def unit_of_values(channel: Channel) -> float | None:
