@@ -6,6 +6,8 @@ from qec_insitu.arrays import Array
 
 LARGEST_PROBABILITY = 0.499
 """At one half the attenuation is infinite, so probabilities are capped just below that."""
+CERTAIN = 1 - 1e-9
+"""The probability of a flip that always happens. At exactly 1 its weight is infinite, which PyMatching refuses."""
 SMALLEST_ATTENUATION = 1e-12
 """Above zero, since decoders drop an error that cannot occur."""
 

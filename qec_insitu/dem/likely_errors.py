@@ -6,6 +6,7 @@ import numpy as np
 import stim
 
 from qec_insitu.arrays import Array, pack
+from qec_insitu.dem.attenuation import CERTAIN
 from qec_insitu.dem.text import ErrorList, detectors_of, observables_of
 
 
@@ -29,6 +30,6 @@ def without_likely_errors(dem: stim.DetectorErrorModel) -> tuple[CertainFlips, s
     if not likely.any():
         return flips, dem
     # An error that was certain is gone, and must not leave a matcher an edge that is not there.
-    kept = errors.probabilities < 1
+    kept = errors.probabilities < CERTAIN
     rest = np.where(likely, 1 - errors.probabilities, errors.probabilities)[kept]
     return flips, errors.with_errors(rest, [errors.targets[error] for error in np.flatnonzero(kept).tolist()]).dem()

@@ -11,7 +11,7 @@ import stim
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.dem.attenuation import attenuation, probability
+from qec_insitu.dem.attenuation import CERTAIN, attenuation, probability
 from qec_insitu.dem.standard_noise import noisy_circuit
 from qec_insitu.dem.stim_files import Structure, error_model
 from qec_insitu.dem.text import ErrorList, Indices, detectors_of, targets_text, undecomposed
@@ -114,8 +114,9 @@ class Mechanisms:
         )
 
     def inverting(self, detectors: Sequence[int]) -> Mechanisms:
-        """With an error of probability 1 on each of these detectors."""
-        errors = self.errors.plus(np.ones(len(detectors)), [targets_text([detector]) for detector in detectors])
+        """With an error that is certain on each of these detectors."""
+        targets = [targets_text([detector]) for detector in detectors]
+        errors = self.errors.plus(np.full(len(detectors), CERTAIN), targets)
         return replace(self, errors=errors, owner=np.append(self.owner, [_NO_MECHANISM] * len(detectors)).astype(int))
 
     def with_sets(self, sets: list[Indices], given: Array) -> Mechanisms:

@@ -1,4 +1,5 @@
 import numpy as np
+import pymatching
 import pytest
 import stim
 
@@ -112,3 +113,12 @@ def test_nothing_but_noise(dem):
     model = stim.DetectorErrorModel(dem)
     dets = np.random.default_rng(4).random((20_000, model.num_detectors)) < 0.5
     assert_same_rates(qi.learn(qi.Experiment(model, dets=dets), discover=True).dem, dets)
+
+
+def test_pymatching_takes_the_model_of_an_inverted_ancilla():
+    healthy = generated(7, 6, 0.02, "repetition_code:memory")
+    device = stim.Circuit(str(healthy.flattened()).replace("\nMR", "\nX_ERROR(0.97) 5\nMR"))
+    dets, obs = device.compile_detector_sampler(seed=1).sample(20_000, separate_observables=True)
+    models = (qi.learn(qi.Experiment(healthy, dets=dets)).dem, device.detector_error_model())
+    learned, true = ((pymatching.Matching(model).decode_batch(dets) != obs).sum() for model in models)
+    assert learned <= 1.3 * true
