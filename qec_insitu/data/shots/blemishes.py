@@ -58,9 +58,10 @@ class Blemishes:
         """Whether most of them are gone in another order of the same shots."""
         if other.strays == other.loud == 0 and self.strays + self.loud > 1:
             return True
-        fewer_strays = self.strays >= _MOST_BY_MOVING * other.strays + _FEW
-        fewer_random = self.random >= _MOST_BY_MOVING * other.random + _FEW
-        return fewer_strays or fewer_random
+        return self.has_far_more_strays(other) or self.random >= _MOST_BY_MOVING * other.random + _FEW
+
+    def has_far_more_strays(self, other: Blemishes) -> bool:
+        return self.strays >= _MOST_BY_MOVING * other.strays + _FEW
 
     def are_only_moved_in(self, other: Blemishes) -> bool:
         """Whether the other order is no cleaner, and shows a fault of the device too."""

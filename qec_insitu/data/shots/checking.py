@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.blemishes import blemishes_of
+from qec_insitu.data.shots.blemishes import Blemishes, blemishes_of
 from qec_insitu.data.shots.fitness import Judge, sample_of
 from qec_insitu.data.shots.orders import Order, Registers, described, usual_orders
 from qec_insitu.data.shots.packed import Shots
@@ -43,17 +43,26 @@ def checked_order(
         return saved.order
     sample = sample_of(saved.shots)
 
-    def events_in(order: Order) -> Array:
-        return to_events(sample[:, order.places(saved.registers)])
+    def events_in(order: Order, bits: Array = sample) -> Array:
+        return to_events(bits[:, order.places(saved.registers)])
 
-    good = judge.good_orders(events_in, [saved.order, *usual_orders(saved.order, last_block)])
+    def blemishes_in(first: Order, second: Order) -> tuple[Blemishes, Blemishes]:
+        more = sample_of(saved.shots, for_pairs=True)
+        return blemishes_of(events_in(first, more), events_in(second, more), blueprint.mechanisms)
+
+    good, leanest = judge.ranking(events_in, [saved.order, *usual_orders(saved.order, last_block)])
     better = good[0]
+    if leanest != better:
+        # A code's mirror image differs from it in a few mechanisms only, but those show as stray pairs.
+        in_better, in_leanest = blemishes_in(better, leanest)
+        if in_better.has_far_more_strays(in_leanest):
+            better = leanest
     if saved.must_be_found:
         rivals = [order for order in good if order.bits == better.bits and order != better]
         if rivals or judge.lacks_pairs(events_in(better)):
             raise _order_unknown(saved)
     if better != saved.order:
-        as_saved, reordered = blemishes_of(events_in(saved.order), events_in(better), blueprint.mechanisms)
+        as_saved, reordered = blemishes_in(saved.order, better)
         if as_saved.are_mended_in(reordered):
             return _better_unless_stated(saved, better)
         if saved.must_be_found:
@@ -67,7 +76,8 @@ def checked_order(
     if judge.lacks_pairs(events_in(saved.order)):
         warn(
             f"in {saved.name}, most pairs of detectors that should fire together do not. Are the shots of another "
-            "circuit, in another order of bits or registers, or with their observables appended?"
+            "circuit, in another order of bits or registers, or with their observables appended? In a small code, a "
+            "dead qubit does this too."
         )
     return saved.order
 

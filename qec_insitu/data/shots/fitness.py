@@ -7,6 +7,7 @@ by how many it takes, as a greedy search finds them.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from qec_insitu.dem.mechanisms import PADDING, Mechanisms, sum_by_detector
 _SAMPLE_BITS = 2**19
 _SAMPLE_SHOTS = (256, 16_384)
 """The sample that is judged: small enough to cost little beside any command."""
+_PAIRS_BITS = 2**23
+"""Single pairs of detectors need more shots, and are looked at only where an order is in doubt."""
 _HEAVY_A_DETECTOR = 8
 """Beside the edges, the likeliest heavier mechanisms are used: so many for each detector."""
 _SIGMAS = 6
@@ -34,10 +37,17 @@ _MISSING_SIGMAS = 3
 """Right shots have about three times that share, so noise has much further to go than this."""
 
 
-def sample_of(shots: Shots) -> Array:
+def sample_of(shots: Shots, *, for_pairs: bool = False) -> Array:
     """[shot, bit]: the first shots."""
-    count = int(np.clip(_SAMPLE_BITS // shots.width, *_SAMPLE_SHOTS))
+    count = int(np.clip((_PAIRS_BITS if for_pairs else _SAMPLE_BITS) // shots.width, *_SAMPLE_SHOTS))
     return unpack(shots.read(0, min(count, shots.count)), shots.width)
+
+
+class Ranking(NamedTuple):
+    good: list[Order]
+    """The orders that no other fits far better than. A symmetry of the code makes several so."""
+    leanest: Order
+    """The first that needs the fewest errors, but for luck. It may lead by very little."""
 
 
 class Judge:
@@ -55,19 +65,20 @@ class Judge:
         self._given = mechanisms.given[used]
         self._total = sum_by_detector(mechanisms.detectors, mechanisms.given, mechanisms.width)
 
-    def good_orders(self, events_in: Callable[[Order], Array], orders: Iterable[Order]) -> list[Order]:
-        """Those that no other fits far better than. A symmetry of the code makes several so, and they decode alike."""
+    def ranking(self, events_in: Callable[[Order], Array], orders: Iterable[Order]) -> Ranking:
+        """Of orders that fit alike, the earlier is preferred."""
         needed = {order: self._errors_needed(events_in(order)) for order in orders}
         best = min(needed, key=lambda order: needed[order].sum())
         least = needed[best]
         events_joined = int(events_in(best).sum()) - least.sum()
         allowance = _OVERLAPS * min(least.sum(), events_joined)
 
-        def is_good(order: Order) -> bool:
+        def beyond_luck(order: Order) -> float:
             extra = needed[order] - least
-            return bool(extra.sum() <= _SIGMAS * np.sqrt(extra @ extra) + allowance)
+            return float(extra.sum() - _SIGMAS * np.sqrt(extra @ extra))
 
-        return list(filter(is_good, needed))
+        good = [order for order in needed if beyond_luck(order) <= allowance]
+        return Ranking(good, leanest=next(order for order in good if beyond_luck(order) <= 0))
 
     def _errors_needed(self, events: Array) -> Array:
         """[shot]. A loud detector's events each count alone, or any order that made two such neighbours would win."""

@@ -176,3 +176,13 @@ def test_a_wrong_order_is_found_in_spite_of_a_dead_qubit(circuit, qubit):
     with pytest.warns(qi.InsituWarning, match="which was used: --bit_order reversed"):
         run = qi.Experiment(circuit, measurements=bits[:, ::-1])
     assert np.array_equal(run.detection_events(), np.packbits(right, axis=1, bitorder="little"))
+
+
+@pytest.mark.parametrize(("distance", "rounds"), [(5, 4), (15, 15)])
+def test_registers_that_are_each_backward_are_found_although_they_only_mirror_the_code(distance, rounds):
+    circuit = generated(distance, rounds, 0.01, "repetition_code:memory")
+    bits = circuit.compile_sampler(seed=1).sample(10_000)
+    registers = [*np.split(bits[:, :-distance], rounds, axis=1), bits[:, -distance:]]
+    with pytest.warns(qi.InsituWarning, match="which was used: --bit_order reversed"):
+        run = qi.Experiment(circuit, measurements=counts_of([register[:, ::-1] for register in registers]))
+    assert multiset(run) == multiset(qi.Experiment(circuit, measurements=bits))
