@@ -20,8 +20,8 @@ _MISSED_EVENTS = 30
 
 
 def silenced(mechanisms: Mechanisms, inversion: Inversion) -> Array:
-    """[detector]."""
-    silent = inversion.rates == 0
+    """[detector]. One that always fires is as deaf to errors, as the first of a readout that is stuck at 1 is."""
+    silent = np.isin(inversion.rates, (0, 1))
     if not silent.any():
         return np.asarray(silent)
     return np.asarray(silent & (Health.of(mechanisms, inversion).by_detector * inversion.shots / 2 > _MISSED_EVENTS))

@@ -81,10 +81,11 @@ def test_a_readout_that_is_mostly_wrong_keeps_its_rates_and_can_be_matched():
     assert ours["errors"] <= 1.3 * truth["errors"] < 0.05 * run.shots
 
 
-def test_a_stuck_readout_passes_its_errors_on_to_the_last_round():
+@pytest.mark.parametrize("value", [False, True])
+def test_a_stuck_readout_passes_its_errors_on_to_the_last_round(value):
     circuit = generated(5, 5, 0.01, "repetition_code:memory")
     measured = circuit.compile_sampler(seed=3).sample(100_000)
-    measured[:, 1:20:4] = False
+    measured[:, 1:20:4] = value
     run = qi.Experiment(circuit, measurements=measured)
     dets = np.unpackbits(run.detection_events(), axis=1, count=24, bitorder="little")
     learned = qi.learn(run)
