@@ -10,7 +10,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.records.counts import Counts
 from qec_insitu.data.records.reading import count_windows
 from qec_insitu.data.records.tables import Table
-from qec_insitu.errors import InputError
+from qec_insitu.errors import InputError, listing
 from qec_insitu.estimate.checking.validation import Validation
 from qec_insitu.estimate.fitting.walk import WalkObjective
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
@@ -21,6 +21,7 @@ from qec_insitu.estimate.optimize.solution import Solution
 from qec_insitu.estimate.results.details import FitDetails, cancelling_controls
 from qec_insitu.estimate.results.fit import Fit
 from qec_insitu.files.columns import Columns
+from qec_insitu.model.channels import Term
 
 _WINDOWS = 100
 """More windows resolve faster changes, and solving for a step takes time in the cube of their number."""
@@ -142,10 +143,13 @@ def _as_fit(
     covariance = np.linalg.inv(best.information)
     stderr = np.sqrt(np.diag(covariance))
     last = walk.place[-1]
+    blur = _blur(objective, best.step_sd, times)
+    if blurred := [space.names[index] for index in np.flatnonzero(blur > stderr[last])]:
+        remarks += (f"The walk within a window passes for {listing(blurred)}, whose error is widened to allow for it.",)
     details = FitDetails(
         names=space.names,
         values=best.point[last],
-        covariance=covariance[np.ix_(last, last)],
+        covariance=covariance[np.ix_(last, last)] + np.diag(blur**2),
         bounds=space.bounds,
         remarks=remarks,
         track={"round": times} | _rotations_by_window(space, best.point[walk.place], stderr[walk.place]),
@@ -162,6 +166,24 @@ def _as_fit(
         validation=validation,
         controls=cancelling_controls(space, details.values),
     )
+
+
+def _blur(objective: CountsObjective, step_sd: float, times: Array) -> Array:
+    """[steady parameter]: how much of it the walk within a window would pass for.
+
+    A walk of n steps has the variance n·step²/6 about its own mean. A rotation rate with the variance v flips a qubit
+    with the probability vτ²/4, as a rate γ does with 2γτ.
+    """
+    counts = objective.counts
+    terms = objective.space.terms
+    variance = np.diff(times).mean() * step_sd**2 / 6
+    flip_chance = variance * np.average(counts.settings.tau**2, weights=counts.per_setting) / 4
+    flip_rate = flip_chance / np.average(2 * counts.settings.tau, weights=counts.per_setting)
+    by_term = {}
+    for axis in (term - Term.TURN_X for term in terms if term.is_rotation):
+        by_term[Term.FLIP_X + axis] = flip_chance
+        by_term[Term.RATE_X + axis] = flip_rate
+    return np.array([by_term.get(term, 0.0) for term in terms])
 
 
 def _rotations_by_window(space: ChannelSpace, values: Array, stderr: Array) -> Columns:

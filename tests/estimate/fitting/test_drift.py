@@ -56,3 +56,16 @@ def test_a_rotation_that_swings_within_a_window_is_a_misfit_and_no_drift_is_clai
         fit = qi.fit(records, CODE, "bitflip", drift=True)
     assert fit.finding.startswith("The model does not fit")
     assert fit.notes[0].startswith("Neither a steady rotation nor a walking one")
+
+
+def test_the_error_of_gamma_allows_for_a_rotation_that_the_windows_barely_follow():
+    rng = np.random.default_rng(0)
+    rounds = 200_000
+    tau = np.resize([0.3, 0.3, 0.6, 0.6], rounds)
+    omega_c = np.resize([0.7, 1.3], rounds)
+    omega = 1 + 0.3 * np.sin(80 * np.pi * np.arange(rounds) / rounds)
+    flips = rng.random((rounds, 3)) < flip_chance(omega - omega_c, 0.01, tau)[:, None]
+    syndromes = np.array(["00", "01", "10", "11"])[(flips[:, :2] ^ flips[:, 1:]) @ [2, 1]]
+    fit = qi.fit(pd.DataFrame({"syndrome": syndromes, "tau": tau, "omega_c": omega_c}), CODE, "bitflip", drift=True)
+    assert abs(sigmas(fit, {"gamma": 0.01})) < 4
+    assert any("passes for gamma" in note for note in fit.notes)
