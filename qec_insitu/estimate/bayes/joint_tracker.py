@@ -15,7 +15,7 @@ from qec_insitu.estimate.bayes.particles import Cloud, Moments
 from qec_insitu.estimate.bayes.past import Past
 from qec_insitu.estimate.bayes.resampling import resample
 from qec_insitu.estimate.bayes.tracker import Tracker
-from qec_insitu.estimate.checking.goodness import goodness
+from qec_insitu.estimate.checking.goodness import goodness, pools_by_length
 from qec_insitu.estimate.checking.validation import Validation
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.counts_objective import CountsObjective
@@ -110,7 +110,9 @@ class JointTracker(Tracker):
         if self.drift:
             physics[..., TURNS] = 0  # The past holds each round's control less the rotation that was foreseen for it.
         heights = self.likelihood.log_rows(physics, counts.settings, counts.setting, counts.syndromes) @ counts.count
-        return goodness(self.likelihood, physics[heights.argmax()], counts)
+        # A foreseen rotation is right only on average over its two sides, so no pool may sort rounds by side.
+        pools = pools_by_length(counts) if self.drift and self.past.singles else None
+        return goodness(self.likelihood, physics[heights.argmax()], counts, pools=pools)
 
     def _foreseen_rotation(self) -> Any:
         """The mean, plus or minus a standard deviation: on average, these flip a qubit as the posterior foretells."""

@@ -104,6 +104,15 @@ def pools_of(likelihood: Likelihood, physics: Array, counts: Counts, *, in_order
     return Pools(labels, of_setting)
 
 
+def pools_by_length(counts: Counts) -> Pools:
+    """Rounds of like length are pooled, whatever their counter-rotations."""
+    tau = counts.settings.tau
+    edges = np.quantile(tau, np.arange(1, _POOLS) / _POOLS)
+    used, of_setting = np.unique(np.searchsorted(edges, tau), return_inverse=True)
+    lengths = [tau[of_setting == pool] for pool in range(len(used))]
+    return Pools([f"tau={own.min():.3g} to {own.max():.3g}" for own in lengths], of_setting)
+
+
 def _window_syndromes(start: int, size: int, width: int) -> list[str]:
     """Every syndrome of a window, with a dot for each stabilizer outside it.
 

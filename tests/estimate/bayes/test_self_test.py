@@ -61,3 +61,12 @@ def test_default_priors_widen_when_shorter_rounds_come():
     for tau, omega_c in [(50.0, 0.0), *[(0.5, 0.7), (0.8, 0.0), (0.8, 1.3)] * 1000]:
         posterior.update(device.round(tau, omega_c), tau=tau, omega_c=omega_c)
     assert abs(posterior.mean["omega"] - 1) < 4 * posterior.sd["omega"] < 0.2
+
+
+@pytest.mark.filterwarnings("error::qec_insitu.InsituWarning")
+@pytest.mark.parametrize(("strategy", "risk"), [("budget", 0.01), ("unitary", None)])
+def test_a_posterior_that_knows_the_drift_fits_its_own_loop(strategy, risk):
+    device = qi.LikelihoodDevice(CODE, qi.BitFlip(omega=1, gamma=0.01), drift=0.001, seed=1)
+    posterior = qi.Posterior(CODE, "bitflip", priors=PAPER_PRIORS, particles=500, drift=0.001, seed=1)
+    qi.closed_loop(device, posterior, strategy, risk=risk, rounds=20_000, seed=1)
+    assert posterior.estimate().fits
