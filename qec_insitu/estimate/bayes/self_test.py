@@ -24,6 +24,8 @@ def checked(tracker: Tracker) -> Validation | None:
     space = tracker.space
     mean, sd = tracker.moments()
     for index, (name, prior) in enumerate(zip(space.names, space.priors, strict=True)):
+        if tracker.drift and space.is_rotation[index] and isinstance(prior, Normal):
+            continue  # That prior is of where the walk began, and holds nothing back.
         if _is_pressed_against(prior, mean[index], sd[index], space.low[index], space.high[index]):
             warn(f"the prior {name}={prior} seems to exclude the data: the posterior is pressed against its edge.")
         elif isinstance(prior, Normal) and (sigmas := abs(mean[index] - prior.mean) / prior.sd) > _TAIL_SIGMAS:

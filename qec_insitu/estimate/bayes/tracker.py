@@ -20,9 +20,11 @@ class Tracker(ABC):
 
     Attributes:
         time_unit: A typical round's length, if anything has said what unit time is in.
+        drift: The standard deviation by which each rotation rate walks in a round.
     """
 
     time_unit: float | None = None
+    drift: float = 0.0
 
     def __init__(self, code: Code, space: ChannelSpace) -> None:
         self.code = code

@@ -70,3 +70,15 @@ def test_a_posterior_that_knows_the_drift_fits_its_own_loop(strategy, risk):
     posterior = qi.Posterior(CODE, "bitflip", priors=PAPER_PRIORS, particles=500, drift=0.001, seed=1)
     qi.closed_loop(device, posterior, strategy, risk=risk, rounds=20_000, seed=1)
     assert posterior.estimate().fits
+
+
+@pytest.mark.filterwarnings("error::qec_insitu.InsituWarning")
+def test_a_rotation_may_walk_away_from_its_prior():
+    rng = np.random.default_rng(4)
+    posterior = qi.Posterior(CODE, "bitflip", priors=PAPER_PRIORS, particles=500, drift=0.005, seed=4)
+    for omega in np.linspace(1, 1.8, 10_000):
+        omega_c = posterior.mean["omega"] + rng.choice([-0.4, 0.4])
+        a, b, c = rng.random(3) < flip_chance(omega - omega_c, 0.01, 1.0)
+        posterior.update(f"{a ^ b:d}{b ^ c:d}", tau=1.0, omega_c=omega_c)
+    value, stderr = posterior.estimate().parameters["omega"]
+    assert abs(value - 1.8) < 4 * stderr < 0.4
