@@ -111,4 +111,4 @@ def _fit_together(circuits: Sequence[Moments], fitting: Fitting) -> Attenuations
         return Attenuations(pooled.value, pooled.stderr)
     from qec_insitu.learning.likelihood.fit import fit_likelihood  # It loads SciPy.
 
-    return fit_likelihood(circuits, pooled, fitting.workers)
+    return fit_likelihood(circuits, pooled, fitting.workers, pooled=fitting.pool)

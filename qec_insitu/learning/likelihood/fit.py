@@ -23,6 +23,10 @@ from qec_insitu.learning.pooling.hierarchy import Attenuations, Pooled
 
 _LOOSENESS = 2.0
 """The prior's width, in standard errors of the moments. Those came from the same shots, so it must be wider."""
+_AMPLE_ERRORS = 50
+"""With fewer errors a group, pooling has weighed each one already, and a loose prior would weigh it a second time."""
+_TIGHTEST = 0.1
+"""Even where the windows can add nothing, the prior's tail lets them correct a gross error of the moments."""
 _TAIL = 4
 """It is Student's t with so many degrees of freedom, so that it yields where the likelihood clearly disagrees."""
 _WIDEST = 1.0
@@ -41,21 +45,38 @@ _RESIDUAL = 0.05
 """Their equations are solved until this share is left."""
 
 
-def fit_likelihood(circuits: Sequence[Moments], start: Pooled, workers: parallel.Workers) -> Attenuations:
+def fit_likelihood(
+    circuits: Sequence[Moments], start: Pooled, workers: parallel.Workers, *, pooled: bool
+) -> Attenuations:
     """Every array runs through the mechanisms of each circuit in turn."""
     # A factor could never lift a mechanism from next to nothing.
     value = np.maximum(start.value, np.minimum(start.stderr, start.value.max()) / 4)
+    looseness = _looseness(circuits, start) if pooled else _LOOSENESS
     cores = workers if isinstance(workers, int) else parallel.cores()
     with ThreadPoolExecutor(cores) as threads:
-        posterior = _Posterior(circuits, value, start, workers, threads)
+        posterior = _Posterior(circuits, value, start, looseness, workers, threads)
         point = posterior.maximum()
         fitted = posterior.attenuation(point)
-        narrowing = _narrowing(posterior.prior_shares(point))[start.group]
+        narrowing = _narrowing(posterior.prior_shares(point), looseness)[start.group]
     # The likelihood narrows what a group's members share. What each differs by stays as the moments found it.
     own_variance = np.maximum(start.stderr**2 - start.group_stderr**2, 0)
     shared_variance = narrowing * (start.group_stderr * np.maximum(fitted / value, 1)) ** 2
     stderr = np.sqrt(own_variance + shared_variance)
     return Attenuations(np.clip(fitted, SMALLEST_ATTENUATION, LARGEST_ATTENUATION), stderr)
+
+
+def _looseness(circuits: Sequence[Moments], start: Pooled) -> float:
+    """The prior loosens only as far as the windows can tell more than the moments did, or it would undo the pooling.
+
+    No estimate is better than a count of the errors themselves. In quiet shots, errors seldom overlap, and the moments
+    are as good as that. The windows have ample room once the moments' variance is twice a count's.
+    """
+    exposure = np.concatenate([np.full(len(each.mechanisms), each.shots.count / 2) for each in circuits])
+    errors = start.value @ exposure
+    variance = np.concatenate([each.inversion.variance for each in circuits]) @ exposure**2
+    room = np.clip(variance / errors - 1, 0, 1)
+    ampleness = min(errors / (start.group.max() + 1) / _AMPLE_ERRORS, 1)
+    return float(max(_LOOSENESS * room * np.sqrt(ampleness), _TIGHTEST))
 
 
 def _upright(moments: Moments) -> Shots:
@@ -64,26 +85,32 @@ def _upright(moments: Moments) -> Shots:
     return replace(moments.shots, read=lambda start, stop: moments.shots.read(start, stop) ^ inverted)
 
 
-def _narrowing(share: Array) -> Array:
+def _narrowing(share: Array, looseness: float) -> Array:
     """An estimate's variance over that of the moments, if the prior has this share in it.
 
     It mixes the likelihood's own estimate with the moments'. The two come from the same shots, so their errors go
     together, and the posterior's variance alone would be too small.
     """
-    return np.asarray(_LOOSENESS**2 * share * (1 - share) + share * (2 - share))
+    return np.asarray(looseness**2 * share * (1 - share) + share * (2 - share))
 
 
 class _Posterior:
     """A point is [group]: its log factor, in units of its prior's width."""
 
     def __init__(
-        self, circuits: Sequence[Moments], value: Array, start: Pooled, workers: parallel.Workers, threads: Executor
+        self,
+        circuits: Sequence[Moments],
+        value: Array,
+        start: Pooled,
+        looseness: float,
+        workers: parallel.Workers,
+        threads: Executor,
     ) -> None:
         self._value = value
         self._group = start.group
         self._threads = threads
         relative_error = np.bincount(start.group, start.group_stderr) / np.bincount(start.group, value)
-        self._width = _LOOSENESS * np.clip(relative_error, np.finfo(float).eps, _WIDEST)
+        self._width = looseness * np.clip(relative_error, np.finfo(float).eps, _WIDEST)
         self._cuts = np.cumsum([len(moments.mechanisms) for moments in circuits])[:-1]
         self._histograms = [
             Histograms(moments.mechanisms.detectors, own, moments.layout.time, _upright(moments), workers)

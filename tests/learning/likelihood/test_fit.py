@@ -39,6 +39,19 @@ def test_it_beats_the_moments_and_its_bars_cover(nominal):
     assert 0.90 < np.mean(np.abs(sigmas) < 1.96) < 0.98
 
 
+@pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
+@pytest.mark.parametrize(("p", "shots"), [(0.006, 100), (0.00003, 20_000), (0.0005, 20_000)])
+def test_few_or_quiet_shots_lose_nothing_to_the_moments(p, shots):
+    nominal = generated(3, 4, p)
+    errors = {"moments": [], "likelihood": []}
+    for seed in range(4):
+        device = uneven(nominal, seed).detector_error_model()
+        for method, found in errors.items():
+            found += [*errors_of(qi.learn(experiment(nominal, device, shots, seed), method=method), device)[0]]
+    # The RMS of n errors is itself uncertain by a share 1/√(2n).
+    assert rms(errors["likelihood"]) < rms(errors["moments"]) * (1 + (2 * len(errors["moments"])) ** -0.5)
+
+
 def test_without_pooling_it_is_close_to_the_truth():
     device = uneven(NOMINAL, 1).detector_error_model()
     run = experiment(NOMINAL, device, 50_000, seed=1)
