@@ -15,13 +15,16 @@ from qec_insitu.estimate.bayes.particles import Cloud, Moments
 from qec_insitu.estimate.bayes.past import Past
 from qec_insitu.estimate.bayes.resampling import resample
 from qec_insitu.estimate.bayes.tracker import Tracker
+from qec_insitu.estimate.checking import misreading
 from qec_insitu.estimate.checking.goodness import goodness, pools_by_length
 from qec_insitu.estimate.checking.validation import Validation
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.estimate.optimize.climbing import climb
 from qec_insitu.estimate.optimize.counts_objective import CountsObjective
 from qec_insitu.estimate.optimize.design import information_per_round
 from qec_insitu.estimate.optimize.priors import Prior
 from qec_insitu.estimate.optimize.ridges import generic_point, hidden_directions
+from qec_insitu.estimate.optimize.solution import solve
 from qec_insitu.estimate.optimize.time_unit import implied_unit, space_before_data
 from qec_insitu.model.channels import TURNS
 from qec_insitu.model.likelihood import Likelihood
@@ -104,15 +107,32 @@ class JointTracker(Tracker):
         counts = self.past.counts()
         if counts is None:
             return None
-        cloud = self.cloud
-        picked = resample(cloud.weights, offset=0.5)[:: len(cloud.weights) // _CANDIDATES + 1]
-        physics = self.space.physics(np.vstack([cloud.moments.mean, cloud.points[picked]]))
+        physics = self.space.physics(self._candidates())
         if self.drift:
             physics[..., TURNS] = 0  # The past holds each round's control less the rotation that was foreseen for it.
         heights = self.likelihood.log_rows(physics, counts.settings, counts.setting, counts.syndromes) @ counts.count
         # A foreseen rotation is right only on average over its two sides, so no pool may sort rounds by side.
         pools = pools_by_length(counts) if self.drift and self.past.singles else None
         return goodness(self.likelihood, physics[heights.argmax()], counts, pools=pools)
+
+    def readout_remarks(self) -> tuple[str, ...]:
+        """What `fit` would say of readout error on these rounds. Under drift, they have no one maximum to say it of."""
+        counts = self.past.counts()
+        if counts is None or self.drift:
+            return ()
+        space = ChannelSpace(self.space.channel, self.code.qubits, counts.settings)
+        objective = CountsObjective(self.likelihood, space, counts)
+        if not misreading.may_be_misread(objective):
+            return ()
+        candidates = self._candidates()
+        start = candidates[[objective.log_likelihood(candidates).argmax()]]
+        return misreading.readout_remarks(objective, solve(objective, climb(objective, start)), counts)
+
+    def _candidates(self) -> Array:
+        """[point, parameter]: the mean, and some of the particles."""
+        cloud = self.cloud
+        picked = resample(cloud.weights, offset=0.5)[:: len(cloud.weights) // _CANDIDATES + 1]
+        return np.vstack([cloud.moments.mean, cloud.points[picked]])
 
     def _foreseen_rotation(self) -> Any:
         """The mean, plus or minus a standard deviation: on average, these flip a qubit as the posterior foretells."""

@@ -43,7 +43,7 @@ class Posterior(TrackedBelief):
         drift: The standard deviation by which each rotation rate walks in a round, in radians per unit of time.
         exact: Keep the coherences that the Pauli twirl drops.
         readout: The probability that each bit of a syndrome is misread, or "fit" to estimate it as the parameter
-            `readout`.
+            `readout`. By default it is taken to be 0, and `estimate` says where that assumption matters.
         seed: Makes the results repeatable.
 
     Raises:
@@ -77,6 +77,7 @@ class Posterior(TrackedBelief):
         likelihood = Likelihood(code, channel, exact)
         rng = np.random.default_rng(parallel.root_seed(seed))
         self._joint = JointTracker(likelihood, space, particles, drift, rng)
+        self._readout_is_stated = readout is not None
         super().__init__(self._joint)
 
     @property
@@ -119,7 +120,8 @@ class Posterior(TrackedBelief):
     def estimate(self) -> Fit:
         """Sums up the posterior as it stands, and tests it against its own rounds.
 
-        It warns if it does not fit them, or a prior seems to exclude them.
+        It warns if it does not fit them, if a prior seems to exclude them, or if readout error explains them better.
+        With `drift`, it does not look into readout error.
 
         Returns:
             The means, covariance, credible intervals, modes, log evidence and goodness of fit.
@@ -129,7 +131,10 @@ class Posterior(TrackedBelief):
         sample = PosteriorSample(cloud.points.copy(), cloud.weights.copy(), cloud.log_evidence)
         validation = checked(self._joint)
         identifiable = self._joint.is_identifiable()
-        summary = summarize(self._joint.space, sample, method="smc", rounds=self.rounds, identifiable=identifiable)
+        remarks = () if self._readout_is_stated else self._joint.readout_remarks()
+        summary = summarize(
+            self._joint.space, sample, method="smc", rounds=self.rounds, identifiable=identifiable, remarks=remarks
+        )
         return dataclasses.replace(summary, validation=validation)
 
     def save(self, path: PathLike) -> None:
@@ -141,7 +146,7 @@ class Posterior(TrackedBelief):
         Raises:
             InsituError: The file cannot be written.
         """
-        write_json(path, saving.state_of(self._joint))
+        write_json(path, saving.state_of(self._joint, readout_is_stated=self._readout_is_stated))
 
     @classmethod
     def load(cls, path: PathLike) -> Posterior:

@@ -23,11 +23,13 @@ from qec_insitu.model.settings import Settings
 State: TypeAlias = dict[str, Any]
 
 
-def state_of(tracker: JointTracker) -> State:
+def state_of(tracker: JointTracker, *, readout_is_stated: bool) -> State:
     space = tracker.space
     cloud = tracker.cloud
     past = tracker.past
     channel, readout = split_readout(space.channel)
+    if readout is None and readout_is_stated:
+        readout = 0.0  # That leaves no mark on the channel.
     return {
         "format_version": limits.FORMAT_VERSION,
         "code": {"stabilizers": tracker.code.stabilizers, "name": tracker.code.name},

@@ -14,11 +14,11 @@ from qec_insitu.data.records.tables import Table
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.estimate.bayes.particles import sample_posterior
 from qec_insitu.estimate.checking.goodness import goodness
+from qec_insitu.estimate.checking.misreading import CLEAR_GAIN, fit_misread, may_be_misread
 from qec_insitu.estimate.fitting import mle
 from qec_insitu.estimate.fitting.cautions import warn_if_particles_missed
 from qec_insitu.estimate.fitting.comparison import Comparison
 from qec_insitu.estimate.fitting.evidence import Model, growing_windows, probability_curve
-from qec_insitu.estimate.fitting.misreading import CLEAR_GAIN, fit_misread, may_be_misread
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace, unset_terms
 from qec_insitu.estimate.optimize.counts_objective import CountsObjective, ImpossibleData
 from qec_insitu.estimate.optimize.priors import Priors

@@ -11,11 +11,11 @@ from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.estimate.bayes.particles import sample_posterior
 from qec_insitu.estimate.bayes.summary import Aliases, summarize
 from qec_insitu.estimate.checking.goodness import goodness
+from qec_insitu.estimate.checking.misreading import readout_remarks
 from qec_insitu.estimate.fitting import mle
 from qec_insitu.estimate.fitting.cautions import beyond_priors, warn_if_particles_missed, warn_of_twirl_bias
 from qec_insitu.estimate.fitting.diagnosis import diagnose
 from qec_insitu.estimate.fitting.drift import fit_drift
-from qec_insitu.estimate.fitting.misreading import readout_remarks
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.optimize.counts_objective import CountsObjective
 from qec_insitu.estimate.optimize.priors import Priors

@@ -49,6 +49,24 @@ def test_a_fit_says_what_it_cannot_tell_from_readout_error():
     assert "readout" not in str(qi.fit(misread_records(5, 0.02, 0), "repetition:5", "pairflips"))
 
 
+def running(channel, records, **options):
+    posterior = qi.Posterior("repetition:3", channel, particles=500, seed=1, **options)
+    for syndrome in records["syndrome"]:
+        posterior.update(syndrome)
+    return posterior
+
+
+def test_a_running_posterior_says_the_same(tmp_path):
+    records = misread_records(3, 0.02, 0.01)
+    assert "cannot tell readout error from q" in str(running("pairflips", records).estimate())
+    with pytest.warns(qi.InsituWarning) as said:
+        running("flips", records).estimate()
+    assert any("a readout error of 0.01 explains these records better" in str(each.message) for each in said)
+    assert "readout" not in str(running("flips", misread_records(3, 0.02, 0)).estimate())
+    running("pairflips", records, readout=0).save(tmp_path / "told.json")
+    assert "readout" not in str(qi.Posterior.load(tmp_path / "told.json").estimate())
+
+
 def test_compare_does_not_take_it_for_pairs():
     arguments = (misread_records(3, 0.02, 0.01), "repetition:3", ["flips", "pairflips"])
     unaware = qi.compare(*arguments, particles=1000, seed=1)
