@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 from qec_insitu.decoding.tally import Tally
 from qec_insitu.learning.check import FALSE_ALARM
@@ -77,17 +77,21 @@ def _fit(series: _Series, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
     chi2 = float((((height - np.polyval(line, rounds)) / spread) ** 2).sum())
     freedom = len(rows) - 2
     p_value = float(chdtrc(freedom, chi2)) if freedom else math.nan
-    fits = not p_value < FALSE_ALARM
+    is_straight = not p_value < FALSE_ALARM
     # Where no line fits, its slope is as uncertain as the scatter shows.
-    slope_stderr = math.sqrt(covariance[0, 0] * (1 if fits else chi2 / freedom))
+    slope_stderr = math.sqrt(covariance[0, 0] * (1 if is_straight else chi2 / freedom))
+    # A rising line means fewer errors in longer runs, which no probability gives, however straight it is.
+    p_rising = float(ndtr(-line[0] / slope_stderr))
+    if p_rising < FALSE_ALARM:
+        p_value = float(np.fmin(p_value, p_rising))
     flip_a_round = -np.expm1(line[0]) / 2
     return {
         "decoder": series.decoder,
         "model": series.model,
         "stabilizers": series.stabilizers,
-        "value": -np.expm1(k * np.log1p(-flip_a_round)),
+        "value": -np.expm1(k * np.log1p(-flip_a_round)) + 0.0,  # The sum turns −0 into 0.
         "stderr": k * (1 - flip_a_round) ** (k - 1) * np.exp(line[0]) * slope_stderr / 2,
         "experiments": [row["experiment"] for row in rows],
-        "fits": fits,
+        "fits": not p_value < FALSE_ALARM,
         "p_value": p_value,
     }

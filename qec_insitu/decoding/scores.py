@@ -170,8 +170,8 @@ def _note_on(fit: Mapping[str, Any], all_fits: Sequence[Mapping[str, Any]]) -> s
     if sum(name_of(other) == name for other in all_fits) > 1:
         name += f", in {listing(fit['experiments'], 3)}"
     value = with_error(fit["value"], fit["stderr"])
-    if not fit["fits"]:
-        return f"No one error per round fits {name} (p = {fit['p_value']:.1g}). On average it is {value}."
+    if fit["fits"]:
+        return f"Error per round of {name}: {value}."
     if fit["value"] < -2 * fit["stderr"]:
         return f"No error per round fits {name}: the longer runs made fewer errors. The slope would be {value}."
-    return f"Error per round of {name}: {value}."
+    return f"No one error per round fits {name} (p = {fit['p_value']:.1g}). On average it is {value}."

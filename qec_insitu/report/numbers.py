@@ -16,8 +16,8 @@ def with_error(value: float, error: float) -> str:
     '1.0023 ± 0.0012'
     """
     if not 0 < error < math.inf:
-        return f"{value:.4g}"
+        return f"{value:z.4g}"
     decimals = max(0, 1 - math.floor(math.log10(error)))  # Enough for two significant digits of the error.
     if decimals > _MOST_DECIMALS:
-        return f"{value:.6g} ± {error:.2g}"
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+        return f"{value:z.6g} ± {error:.2g}"
+    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"

@@ -41,6 +41,20 @@ def test_runs_that_no_one_error_per_round_fits_say_so_first():
     assert result.notes[0].startswith("No one error per round fits")
 
 
+def test_fewer_errors_in_a_longer_run_fit_no_error_per_round():
+    with pytest.warns(qi.InsituWarning, match="do not grow with the rounds"):
+        result = qi.bench([unseen_flips(3, 0.02), unseen_flips(12, 0.001)], decoders=["vacuous"])
+    assert not result.error_per_round[0]["fits"]
+    assert "the longer runs made fewer errors" in result.notes[0]
+
+
+def test_no_errors_make_an_error_per_round_of_plain_zero():
+    result = qi.bench([unseen_flips(rounds, 0) for rounds in (3, 12)], decoders=["vacuous"])
+    fit = result.error_per_round[0]
+    assert (str(fit["value"]), fit["fits"], str(result.results[0]["error_per_round"])) == ("0.0", True, "0.0")
+    assert "-0.0" not in str(result)
+
+
 def test_lengths_that_cannot_be_fitted_together_are_named():
     runs = [experiment(generated(d, r), generated(d, r), 3000, seed=1) for d, r in ((3, 3), (5, 4))]
     assert "No error per round is fitted to" in qi.bench(runs, decoders=["pymatching"]).notes[0]
