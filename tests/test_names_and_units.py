@@ -139,6 +139,33 @@ class Numbered(Channel):
     omega_1: Value = parameter(Term.RATE_Z)
 
 
+@dataclass(frozen=True, kw_only=True)
+class LikeKeys(Channel):
+    """`bitflip`, with names that the outputs have for keys of their own."""
+
+    name = "like_keys"
+    round: Value = parameter(Term.TURN_X)
+    weight: Value = parameter(Term.RATE_X)
+
+
+def test_a_parameter_called_weight_is_not_a_modes_weight():
+    data = qi.sample(CODE, device(1), tau=TAU, shots=10**5, counts=True, seed=1)  # With no control, ±ω fit alike.
+    renamed, usual = (qi.fit(data, CODE, channel, method="smc", seed=1) for channel in (LikeKeys(), qi.BitFlip()))
+    assert list(renamed.alternatives[0]) == ["round", "weight", "weight_"]
+    assert [list(mode.values()) for mode in renamed.alternatives] == [
+        list(mode.values()) for mode in usual.alternatives
+    ]
+
+
+def test_a_parameter_called_round_is_not_the_time():
+    data = qi.sample(CODE, device(1), tau=TAU, omega_c=OMEGA_C, shots=5000, seed=1).sample(frac=1, random_state=1)
+    data["round"] = np.arange(len(data))
+    renamed, usual = (qi.fit(data, CODE, channel, drift=1e-4) for channel in (LikeKeys(), qi.BitFlip()))
+    assert list(renamed.track) == ["round_", "round", "round_stderr"]
+    assert np.array_equal(renamed.track, usual.track)
+    renamed.plot()
+
+
 @pytest.mark.parametrize("strategy", ["unitary", "budget"])
 @pytest.mark.parametrize("per_qubit", [False, True])
 def test_names_change_nothing_in_the_loop(strategy, per_qubit):

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -15,6 +15,17 @@ Columns: TypeAlias = dict[str, Any]
 
 _FORMULA_SIGNS = ("=", "+", "-", "@")
 _CONTROL_CHARACTERS = ("\t", "\r", "\n")
+
+
+def spare_heading(wanted: str, taken: Container[str]) -> str:
+    """A heading of ours that stands beside names of the user's, and so must give way to them.
+
+    >>> spare_heading("weight", ["p"]), spare_heading("weight", ["weight"])
+    ('weight', 'weight_')
+    """
+    while wanted in taken:
+        wanted += "_"
+    return wanted
 
 
 def to_rows(columns: Columns) -> list[dict[str, Any]]:

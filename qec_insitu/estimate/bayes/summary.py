@@ -7,6 +7,7 @@ from qec_insitu.estimate.bayes.resampling import modes, resample
 from qec_insitu.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.estimate.results.details import FitDetails, PosteriorSample, cancelling_controls
 from qec_insitu.estimate.results.fit import Fit
+from qec_insitu.files.columns import spare_heading
 
 _SAME_SOLUTION_SIGMAS = 4
 """A maximum with a particle within so many standard errors of it is part of the posterior."""
@@ -44,16 +45,17 @@ def summarize(
     equal_points = sample.points[resample(sample.weights, offset=0.5)]
     groups = sorted(modes(equal_points), key=len, reverse=True)
     centres = [equal_points[members].mean(axis=0) for members in groups]
+    weight = spare_heading("weight", space.names)
     alternatives = []
     if len(groups) > 1:
         alternatives = [
-            space.named(centre) | {"weight": len(members) / len(equal_points)}
+            space.named(centre) | {weight: len(members) / len(equal_points)}
             for centre, members in zip(centres, groups, strict=True)
         ]
         remarks = (f"The posterior has {len(groups)} modes, and the values are means over them all.", *remarks)
     if aliases is not None and (excluded := aliases.beyond(equal_points)):
-        alternatives += [space.named(point) | {"weight": 0.0} for point in excluded]
-        remarks = (*remarks, "Solutions of weight 0 fit the data as well. Only the priors rule them out.")
+        alternatives += [space.named(point) | {weight: 0.0} for point in excluded]
+        remarks = (*remarks, f"Solutions of {weight} 0 fit the data as well. Only the priors rule them out.")
 
     details = FitDetails(
         names=space.names,

@@ -20,7 +20,7 @@ from qec_insitu.estimate.optimize.search import EQUALLY_GOOD, maxima
 from qec_insitu.estimate.optimize.solution import Solution
 from qec_insitu.estimate.results.details import FitDetails, cancelling_controls
 from qec_insitu.estimate.results.fit import Fit
-from qec_insitu.files.columns import Columns
+from qec_insitu.files.columns import Columns, spare_heading
 from qec_insitu.model.channels import Term
 
 _WINDOWS = 100
@@ -152,7 +152,7 @@ def _as_fit(
         covariance=covariance[np.ix_(last, last)] + np.diag(blur**2),
         bounds=space.bounds,
         remarks=remarks,
-        track={"round": times} | _rotations_by_window(space, best.point[walk.place], stderr[walk.place]),
+        track=_track(space, times, best.point[walk.place], stderr[walk.place]),
     )
     beyond_errors = [rival for rival in rivals if (abs(rival.point - best.point) > stderr).any()]
     return Fit(
@@ -186,11 +186,11 @@ def _blur(objective: CountsObjective, step_sd: float, times: Array) -> Array:
     return np.array([by_term.get(term, 0.0) for term in terms])
 
 
-def _rotations_by_window(space: ChannelSpace, values: Array, stderr: Array) -> Columns:
-    """From arrays [window, parameter]."""
-    columns = {}
+def _track(space: ChannelSpace, times: Array, values: Array, stderr: Array) -> Columns:
+    """The rotations against the round, from arrays [window, parameter]."""
+    columns = {spare_heading("round", space.names): times}
     for index in np.flatnonzero(space.is_rotation):
         name = space.names[index]
         columns[name] = values[:, index]
-        columns[f"{name}_stderr"] = stderr[:, index]
+        columns[spare_heading(f"{name}_stderr", space.names)] = stderr[:, index]
     return columns

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from qec_insitu.arrays import Array
 from qec_insitu.estimate.optimize.objective import Objective
 from qec_insitu.estimate.results.details import FitDetails, PosteriorSample
-from qec_insitu.files.columns import Columns
+from qec_insitu.files.columns import Columns, spare_heading
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.section import Panel
 from qec_insitu.report.style import BLUE, banded, greek
@@ -53,10 +53,11 @@ def fit_panels(details: FitDetails, identifiable: bool, log_likelihood: float | 
 
 def _track(details: FitDetails, track: Columns, ax: Axes) -> None:
     names = [name for name in details.names if name in track]
+    rounds = track[spare_heading("round", details.names)]
     for index, name in enumerate(names):
         value = track[name]
-        reach = Z95 * track[f"{name}_stderr"]
-        banded(ax, track["round"], value, value - reach, value + reach, index, greek(name))
+        reach = Z95 * track[spare_heading(f"{name}_stderr", details.names)]
+        banded(ax, rounds, value, value - reach, value + reach, index, greek(name))
     ax.set(xlabel="round", ylabel="rotation rate ω")
     if len(names) > 1:
         ax.legend()
