@@ -20,11 +20,12 @@ _LIKE_DEVICES = 0.1
 _DIFFERENT_SIGMAS = 5
 
 
-def warn_of_shots(name: str, inversion: Inversion, dead: Sequence[str]) -> None:
+def warn_of_shots(name: str, inversion: Inversion, dead: Sequence[str], stuck: Sequence[str]) -> None:
     if inversion.shots < _FEW_SHOTS:
         warn(f"{name} has only {inversion.shots:,} shots: error bars are wide, and much is taken from the given model.")
     if (inversion.rates == 0).any():
-        warn(f"in {name}, these detectors never fire: {_named(inversion.rates == 0)}.")
+        cause = f" A stuck readout of {listing(stuck)} would do that." if stuck else ""
+        warn(f"in {name}, these detectors never fire: {_named(inversion.rates == 0)}.{cause}")
     noisy = inversion.nearly_saturated | inversion.inverted
     if noisy.any():
         message = f"in {name}, these detectors fire about half the time or more: {_named(noisy)}."

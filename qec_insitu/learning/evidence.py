@@ -31,8 +31,8 @@ class Evidence:
     usable: Moments | None
     """What is fitted: the whole, or if detectors are saturated, the quotient. None if that has no mechanism."""
     saturation: Saturation | None
-    impossible: Array
-    """[mechanism]: whether it flips a detector that is stuck."""
+    silent: Array
+    """[detector]: whether it is stuck."""
 
     @classmethod
     def of(
@@ -60,7 +60,7 @@ class Evidence:
         if saturation is not None:
             quotient = saturation.quotient
             usable = counted(quotient.classes, quotient.shots) if len(quotient.classes) else None
-        return cls(whole, usable, saturation, holding_any(mechanisms.detectors, silent))
+        return cls(whole, usable, saturation, silent)
 
     @property
     def label(self) -> Array:
@@ -77,7 +77,8 @@ class Evidence:
 
     def whole_model(self, usable: Attenuations) -> Attenuations:
         model = usable if self.saturation is None else self.saturation.whole_model(usable)
-        return Attenuations(np.where(self.impossible, SMALLEST_ATTENUATION, model.value), model.stderr)
+        impossible = holding_any(self.whole.mechanisms.detectors, self.silent)
+        return Attenuations(np.where(impossible, SMALLEST_ATTENUATION, model.value), model.stderr)
 
 
 def _inversions(whole: Moments, saturation: Saturation | None) -> list[int]:

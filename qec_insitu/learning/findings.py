@@ -56,6 +56,8 @@ class Findings:
     plain: PlainClasses
     dead: tuple[str, ...]
     """The qubits whose errors are about as likely as not, by name, if the circuit says which they are."""
+    stuck: tuple[str, ...]
+    """Likewise those whose readings never change."""
     check: Check
     timeline: Timeline
     stretches: tuple[StretchModel, ...]

@@ -77,8 +77,11 @@ class LearnedModel(Result):
 
     @property
     def dead_qubits(self) -> tuple[str, ...]:
-        """The qubits whose errors are about as likely as not, such as "qubit 7". "or" joins those that look alike."""
-        return self._findings.dead
+        """The qubits whose errors are about as likely as not, or whose readout is stuck, such as "qubit 7".
+
+        "or" joins those that look alike.
+        """
+        return tuple(dict.fromkeys([*self._findings.dead, *self._findings.stuck]))
 
     @property
     def change_points(self) -> tuple[int, ...]:
@@ -129,8 +132,10 @@ class LearnedModel(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         notes = [self._verdict()]
-        if self.dead_qubits:
-            notes.insert(0, f"Errors are about as likely as not on {listing(self.dead_qubits)}.")
+        if stuck := self._findings.stuck:
+            notes.insert(0, f"The readout of {listing(stuck)} seems stuck: it never shows an error.")
+        if dead := self._findings.dead:
+            notes.insert(0, f"Errors are about as likely as not on {listing(dead)}.")
         if self.discovered:
             notes.append(
                 f"{len(self.discovered):,} of the mechanisms were discovered. Syndromes do not show their "

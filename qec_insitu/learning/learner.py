@@ -15,6 +15,7 @@ from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery
 from qec_insitu.learning.cautions import check_joinable, warn_of_shots
 from qec_insitu.learning.check import check
+from qec_insitu.learning.damage.silence import stuck_qubits
 from qec_insitu.learning.drift import Timeline, find_changes
 from qec_insitu.learning.evidence import Evidence, Fitting, fit_evidence
 from qec_insitu.learning.findings import Findings, PlainClasses, StretchModel
@@ -121,7 +122,8 @@ def _result(
     name = " + ".join(run.name for run in group)
     whole = evidence.whole
     dead = _dead_qubits(group[0].circuit, evidence)
-    warn_of_shots(name, whole.inversion, dead)
+    stuck = _stuck_qubits(group[0].circuit, evidence)
+    warn_of_shots(name, whole.inversion, dead, stuck)
     if drift:
         timeline = find_changes(whole.shots, whole.layout, fitting.workers)
     else:
@@ -135,6 +137,7 @@ def _result(
         model=model,
         plain=PlainClasses.of(evidence),
         dead=dead,
+        stuck=stuck,
         check=check(whole.inversion, model),
         timeline=timeline,
         stretches=_stretches(whole, model.value, timeline.change_points, fitting),
@@ -148,6 +151,12 @@ def _dead_qubits(structure: Structure, evidence: Evidence) -> tuple[str, ...]:
     from qec_insitu.learning.damage.blame import dead_qubits  # It loads SciPy.
 
     return tuple(dead_qubits(structure, [evidence.whole.mechanisms.sets[m] for m in evidence.saturation.random]))
+
+
+def _stuck_qubits(structure: Structure, evidence: Evidence) -> tuple[str, ...]:
+    if not evidence.silent.any() or not isinstance(structure, stim.Circuit):
+        return ()
+    return tuple(stuck_qubits(structure, evidence.silent, evidence.whole.inversion.rates))
 
 
 def _by_circuit(experiments: Iterable[Experiment]) -> list[list[Experiment]]:

@@ -4,13 +4,16 @@ An error that would flip such a detector flips only its others, or shows at its 
 is given both forms of each such error, and the shots decide between them.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
+import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem.layout import Layout
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms, holding_any
+from qec_insitu.dem.readings import Readings
 from qec_insitu.dem.text import detectors_of, joined, observables_of, parts_of, targets_text
 from qec_insitu.learning.damage.health import Health
 from qec_insitu.learning.inversion import Inversion
@@ -25,6 +28,23 @@ def silenced(mechanisms: Mechanisms, inversion: Inversion) -> Array:
     if not silent.any():
         return np.asarray(silent)
     return np.asarray(silent & (Health.of(mechanisms, inversion).by_detector * inversion.shots / 2 > _MISSED_EVENTS))
+
+
+def stuck_qubits(circuit: stim.Circuit, silent: Array, rates: Array) -> list[str]:
+    """Such as "qubit 7": those whose readings no detector ever sees change. The arrays are [detector]."""
+    readings = Readings.of(circuit)
+    own_detectors = defaultdict(list)
+    for detector, compared in enumerate(readings.compared):
+        products = {readings.observed[measurement] for measurement in compared}
+        if len(products) == 1:
+            own_detectors[products.pop()].append(detector)
+    stuck = [
+        product
+        for product, own in own_detectors.items()
+        if product and silent[own].any() and np.isin(rates[own], (0, 1)).all()
+    ]
+    names = (f"the measurement {product}" if "*" in product else f"qubit {product[1:]}" for product in stuck)
+    return list(dict.fromkeys(names))
 
 
 def with_silenced_forms(mechanisms: Mechanisms, silent: Array, layout: Layout) -> Mechanisms:

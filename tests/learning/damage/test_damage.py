@@ -91,6 +91,20 @@ def test_a_stuck_readout_passes_its_errors_on_to_the_last_round(value):
     learned = qi.learn(run)
     assert_same_rates(learned.dem, dets)
     assert learned.unexplained.empty
+    assert learned.dead_qubits == ("qubit 3",)  # The second ancilla of a line that begins with a data qubit.
+
+
+@pytest.mark.parametrize("place", [(2, 2), (4, 2)], ids=["Z", "X"])
+def test_a_stuck_ancilla_of_a_surface_code_is_named(place):
+    circuit = generated(3, 4)
+    ancillas = next(step for step in circuit.flattened() if step.name == "MR").targets_copy()
+    qubit = qubit_at(circuit, place)
+    measured = circuit.compile_sampler(seed=3).sample(20_000)
+    assert qi.learn(qi.Experiment(circuit, measurements=measured)).dead_qubits == ()
+    measured[:, ancillas.index(stim.GateTarget(qubit)) : 32 : 8] = False
+    learned = qi.learn(qi.Experiment(circuit, measurements=measured))
+    assert learned.dead_qubits == (f"qubit {qubit}",)
+    assert learned.notes[0].startswith(f"The readout of qubit {qubit} seems stuck")
 
 
 def test_a_qubit_that_dies_midway_is_dead_in_its_stretch_alone():
