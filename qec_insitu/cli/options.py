@@ -131,12 +131,14 @@ experiment = together(
     click.option(
         "--registers",
         metavar="A,B",
-        help="The registers in the circuit's order: names, numbers for counts, or ranges such as 3:11.",
+        help="The registers in the circuit's order: names, numbers for counts, or ranges such as 3:11. "
+        "B:reversed reverses that one alone.",
     ),
     click.option(
         "--bit_order",
-        type=click.Choice(["saved", "reversed", "big_endian"]),
-        help="The order of the bits in each register.  [default: saved, unless another fits far better]",
+        type=click.Choice(["saved", "reversed", "big_endian", "by_qubit"]),
+        help="The order of the bits in each register, or by_qubit if each qubit's rounds stand together.  "
+        "[default: saved, unless another fits far better]",
     ),
     click.option(
         "--rounds", type=counts, metavar="R,...", help="The number of rounds: one, or one for each experiment."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.blemishes import Blemishes, blemishes_of
 from qec_insitu.data.shots.fitness import Judge, sample_of
-from qec_insitu.data.shots.orders import Order, Registers, described, usual_orders
+from qec_insitu.data.shots.orders import Order, Registers, Schedule, described, usual_orders
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.errors import InputError, warn
@@ -29,7 +29,7 @@ class Saved(NamedTuple):
 
 
 def checked_order(
-    saved: Saved, blueprint: Blueprint, to_events: Callable[[Array], Array], last_block: int = 0
+    saved: Saved, blueprint: Blueprint, to_events: Callable[[Array], Array], schedule: Schedule | None = None
 ) -> Order:
     """The order to read the shots in. The user hears of any doubt, and of any choice that was made for them.
 
@@ -44,13 +44,13 @@ def checked_order(
     sample = sample_of(saved.shots)
 
     def events_in(order: Order, bits: Array = sample) -> Array:
-        return to_events(bits[:, order.places(saved.registers)])
+        return to_events(bits[:, order.places(saved.registers, schedule)])
 
     def blemishes_in(first: Order, second: Order) -> tuple[Blemishes, Blemishes]:
         more = sample_of(saved.shots, for_pairs=True)
         return blemishes_of(events_in(first, more), events_in(second, more), blueprint.mechanisms)
 
-    good, leanest = judge.ranking(events_in, [saved.order, *usual_orders(saved.order, last_block)])
+    good, leanest = judge.ranking(events_in, [saved.order, *usual_orders(saved.order, saved.registers, schedule)])
     better = good[0]
     if leanest != better:
         # A code's mirror image differs from it in a few mechanisms only, but those show as stray pairs.
@@ -58,7 +58,7 @@ def checked_order(
         if in_better.has_far_more_strays(in_leanest):
             better = leanest
     if saved.must_be_found:
-        rivals = [order for order in good if order.bits == better.bits and order != better]
+        rivals = [order for order in good if order.reads_bits_as(better) and order != better]
         if rivals or judge.lacks_pairs(events_in(better)):
             raise _order_unknown(saved)
     if better != saved.order:

@@ -18,7 +18,7 @@ from qec_insitu.data.shots.folders import ExperimentFolder, experiment_folders
 from qec_insitu.data.shots.formats import Detections, read_detections, read_shots
 from qec_insitu.data.shots.layout import APPENDED, Layout, name_of_source
 from qec_insitu.data.shots.measurements import read_measurements
-from qec_insitu.data.shots.orders import Order, one_register, reordered, stated_order
+from qec_insitu.data.shots.orders import BY_QUBIT, Order, one_register, reordered, stated_order
 from qec_insitu.data.shots.packed import Shots, row_bytes
 from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.stim_files import Structure, read_structure
@@ -55,10 +55,12 @@ class Experiment:
             `tau` is in any one unit of time, and `omega_c` in radians per that unit.
         appended_observables: Whether each shot of `dets` ends with its observables.
         registers: The registers of the measurements, in the order in which the circuit measures them: by name for a
-            Qiskit result, by number from 0 for counts, or as ranges of the saved bits such as "3:11".
+            Qiskit result, by number from 0 for counts, or as ranges of the saved bits such as "3:11". One may end
+            with an order of its own bits, as "data:reversed" does.
         bit_order: Within each register, or within a shot that has none: "saved", "reversed", or "big_endian" for bytes
-            that were packed with their first bit highest. If neither this nor `registers` is given, and another usual
-            order fits the circuit far better, that one is used, with a warning that names it.
+            that were packed with their first bit highest. "by_qubit" is for measurements that were saved qubit by
+            qubit, and not round by round. If neither this nor `registers` is given, and another usual order fits the
+            circuit far better, that one is used, with a warning that names it.
         rounds: The number of rounds, in place of the one that the circuit's repetition shows.
         name: What results call it. By default, the name of the shots' file.
 
@@ -112,6 +114,8 @@ class Experiment:
         if dets is not None:
             if registers or sweep is not None:
                 raise InputError("--registers and --sweep go with measurements, and detection events were given.")
+            if bit_order == BY_QUBIT:
+                raise InputError(f"--bit_order {BY_QUBIT} goes with measurements, and detection events were given.")
             found = read_detections(dets, detectors, observables, appended_observables)
             unchecked = stated_order(None, bit_order, one_register(detectors), detectors, self.name)
         else:

@@ -1,6 +1,5 @@
 """Turns raw measurements into detection events and observable flips, as the circuit defines them."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,7 +11,7 @@ from qec_insitu.arrays import Array, pack, unpack
 from qec_insitu.data.shots.checking import checked_order
 from qec_insitu.data.shots.formats import Detections, read_saved, read_shots
 from qec_insitu.data.shots.layout import Layout, name_of_source
-from qec_insitu.data.shots.orders import reordered
+from qec_insitu.data.shots.orders import Schedule, reordered
 from qec_insitu.data.shots.packed import Shots, chunk_shots
 from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.instructions import instructions, qubits_of
@@ -48,8 +47,9 @@ def read_measurements(
     def to_events(bits: Array) -> Array:
         return unpack(convert(pack(bits), 0, observables=False), circuit.num_detectors)
 
-    order = checked_order(saved, blueprint, to_events, _last_block(circuit))
-    measured = reordered(saved.shots, order.places(saved.registers))
+    schedule = Schedule.of(Readings.of(circuit))
+    order = checked_order(saved, blueprint, to_events, schedule)
+    measured = reordered(saved.shots, order.places(saved.registers, schedule))
     observables = not has_pauli_observable(circuit)
     ranges = spans(0, measured.count, chunk_shots(measured.width))
     chunks = (convert(measured.read(start, stop), start, observables=observables) for start, stop in ranges)
@@ -63,12 +63,6 @@ def has_pauli_observable(structure: Structure) -> bool:
         return False
     included = (item for item in instructions(structure) if item.name == "OBSERVABLE_INCLUDE")
     return any(qubits_of(item.targets_copy()) for item in included)
-
-
-def _last_block(circuit: stim.Circuit) -> int:
-    """How many measurements close the circuit by reading what was never read before, as a memory's data qubits are."""
-    readings = Readings.of(circuit)
-    return len(list(itertools.takewhile(readings.is_read_once, reversed(readings.observed))))
 
 
 def _check_sweep(circuit: stim.Circuit, sweep: Any) -> None:

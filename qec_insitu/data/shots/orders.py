@@ -6,48 +6,78 @@ import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from qec_insitu.arrays import Array, pack, unpack
 from qec_insitu.data.shots.packed import Shots
+from qec_insitu.dem.readings import Readings
 from qec_insitu.errors import InputError, listing
 
 Registers: TypeAlias = Mapping[str, range]
 """Where each register's bits are in a shot as it was saved."""
 
-BIT_ORDERS = ("saved", "reversed", "big_endian")
-"""Within each register: as they are, last bit first, or with each byte's bits the other way round."""
+_WITHIN_REGISTER = ("saved", "reversed", "big_endian")
+"""As they are, last bit first, or with each byte's bits the other way round."""
+BY_QUBIT = "by_qubit"
+"""Across the registers: all the readings of one qubit, and then those of the next."""
+BIT_ORDERS = (*_WITHIN_REGISTER, BY_QUBIT)
 
 _RANGE = re.compile(r"([0-9]{1,9}):([0-9]{1,9})")
 _ALL_PERMUTATIONS = 4
 """Up to so many registers are tried in every order. Of more, one at a time is moved to the front or the end."""
 
 
+class Schedule(NamedTuple):
+    """What the orders need to know of a circuit's measurements. Detection events have none."""
+
+    last_block: int
+    """How many close the circuit by reading what was never read before, as a memory's data qubits are."""
+    by_qubit: Array
+    """[measurement]: its place if they are saved qubit by qubit, in the order in which each is first read."""
+
+    @classmethod
+    def of(cls, readings: Readings) -> Schedule:
+        closing = itertools.takewhile(readings.is_read_once, reversed(readings.observed))
+        turn_of: dict[str, int] = {}
+        turns = [turn_of.setdefault(product, len(turn_of)) for product in readings.observed]
+        return cls(len(list(closing)), np.argsort(np.argsort(turns, kind="stable")))
+
+
 @dataclass(frozen=True)
 class Order:
     """What `--registers` and `--bit_order` say.
 
-    >>> Order(("b", "0:2"), "reversed").places({"a": range(2), "b": range(2, 5)}).tolist()
-    [4, 3, 2, 1, 0]
+    >>> Order(("b", "0:2:saved"), "reversed").places({"a": range(2), "b": range(2, 5)}).tolist()
+    [4, 3, 2, 0, 1]
     """
 
     registers: tuple[str, ...]
-    """Names, or ranges of the saved bits such as 3:11, in the circuit's order."""
+    """Names, or ranges of the saved bits such as 3:11, in the circuit's order.
+
+    One may end with an order of its own bits, as data:reversed does.
+    """
     bits: str = "saved"
 
-    def places(self, saved: Registers) -> Array:
-        """[bit of the circuit]: its place in a shot as it was saved."""
+    def places(self, saved: Registers, schedule: Schedule | None = None) -> Array:
+        """[bit of the circuit]: its place in a shot as it was saved. With no schedule, `BY_QUBIT` moves nothing."""
         parts = []
-        for name in self.registers:
+        for register in self.registers:
+            name, own_bits = _split(register)
+            bits = own_bits or self.bits
             part = np.array(_range_of(name, saved))
-            if self.bits == "reversed":
+            if bits == "reversed":
                 part = part[::-1]
-            elif self.bits == "big_endian":
+            elif bits == "big_endian":
                 part = np.concatenate([part[start : start + 8][::-1] for start in range(0, len(part), 8)])
             parts.append(part)
-        return np.concatenate(parts)
+        joined = np.concatenate(parts)
+        return joined[schedule.by_qubit] if schedule is not None and self.bits == BY_QUBIT else joined
+
+    def reads_bits_as(self, other: Order) -> bool:
+        """Whether the two differ at most in where their registers stand."""
+        return self.bits == other.bits and set(self.registers) == set(other.registers)
 
     def flags(self, saved: Registers) -> str:
         """What a user would type for it."""
@@ -74,7 +104,7 @@ def stated_order(
     order = Order(tuple(map(str, registers or saved)), bits or "saved")
     found = described(saved)
     saved_width = sum(map(len, saved.values()))
-    ranges = [_range_of(name, saved) for name in order.registers]
+    ranges = [_range_of(_split(register)[0], saved) for register in order.registers]
     if not all(span and span.stop <= saved_width for span in ranges):
         raise InputError(f"--registers names {listing(order.registers)}; {where} has {found}.")
     places = order.places(saved)
@@ -87,21 +117,45 @@ def stated_order(
     return order
 
 
-def usual_orders(given: Order, last_block: int = 0) -> Iterator[Order]:
-    """Other orders of the same registers, those that differ least first.
+def usual_orders(given: Order, saved: Registers, schedule: Schedule | None) -> Iterator[Order]:
+    """Other orders of the same registers, those that differ least first."""
+    names = tuple(_split(register)[0] for register in given.registers)
+    arrangements = list(dict.fromkeys(_arrangements(names)))
+    rarer: list[Order] = []
+    if schedule is not None:
+        arrangements += _cuts(names, saved, schedule.last_block)
+        # The closing measurements show which register comes last, so few arrangements need be tried in more ways.
+        closed = [each for each in arrangements if len(_range_of(each[-1], saved)) == schedule.last_block]
+        rarer += [order for each in closed for order in _with_last_apart(each)]
+        if (np.diff(schedule.by_qubit) < 0).any():
+            rarer += [order for each in (names, *closed) for order in _by_qubit(each)]
+    common = itertools.starmap(Order, itertools.product(arrangements, _WITHIN_REGISTER))
+    return (order for order in dict.fromkeys([*common, *rarer]) if order != given)
 
-    `last_block` is the size of the circuit's closing measurements, which a single register may hold at its start.
-    """
-    arrangements = list(_arrangements(given.registers))
-    whole = _RANGE.fullmatch(given.registers[0]) if len(given.registers) == 1 else None
-    if whole and 0 < last_block < int(whole[2]):
-        width = int(whole[2])
+
+def _cuts(names: tuple[str, ...], saved: Registers, last_block: int) -> Iterator[tuple[str, ...]]:
+    """A single register in two parts, since it may hold the closing measurements at its start."""
+    whole = _range_of(names[0], saved)
+    if len(names) == 1 and 0 < last_block < len(whole):
         # Reversed, that block stands at the end.
-        for cut in (last_block, width - last_block):
-            arrangements += [(f"{cut}:{width}", f"0:{cut}"), (f"0:{cut}", f"{cut}:{width}")]
-    for registers, bits in itertools.product(dict.fromkeys(arrangements), BIT_ORDERS):
-        if Order(registers, bits) != given:
-            yield Order(registers, bits)
+        for cut in (whole.start + last_block, whole.stop - last_block):
+            parts = (f"{cut}:{whole.stop}", f"{whole.start}:{cut}")
+            yield from (parts, parts[::-1])
+
+
+def _with_last_apart(names: tuple[str, ...]) -> Iterator[Order]:
+    """The last register alone is reversed, or it alone is not."""
+    *others, last = names
+    if others:
+        yield Order((*others, f"{last}:reversed"))
+        yield Order((*others, f"{last}:saved"), "reversed")
+
+
+def _by_qubit(names: tuple[str, ...]) -> Iterator[Order]:
+    """With no register reversed, with the last, and with all."""
+    backward = tuple(f"{name}:reversed" for name in names)
+    for registers in (names, (*names[:-1], backward[-1]), backward):
+        yield Order(registers, BY_QUBIT)
 
 
 def _arrangements(names: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
@@ -113,6 +167,12 @@ def _arrangements(names: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
             yield from ((*rest, name), (name, *rest))
     if len(names) <= _ALL_PERMUTATIONS:
         yield from itertools.permutations(names)
+
+
+def _split(register: str) -> tuple[str, str | None]:
+    """Its name, and the order of bits that follows the name, if one does."""
+    name, _, ending = register.rpartition(":")
+    return (name, ending) if name and ending in _WITHIN_REGISTER else (register, None)
 
 
 def _range_of(name: str, saved: Registers) -> range:

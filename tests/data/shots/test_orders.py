@@ -9,6 +9,7 @@ import stim
 
 import qec_insitu as qi
 from qec_insitu.data.shots.experiment import checked_experiments
+from tests.data.shots.examples import runtime_result
 from tests.devices import generated, uneven
 
 REPETITION = generated(3, 4, 0.02, "repetition_code:memory")
@@ -29,12 +30,20 @@ def saved_forms(circuit, data):
     bits = circuit.compile_sampler(seed=1).sample(5000)
     syndromes, closing = bits[:, :-data], bits[:, -data:]
     rounds = np.split(syndromes, (circuit.num_measurements - data) // (data - 1), axis=1)
+    ancillas = list(np.stack(rounds).T)  # [ancilla][shot, round]
     return bits, {
         "data register first": counts_of([closing, *rounds]),
         "registers backward": counts_of([closing, *rounds[::-1]]),
         "first bit first": counts_of([bits[:, ::-1]]),
         "one register with the data first": counts_of([np.hstack([closing, syndromes])]),
         "an array backward": bits[:, ::-1],
+        "a register an ancilla": counts_of([*ancillas, closing]),
+        "a register an ancilla, and the data first": counts_of([closing, *ancillas]),
+        "a register an ancilla, each backward": counts_of([each[:, ::-1] for each in (*ancillas, closing)]),
+        "an array by ancilla": np.hstack([*ancillas, closing]),
+        "only the data backward": counts_of([*rounds, closing[:, ::-1]]),
+        "only the data forward": counts_of([syndromes[:, ::-1], closing]),
+        "an array with the data backward": np.hstack([syndromes, closing[:, ::-1]]),
     }
 
 
@@ -51,6 +60,28 @@ def test_another_usual_order_is_found_used_and_named_by_flags_that_apply_it(circ
         registers = flags["registers"].split(",") if "registers" in flags else None
         stated = qi.Experiment(circuit, measurements=forms[form], registers=registers, bit_order=flags.get("bit_order"))
     assert multiset(stated) == right
+
+
+@pytest.mark.parametrize("rounds", [4, 5])
+@pytest.mark.parametrize("step", [1, -1], ids=["forward", "data backward"])
+def test_a_result_with_a_named_register_for_each_ancilla(cli, tmp_path, rounds, step):
+    circuit = generated(5, rounds, 0.02, "repetition_code:memory")
+    circuit.to_file(tmp_path / "c.stim")
+    bits = circuit.compile_sampler(seed=1).sample(5000)
+    np.save(tmp_path / "right.npy", bits)
+    ancillas = {f"a{ancilla}": bits[:, ancilla:-5:4] for ancilla in range(4)}
+    (tmp_path / "job.json").write_text(json.dumps(runtime_result(data=bits[:, -5:][:, ::step], **ancillas)))
+    line = "bench --circuit c.stim --decoder pymatching --workers 1 --json --measurements"
+    flags = f"--registers a0,a1,a2,a3,{'data' if step == 1 else 'data:reversed'} --bit_order by_qubit"
+    right, found, told = (cli(f"{line} {rest}").json for rest in ("right.npy", "job.json", f"job.json {flags}"))
+    assert flags in found["warnings"][0]
+    assert not told["warnings"]
+    assert right["results"][0]["errors"] == found["results"][0]["errors"] == told["results"][0]["errors"]
+
+
+def test_detection_events_have_no_order_by_qubit():
+    with pytest.raises(qi.InputError, match="by_qubit goes with measurements"):
+        qi.Experiment(SURFACE, dets=np.zeros((10, 24), bool), bit_order="by_qubit")
 
 
 def test_an_order_that_the_user_gives_stands_and_is_doubted():
