@@ -2,7 +2,8 @@
 
 import operator
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 QUOTED = 60
@@ -26,6 +27,20 @@ class InsituWarning(UserWarning):
 def warn(message: str) -> None:
     """Gives an `InsituWarning`, which points at the caller of the function that warns."""
     warnings.warn(message, InsituWarning, stacklevel=3)
+
+
+@contextmanager
+def unmasking_interrupts() -> Iterator[None]:
+    """Ctrl-C during a Numba kernel that returns arrays comes out as the cause of a SystemError. This raises it anew."""
+    try:
+        yield
+    except Exception as error:
+        cause = error.__cause__
+        while isinstance(cause, Exception):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:

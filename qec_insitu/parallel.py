@@ -14,7 +14,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from qec_insitu.errors import InputError, InsituError, gist, warn, whole
+from qec_insitu.errors import InputError, InsituError, gist, unmasking_interrupts, warn, whole
 
 T = TypeVar("T")
 Workers: TypeAlias = int | Executor | None
@@ -85,7 +85,8 @@ def run(function: Callable[..., T], tasks: Iterable[_Task], workers: Workers, *,
         return
     size = cores() if workers is None else whole("workers", workers)
     if size == 1:
-        yield from (function(*task) for task in tasks)
+        with unmasking_interrupts():
+            yield from (function(*task) for task in tasks)
     else:
         yield from _in_order(function, tasks, _OwnPool(ThreadPoolExecutor if threads else _processes, size))
 

@@ -10,6 +10,8 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import numba
+import numpy as np
 import pytest
 
 import qec_insitu as qi
@@ -88,3 +90,22 @@ def test_a_dead_local_worker_is_replaced_or_reported(tmp_path):
         assert list(parallel.run(subprocess.getoutput, [("echo 1",), (once,), ("echo 3",)], 2)) == ["1", "2", "3"]
     with pytest.warns(qi.InsituWarning), pytest.raises(qi.InsituError, match="keep dying"):
         list(parallel.run(os._exit, [(1,)], 2))
+
+
+@numba.njit(nogil=True)
+def slow_arrays(steps):
+    value = 0.5
+    for _ in range(steps):
+        value = np.cos(value)
+    return np.full(1, value), np.zeros(1)
+
+
+def test_ctrl_c_within_a_kernel_is_still_an_interrupt():
+    slow_arrays(1)
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, 0.05)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            list(parallel.run(slow_arrays, [(10**7,)] * 100, workers=1))
+    finally:
+        signal.signal(signal.SIGALRM, before)
