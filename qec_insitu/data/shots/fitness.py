@@ -64,6 +64,7 @@ class Judge:
         self._starts = np.searchsorted(self._sets[:, 0], np.arange(mechanisms.width + 1))
         self._given = mechanisms.given[used]
         self._total = sum_by_detector(mechanisms.detectors, mechanisms.given, mechanisms.width)
+        self._usually_firing = mechanisms.usually_firing()
 
     def ranking(self, events_in: Callable[[Order], Array], orders: Iterable[Order]) -> Ranking:
         """Of orders that fit alike, the earlier is preferred."""
@@ -88,6 +89,7 @@ class Judge:
 
     def lacks_pairs(self, events: Array) -> bool:
         """Whether most detectors fire at random, or those that should fire together do not."""
+        events = events ^ self._usually_firing
         rates = events.mean(axis=0)
         if np.median(rates) > _RANDOM and len(events) >= _SAMPLE_SHOTS[0]:
             return bool(np.median(self._total) < -np.log1p(-2 * NOISY) / 2)

@@ -174,6 +174,12 @@ def test_loud_detectors_do_not_make_a_wrong_order_win():
         checked_experiments([qi.Experiment(circuit, dets=dets)])
 
 
+@pytest.mark.filterwarnings("error::qec_insitu.InsituWarning")
+def test_detectors_that_the_model_itself_inverts_are_no_sign_of_a_wrong_order():
+    model = stim.DetectorErrorModel("error(0.05) D0 D1\nerror(0.05) D1 D2\nerror(0.05) D2 D3\nerror(1) D0 D1 D3")
+    checked_experiments([qi.Experiment(model, dets=model.compile_sampler(seed=1).sample(3000)[0])])
+
+
 def faulty_shots(circuit, fault, seed):
     """Measurements of a device on which `fault` comes before each round's readout."""
     device = stim.Circuit(re.sub(r"(?m)^MR", f"{fault}\nMR", str(circuit.flattened())))
