@@ -37,11 +37,13 @@ class BeliefMatching:
         self._width = dem.num_detectors
         edge_index = {edge: index for index, edge in enumerate(graph.observables)}
         mechanisms: dict[tuple[int, ...], int] = {}
-        owner = np.array([mechanisms.setdefault(chain.detectors, len(mechanisms)) for chain in graph.chains])
+        owner = np.array([mechanisms.setdefault(chain.detectors, len(mechanisms)) for chain in graph.chains], int)
         chance = np.array([chain.probability for chain in graph.chains])
 
         share = chance / np.bincount(owner, chance)[owner]
-        mechanisms_to_chains = scipy.sparse.csr_matrix((share, (np.arange(len(owner)), owner)))
+        mechanisms_to_chains = scipy.sparse.csr_matrix(
+            (share, (np.arange(len(owner)), owner)), (len(owner), len(mechanisms))
+        )
         chains_to_edges = _columns([[edge_index[e] for e in chain.edges] for chain in graph.chains], len(edge_index))
         self._to_edges = (chains_to_edges @ mechanisms_to_chains).tocsr().astype(np.float32)
 

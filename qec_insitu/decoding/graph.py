@@ -1,5 +1,6 @@
 """A detector error model as a matcher must see it, with nothing lost on the way."""
 
+import textwrap
 from collections import Counter
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import stim
 
 from qec_insitu.dem.text import ErrorList, Indices, detectors_of, joined, observables_of, parts_of, targets_text
-from qec_insitu.errors import InputError
+from qec_insitu.errors import QUOTED, InputError
 
 LEAST_PROBABILITY = 1e-14
 """Decoders take every error to be at least this likely, so that any shot that the structure allows has an answer."""
@@ -65,5 +66,6 @@ def _check_matchable(targets: str, edges: list[Edge], decoder: str) -> None:
     if any(len(edge.detectors) > 2 for edge in edges):
         raise InputError(
             f"the decoder {decoder} needs each error split into edges of at most two detectors, and the model "
-            f"has the hyperedge {targets}. Decompose it with ^, or choose a decoder for hypergraphs, such as best."
+            f"has the hyperedge {textwrap.shorten(targets, QUOTED)}. Decompose it with ^, "
+            "or choose a decoder for hypergraphs, such as best."
         )

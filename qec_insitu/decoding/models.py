@@ -29,7 +29,10 @@ def check_size(dem: stim.DetectorErrorModel, name: object, structure: Structure,
     """Refuses a model of other detectors or observables than the experiment's."""
     ours, theirs = ((each.num_detectors, each.num_observables) for each in (dem, structure))
     if ours != theirs:
-        raise InputError(f"{name} has {ours} detectors and observables, and {label} has {theirs}.")
+        raise InputError(
+            f"{name} has {ours[0]:,} detectors and {ours[1]:,} observables, and {label} has {theirs[0]:,} and "
+            f"{theirs[1]:,}. Is it the model of another circuit?"
+        )
 
 
 def was_learned_from(path: PathLike, experiment: Experiment) -> bool:

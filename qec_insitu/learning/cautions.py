@@ -22,7 +22,8 @@ _DIFFERENT_SIGMAS = 5
 
 def warn_of_shots(name: str, inversion: Inversion, dead: Sequence[str], stuck: Sequence[str]) -> None:
     if inversion.shots < _FEW_SHOTS:
-        warn(f"{name} has only {inversion.shots:,} shots: error bars are wide, and much is taken from the given model.")
+        shots = "1 shot" if inversion.shots == 1 else f"{inversion.shots:,} shots"
+        warn(f"{name} has only {shots}: error bars are wide, and much is taken from the given model.")
     if (inversion.rates == 0).any():
         cause = f" A stuck readout of {listing(stuck)} would do that." if stuck else ""
         warn(f"in {name}, these detectors never fire: {_named(inversion.rates == 0)}.{cause}")
