@@ -100,11 +100,12 @@ class Decoding(Result):
     @property
     def finding(self) -> str:
         """The errors that are expected, and those that were made, in one sentence."""
-        parts = [f"{self.shots:,} shots were decoded by {self.decoder}{', exactly' if self.exact else ''}"]
+        shots = "1 shot was" if self.shots == 1 else f"{self.shots:,} shots were"
+        parts = [f"{shots} decoded by {self.decoder}{', exactly' if self.exact else ''}"]
         if not math.isnan(self.expected_errors):
             parts.append(f"the model expects {self.expected_errors:,.1f} logical errors")
         if self.errors is not None:
-            parts.append(f"{self.errors:,} predictions are wrong")
+            parts.append("1 prediction is wrong" if self.errors == 1 else f"{self.errors:,} predictions are wrong")
         return f"{'; '.join(parts)}."
 
     @property
@@ -136,7 +137,7 @@ class Decoding(Result):
         from qec_insitu.decoding.figures import postselection_panel
 
         curve = self._columns()
-        return [postselection_panel({"as the model expects": curve})] if curve else []
+        return [postselection_panel({"as the model expects": curve}, counted=False)] if curve else []
 
     def _fields(self) -> Mapping[str, Any]:
         names = ("shots", "decoder", "exact", "expected_errors", "errors", "log_likelihood", "unexplained")

@@ -6,7 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 
+from qec_insitu.decoding.tally import interval
 from qec_insitu.files.columns import Columns
 from qec_insitu.report.section import Panel
 from qec_insitu.report.style import COLOURS, GREY, banded, colour, literal, ranked
@@ -16,7 +18,11 @@ _Rows: TypeAlias = Sequence[Mapping[str, Any]]
 _NAME_END = 22
 """Experiments' names tend to differ at their ends, and this much of one leaves room for the plot."""
 _FEWEST_ERRORS_SHOWN = 0.1
-"""Rates that rest on less would only stretch the axis."""
+"""Rates that rest on less would only stretch the axis. With under one error in all, it is a share of that."""
+_NARROWEST_SHARE = 0.01
+"""The axis of discarded shots spans this much, even for a curve of one point."""
+_MARGIN = 0.03
+"""Of that axis, so that the dot at 0 shows whole."""
 _DASHES = ("-", "--", ":")
 
 
@@ -77,18 +83,33 @@ def _against_rounds(results: _Rows, fits: _Rows, ax: Axes) -> None:
     ax.legend(fontsize=7)
 
 
-def postselection_panel(curves: Mapping[str, Columns]) -> Panel:
+def postselection_panel(curves: Mapping[str, Columns], *, counted: bool) -> Panel:
+    """The curves' errors are either `counted`, and so have a band, or expected."""
     caption = "The least confident shots are discarded first."
-    return Panel("Errors left after postselection", caption, partial(_postselection, curves))
+    if counted:
+        caption += " With 95% bands, for as long as any error is left."
+    return Panel("Errors left after postselection", caption, partial(_postselection, curves, counted))
 
 
-def _postselection(curves: Mapping[str, Columns], ax: Axes) -> None:
+def _postselection(curves: Mapping[str, Columns], counted: bool, ax: Axes) -> None:
+    ax.set(xlabel="shots discarded", ylabel="logical error rate of the shots kept")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
     for index, (label, curve) in enumerate(curves.items()):
-        shown = curve["errors"] > _FEWEST_ERRORS_SHOWN
-        rate = curve["errors"][shown] / curve["shots"][shown]
+        shown = curve["errors"] > (_FEWEST_ERRORS_SHOWN * min(curve["errors"][0], 1))
+        if not shown.any():
+            continue
+        discarded, shots, errors = (curve[name][shown] for name in ("discarded", "shots", "errors"))
         dashes = _DASHES[index // len(COLOURS) % len(_DASHES)]
-        ax.plot(curve["discarded"][shown], rate, color=colour(index), linestyle=dashes, label=literal(label))
-    if any(len(line.get_xydata()) for line in ax.lines):  # type: ignore[arg-type]
-        ax.set_yscale("log")
-    ax.set(xlabel="share of shots discarded", ylabel="logical errors a shot left", xlim=(0, 1))
-    ax.legend(fontsize=7)
+        # The dot is the rate with nothing discarded, which is all there is if every shot is as confident.
+        (line,) = ax.plot(discarded, errors / shots, color=colour(index), linestyle=dashes, label=literal(label))
+        line.set(marker="o", markevery=[0], markersize=4)
+        if counted:
+            low, high = np.transpose(list(map(interval, errors, shots)))
+            ax.fill_between(discarded, low, high, color=colour(index), alpha=0.15, linewidth=0)
+    if ax.lines:
+        widest = max(ax.dataLim.x1, _NARROWEST_SHARE)
+        ax.set(yscale="log", xlim=(-_MARGIN * widest, (1 + _MARGIN) * widest))
+        ax.legend(fontsize=8)
+    else:
+        ax.set_yticks([])
+        ax.text(0.5, 0.5, "no logical errors to discard", ha="center", color=GREY, transform=ax.transAxes)

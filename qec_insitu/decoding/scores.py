@@ -156,7 +156,7 @@ class Benchmark(Result):
             f"{curve['experiment']}: {curve['model']}" if len(self._tallies) > 1 else f"{curve['model']} model": curve
             for curve in self.postselection
         }
-        return [*panels, postselection_panel(curves)] if curves else panels
+        return [*panels, postselection_panel(curves, counted=True)] if curves else panels
 
     def _fields(self) -> Mapping[str, Any]:
         return {name: getattr(self, name) for name in ("results", "differences", "error_per_round", "postselection")}

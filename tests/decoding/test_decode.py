@@ -138,3 +138,18 @@ def test_bench_ranks_models_by_likelihood_and_shows_postselection():
     curve = scores.postselection[-1]
     assert (curve["shots"][0], curve["errors"][0]) == (6000, scores.results[-1]["errors"])
     assert np.interp(0.3, curve["discarded"], curve["errors"]) < 0.2 * curve["errors"][0]
+
+
+@pytest.mark.parametrize("decoder", ["best", "belief", "correlated"])
+def test_one_shot_of_a_model_with_no_errors(decoder):
+    model = stim.DetectorErrorModel("detector D0\ndetector D1\nlogical_observable L0")
+    decoding = qi.decode(qi.Experiment(model, dets=[[0, 0]]), model, decoder=decoder)
+    assert decoding.table["prediction"].tolist() == ["0"]
+    assert decoding.finding.startswith("1 shot was decoded")
+
+
+def test_the_figure_of_shots_so_quiet_that_no_error_is_expected():
+    # Only an error that no detector sees flips the observable, so each shot is wrong with its probability.
+    model = stim.DetectorErrorModel("error(0.1) D0\nerror(0.00001) L0")
+    (line,) = qi.decode(experiment(model, model, 100, seed=1), model).plot().lines
+    assert line.get_xydata().tolist() == [[0, pytest.approx(0.00001)]]

@@ -10,6 +10,10 @@ from qec_insitu.report.numbers import Z95
 from qec_insitu.report.section import Panel
 from qec_insitu.report.style import GREY, colour
 
+_MOST_NAMED = 4
+_NAMED_SIGMAS = 4
+"""The worst detectors get a label, if they are so far out that thousands of right ones would seldom have one."""
+
 
 def validation_panels(seen: Features, sampled: Features) -> list[Panel]:
     return [
@@ -37,7 +41,11 @@ def _events(seen: Features, sampled: Features, ax: Axes) -> None:
 def _rates(seen: Features, sampled: Features, ax: Axes) -> None:
     both = (seen.fired + sampled.fired + 1) / (seen.shots + sampled.shots + 2)
     stderr = np.sqrt(both * (1 - both) * (1 / seen.shots + 1 / sampled.shots))
-    ax.plot((seen.fired / seen.shots - sampled.fired / sampled.shots) / stderr, ".", color=colour(0), markersize=4)
+    sigmas = (seen.fired / seen.shots - sampled.fired / sampled.shots) / stderr
+    ax.plot(sigmas, ".", color=colour(0), markersize=5)
+    for detector in np.argsort(-abs(sigmas))[:_MOST_NAMED]:
+        if abs(sigmas[detector]) > _NAMED_SIGMAS:
+            ax.annotate(f" D{detector}", (detector, sigmas[detector]), fontsize=8, va="center")
     for edge in (-Z95, Z95):
         ax.axhline(edge, color=GREY, linewidth=1)
-    ax.set(xlabel="detector", ylabel="standard deviations")
+    ax.set(xlabel="detector", ylabel="excess over the model, in σ")
