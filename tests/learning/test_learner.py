@@ -145,7 +145,7 @@ def test_dead_and_saturated_detectors_are_named_and_the_rest_is_learned():
 def test_few_shots_give_valid_probabilities_wide_bars_and_a_warning(shots):
     with pytest.warns(qi.InsituWarning) as caught:
         table = qi.learn(experiment(generated(3, 3), generated(3, 3), shots, seed=8), discover=True, drift=True).table
-    assert f"only {shots} shots" in str(caught[0].message)
+    assert f"only {shots} shot" in str(caught[0].message)
     assert table["probability"].between(1e-15, 0.5).all()
     assert (table["stderr"] / table["probability"]).median() > 0.05
 
