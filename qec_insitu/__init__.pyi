@@ -9,7 +9,6 @@ from .decoding.for_sinter import sinter_decoders as sinter_decoders
 from .decoding.scores import Benchmark as Benchmark
 from .decoding.tuning import tune as tune
 from .decoding.validation.result import ModelValidation as ModelValidation
-from .decoding.validation.validate import validate_model as validate_model
 from .errors import InputError as InputError
 from .errors import InsituError as InsituError
 from .errors import InsituWarning as InsituWarning
@@ -59,5 +58,12 @@ from .simulate.devices import LikelihoodDevice as LikelihoodDevice
 from .simulate.experiments import sample_circuit as sample_circuit
 from .simulate.experiments import sample_memory as sample_memory
 from .simulate.records import sample as sample
+from .twin.learned import LearnedTwin as LearnedTwin
+from .twin.learner import learn_twin as learn_twin
+from .twin.prediction.predict import predict as predict
+from .twin.prediction.result import Prediction as Prediction
+from .twin.states import HiddenState as HiddenState
+from .twin.twin import Twin as Twin
+from .twin.validate import validate_model as validate_model
 
 __version__: str

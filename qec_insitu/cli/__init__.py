@@ -23,13 +23,14 @@ from qec_insitu.cli import (
     learn,
     paper,
     plan,
+    predict,
     probs,
     sample,
     validate,
 )
-from qec_insitu.errors import InsituError, InsituWarning
+from qec_insitu.errors import InsituError, InsituWarning, unmasking_interrupts
 
-_COMMANDS = (demo, circuit, probs, sample, validate, fit, compare, control, plan, learn, decode, bench, paper)
+_COMMANDS = (demo, circuit, probs, sample, validate, fit, compare, control, plan, learn, decode, bench, predict, paper)
 
 _FAILED = 2
 """The exit status of work that could not be done. 1 is for a validation that disagrees."""
@@ -58,7 +59,11 @@ def run(arguments: Sequence[str] | None = None) -> int:
     """Runs a command, by default the process's own, and gives its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with _printed_warnings() as said, group.make_context("qec-insitu", words, obj=said) as context:
+        with (
+            unmasking_interrupts(),
+            _printed_warnings() as said,
+            group.make_context("qec-insitu", words, obj=said) as context,
+        ):
             group.invoke(context)
         sys.stdout.flush()
     except click.exceptions.Exit as end:
@@ -70,7 +75,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except InsituError as error:
         return _fail(error)
     except KeyboardInterrupt:
-        click.echo("interrupted. The same command resumes sampling or benchmarking that had an output.", err=True)
+        click.echo("interrupted. The same command resumes sampling, decoding or a benchmark with an output.", err=True)
         return _INTERRUPTED
     except BrokenPipeError:
         _discard_output()

@@ -32,6 +32,7 @@ _Writers: TypeAlias = dict[str, Callable[[str], None]]
 @options.flag("--drift", "Find change points, and write each stretch's model as F.from_SHOT.dem.")
 @options.flag("--no_pool", "Give the plain inversion, clipped to valid probabilities.")
 @click.option("--tune_for", metavar="DECODER", help="Write weights tuned for this decoder. The table stays faithful.")
+@options.path("--twin", "Write a twin: the model with its leakage, bursts and slow states.", "F.json")
 @options.path("--budget", "Write the noise by gate, measurement and idle.", "F.csv")
 @options.path("--budget_circuit", "Write the circuit with that noise.", "F.stim")
 @options.together(options.seed, options.workers, options.report, options.as_json)
@@ -44,6 +45,7 @@ def command(
     drift: bool,
     no_pool: bool,
     tune_for: str | None,
+    twin: str | None,
     budget: str | None,
     budget_circuit: str | None,
     seed: int | None,
@@ -64,7 +66,9 @@ def command(
         inputs.refuse("without --out", "tune_for")
     runs = inputs.experiments_of(folders, **files)
     executor = inputs.workers_of(workers, scheduler)
-    check_outputs([out, table, budget, budget_circuit, report], files_of(runs))
+    if twin is not None and len(runs) > 1:
+        raise InputError(f"a twin is learned from one experiment, and {len(runs):,} were given.")
+    check_outputs([out, table, twin, budget, budget_circuit, report], files_of(runs))
     models = qi.learn_together(runs, method=method, pool=not no_pool, discover=discover, drift=drift, workers=executor)
 
     # All is worked out before anything is written, so that a refusal leaves no file.
@@ -85,6 +89,12 @@ def command(
         elif report:
             with suppress(InputError):  # A report does without a budget where there can be none.
                 results.append(qi.error_budget(model))
+    if twin is not None:
+        learned = qi.learn_twin(runs[0], workers=executor)
+        writers[twin] = learned.twin.save
+        results[:0] = [learned]
+        if report and learned.twin.circuit.num_observables:
+            results.insert(1, qi.predict(learned.twin, seed=seed or 0, workers=executor))
 
     check_outputs([*writers, report], files_of(runs))
     for path, write in writers.items():

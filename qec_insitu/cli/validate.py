@@ -19,6 +19,7 @@ _OF_RECORDS = ("code", "channel", "values", "exact", "readout", "shots", *_CONTR
 @options.settings
 @click.option("--shots", type=parsing.count, metavar="N", help="Fresh rounds at each setting.  [default: 1e6]")
 @options.path("--dem", "Test this detector error model against the EXPERIMENT.", "F.dem")
+@options.path("--twin", "Or this twin.", "F.json")
 @options.together(options.beam, options.experiment)
 @click.option(
     "--alpha", type=parsing.number, default=0.001, show_default=True, help="The p-value below which they disagree."
@@ -27,6 +28,7 @@ _OF_RECORDS = ("code", "channel", "values", "exact", "readout", "shots", *_CONTR
 def command(
     records: str | None,
     dem: str | None,
+    twin: str | None,
     beam: int | None,
     alpha: float,
     seed: int | None,
@@ -46,17 +48,20 @@ def command(
     of_records = {name: more.pop(name) for name in _OF_RECORDS}
     job: dict[str, Any] = {"alpha": alpha, "workers": inputs.workers_of(workers, scheduler)}
     result: qi.Validation | qi.ModelValidation
-    if dem is None:
+    if dem is None and twin is None:
         if records is not None and Path(records).is_dir():
-            raise InputError(f"{records} is a folder. To test a model against an experiment, name it with --dem.")
-        inputs.refuse("without --dem", "beam", *more)
+            raise InputError(
+                f"{records} is a folder. To test a model against an experiment, name it with --dem or --twin."
+            )
+        inputs.refuse("without --dem or --twin", "beam", *more)
         check_outputs([report], [records, of_records["controls"]])
         result = _validate_channel(records, seed, job, **of_records)
     else:
-        inputs.refuse("with --dem", *_OF_RECORDS)
-        run = inputs.one_experiment(records, dem, **more)
-        check_outputs([report], [dem, *files_of([run])])
-        result = qi.validate_model(run, dem, beam=beam, seed=seed or 0, **job)
+        inputs.refuse("with --dem or --twin", *_OF_RECORDS)
+        model = inputs.twin_or_model(twin, dem)
+        run = inputs.one_experiment(records, model, **more)
+        check_outputs([report], [dem, twin, *files_of([run])])
+        result = qi.validate_model(run, model, beam=beam, seed=seed or 0, **job)
     output.show(result, as_json=as_json, report=report)
     click.get_current_context().exit(0 if result.agrees else 1)
 
@@ -71,6 +76,6 @@ def _validate_channel(
     **more: Any,
 ) -> "qi.Validation":
     if code is None or channel is None:
-        raise InputError("give --code and --channel, or an experiment and its --dem.")
+        raise InputError("give --code and --channel, or an experiment and its --dem or --twin.")
     controls = inputs.controls_of(**{name: more.pop(name) for name in _CONTROLS})
     return qi.validate(records, code, inputs.channel_of(channel, values), controls=controls, seed=seed, **job, **more)

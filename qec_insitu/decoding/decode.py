@@ -15,11 +15,11 @@ from qec_insitu.data.shots.writing import STIM_FORMATS, write_observables
 from qec_insitu.decoding.calibration import Calibration
 from qec_insitu.decoding.chunks import Contender
 from qec_insitu.decoding.decoded import Decoded
-from qec_insitu.decoding.decoders import OUR_DECODERS, check_beam, decoder_names
+from qec_insitu.decoding.decoders import OUR_DECODERS, one_decoder
 from qec_insitu.decoding.decoding import Decoding, Totals
 from qec_insitu.decoding.models import check_size, read_model, was_learned_from
 from qec_insitu.dem.stim_files import Structure
-from qec_insitu.errors import InputError, listing, warn
+from qec_insitu.errors import InputError, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
 from qec_insitu.files.streams import format_of, is_gzip
@@ -70,7 +70,7 @@ def decode(
     recording = recording_of(run)
     model = read_model(dem)
     check_size(model, dem if is_path(dem) else "the model", run.circuit, run.name)
-    contender = Contender(_one_decoder(decoder, beam), str(model), beam)
+    contender = Contender(one_decoder(decoder, beam), str(model), beam)
     error_sum = contender.compiled.error_sum
     if out is not None:
         _check_format(Path(out), run.shots)
@@ -99,14 +99,6 @@ def decode(
     if totals.unexplained:
         warn(f"for {totals.unexplained:,} shots no errors of the model were found that give their detection events.")
     return Decoding(totals, table, decoder=contender.decoder, exact=error_sum is not None and error_sum.is_exact)
-
-
-def _one_decoder(name: str, beam: int | None) -> str:
-    names = decoder_names(name)
-    if len(names) > 1:
-        raise InputError(f"{name} gives several decoders. Choose one: {listing(names)}.")
-    check_beam(beam, names)
-    return names[0]
 
 
 def _check_format(out: Path, shots: int) -> None:

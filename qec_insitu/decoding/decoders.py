@@ -18,7 +18,7 @@ from qec_insitu.decoding.graph import Graph
 from qec_insitu.decoding.sinter_adapters import built_in_decoders, compile_sinter, provided_decoders
 from qec_insitu.decoding.sums.error_sum import ErrorSum
 from qec_insitu.dem.likely_errors import without_likely_errors
-from qec_insitu.errors import InputError, gist
+from qec_insitu.errors import InputError, gist, listing
 
 Decode: TypeAlias = Callable[[Array], Array]
 """From packed detection events to packed predictions of the observables."""
@@ -74,6 +74,15 @@ def _guarded(name: str) -> Iterator[None]:
 def check_beam(beam: int | None, decoders: Sequence[str]) -> None:
     if beam is not None and BEST not in decoders:
         raise InputError(f"only the decoder {BEST} has a beam.")
+
+
+def one_decoder(name: str, beam: int | None) -> str:
+    """For work that takes just one."""
+    names = decoder_names(name)
+    if len(names) > 1:
+        raise InputError(f"{name} gives several decoders. Choose one: {listing(names)}.")
+    check_beam(beam, names)
+    return names[0]
 
 
 class Decoder:

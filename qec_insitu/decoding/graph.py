@@ -54,6 +54,11 @@ class Graph:
         return self._errors.with_errors(np.array([chain.probability for chain in self.chains]), targets).dem()
 
 
+def is_matchable(dem: stim.DetectorErrorModel) -> bool:
+    """Whether every error is split into edges."""
+    return all(len(edge.detectors) <= 2 for targets in ErrorList.of(dem).targets for edge in _edges_of(targets))
+
+
 def _edges_of(targets: str) -> list[Edge]:
     parts = (Edge(detectors_of(part), observables_of(part)) for part in parts_of(targets))
     edges = [edge for edge in parts if edge.detectors]

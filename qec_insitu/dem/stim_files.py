@@ -29,6 +29,11 @@ def read_structure(source: PathLike | Structure) -> Structure:
     path = Path(source)
     text = read_text(path)
     is_dem = format_of(path) == "dem" or bool(re.search(r"^\s*error[(\[]", text[:_SNIFFED], re.MULTILINE))
+    return parse_structure(text, path, is_dem=is_dem)
+
+
+def parse_structure(text: str, path: Path, *, is_dem: bool) -> Structure:
+    """`path` is where the text came from."""
     if text.startswith(_HEADER):
         limits.check_version(text[:100].removeprefix(_HEADER).partition("\n")[0], path)
     if "\0" in text:

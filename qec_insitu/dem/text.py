@@ -105,6 +105,11 @@ def observables_of(targets: str) -> Indices:
     return _named_oddly(targets, "L")
 
 
+def bits_of(targets: str, detectors: int) -> Indices:
+    """Its detectors, and then its observables, which are numbered on from the model's `detectors`."""
+    return (*detectors_of(targets), *(detectors + observable for observable in observables_of(targets)))
+
+
 def parts_of(targets: str) -> list[str]:
     """The pieces into which an error is decomposed."""
     return targets.split("^")

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 LEARNED_FROM = "learned from the shots"
 """In a model's file, this comes before the fingerprint of those shots."""
+IN_ALL = "shots in all"
+"""And this comes after their number."""
 _BRIEF_ROWS = 8
 
 
@@ -105,7 +107,7 @@ class LearnedModel(Result):
         Raises:
             InsituError: The file cannot be written.
         """
-        mark = f"{LEARNED_FROM} {self._findings.fingerprint}"
+        mark = f"{LEARNED_FROM} {self._findings.fingerprint} ({self.shots} {IN_ALL})"
         write_text(path, file_text(self.dem if dem is None else dem, mark))
 
     def write_table(self, path: PathLike) -> None:

@@ -1,8 +1,10 @@
 """Samples any Stim circuit into experiments."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import stim
@@ -31,6 +33,9 @@ _DETS = "detection_events.b8"
 _OBS = "obs_flips_actual.01"
 _WRITTEN = (_CIRCUIT, _DETS, _OBS, CONTROLS, MANIFEST)
 
+ShotSource: TypeAlias = Callable[[int, int], Array]
+"""From a number of shots and a seed to rows as `frames.shot_rows` gives them. It must pickle."""
+
 
 class _Job(NamedTuple):
     """One experiment to sample."""
@@ -39,6 +44,14 @@ class _Job(NamedTuple):
     """That of its folder within the output. With none, it goes in the output itself."""
     circuit: stim.Circuit
     controls: Mapping[str, Any] | None
+    rows: ShotSource
+    identity: object
+    """Its `repr` shows all that the shots depend on, apart from the seed."""
+
+    @classmethod
+    def of_circuit(cls, name: str, circuit: stim.Circuit, controls: Mapping[str, Any] | None) -> "_Job":
+        text = circuit_text(circuit)
+        return cls(name, circuit, controls, partial(frames.shot_rows, text), identity=text)
 
 
 def sample_circuit(
@@ -74,7 +87,7 @@ def sample_circuit(
     noisy = read_circuit(circuit)
     if not has_noise(noisy):
         warn("the circuit has no noise, so no detector will fire.")
-    (experiment,) = _sample([_Job("", noisy, controls=None)], whole("shots", shots), out, seed, workers)
+    (experiment,) = _sample([_Job.of_circuit("", noisy, controls=None)], whole("shots", shots), out, seed, workers)
     return experiment
 
 
@@ -134,8 +147,24 @@ def sample_memory(
     for index in range(len(settings)):
         setting = settings[index : index + 1]
         noisy = with_channel(marked, as_channel(channel), setting)
-        jobs.append(_Job(f"setting_{index:0{digits}}", noisy, as_controls(setting, qubits)))
+        jobs.append(_Job.of_circuit(f"setting_{index:0{digits}}", noisy, as_controls(setting, qubits)))
     return _sample(jobs, whole("shots", shots), out, seed, workers)
+
+
+def sample_source(
+    circuit: stim.Circuit,
+    rows: ShotSource,
+    identity: object,
+    shots: int,
+    out: PathLike | None,
+    seed: int | None,
+    workers: parallel.Workers,
+) -> Experiment:
+    """An experiment of this circuit, whose shots come from elsewhere."""
+    (experiment,) = _sample(
+        [_Job("", circuit, None, rows, (circuit_text(circuit), identity))], shots, out, seed, workers
+    )
+    return experiment
 
 
 def _marked_memory(
@@ -159,17 +188,17 @@ def _sample(
     if not first.num_detectors:
         raise InputError("the circuit has no detectors, so its shots would be empty.")
     error_model(first.without_noise())  # Names any detector that is not deterministic.
-    texts = [circuit_text(job.circuit) for job in jobs]
+    identity = ([job.identity for job in jobs], shots)
     chunk_sizes = [stop - start for start, stop in parallel.spans(0, shots, chunk_shots(first.num_detectors))]
     outdated = [] if out is None else earlier_sample(Path(out))
 
-    with Journal(out, (texts, shots), seed) as journal, parallel.progress("sampling", shots * len(jobs)) as advance:
+    with Journal(out, identity, seed) as journal, parallel.progress("sampling", shots * len(jobs)) as advance:
         tasks = (
-            (text, size, parallel.chunk_seed(journal.seed, job, chunk))
-            for job, text in enumerate(texts)
+            (job.rows, size, parallel.chunk_seed(journal.seed, number, chunk))
+            for number, job in enumerate(jobs)
             for chunk, size in enumerate(chunk_sizes)
         )
-        results = journal.run(frames.shot_rows, tasks, workers)
+        results = journal.run(operator.call, tasks, workers)
 
         def chunks_of_next_job() -> Iterator[Array]:
             for size in chunk_sizes:

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import qec_insitu as qi
+from tests.oracle import mechanisms_of
 
 STORED = Path(__file__).parent / "stored" / "1"
 
@@ -32,3 +33,10 @@ def test_a_posterior():
         {"p": "uniform:0,0.5"},
     )
     assert posterior.mean["p"] == pytest.approx(0.1, abs=0.03)
+
+
+def test_a_twin():
+    # Its one state is always on, and misreads a quarter of the rounds. The second also has an error of its own.
+    twin = qi.Twin.load(STORED / "twin.json")
+    assert (twin.rounds, twin.doubt, twin.hidden_states[0].stderr) == (2, 0.01, {"rate": 0.001})
+    assert mechanisms_of(twin.dem) == pytest.approx({"0": 0.25, "1": 0.3})

@@ -10,7 +10,8 @@ import scipy.sparse
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.dem.text import ErrorList, Indices, detectors_of, observables_of
+from qec_insitu.dem.flips import flip_matrix
+from qec_insitu.dem.text import ErrorList, Indices, bits_of
 
 _LEAST_PROBABILITY = 1e-30
 """Stands in for 0, so that any shot that the model's structure allows has an answer."""
@@ -34,14 +35,11 @@ class Faults:
         width = dem.num_detectors
         merged: dict[Indices, float] = {}
         for chance, targets in zip(errors.probabilities.tolist(), errors.targets, strict=True):
-            bits = (*detectors_of(targets), *(width + observable for observable in observables_of(targets)))
+            bits = bits_of(targets, width)
             if bits:
                 other = merged.get(bits, 0.0)
                 merged[bits] = max(chance + other - 2 * chance * other, _LEAST_PROBABILITY)
-        members = np.array([bit for bits in merged for bit in bits], np.int64)
-        ends = np.cumsum([0, *map(len, merged)])
-        shape = (len(merged), width + dem.num_observables)
-        flips = scipy.sparse.csr_array((np.ones(len(members), bool), members, ends), shape)
+        flips = flip_matrix(merged, width + dem.num_observables)
         return cls(width, dem.num_observables, np.array(list(merged.values()), float), flips)
 
     def __len__(self) -> int:

@@ -42,7 +42,7 @@ def verdict_on(seen: Features, sampled: Features, windows: Array, alpha: float) 
         _detectors(seen, sampled, sizes),
         _pairs(seen, sampled, sizes),
         _patterns(seen, sampled, windows, sizes),
-        _number_of_events(seen, sampled, sizes),
+        number_of_events(seen, sampled),
     ]
     families = [family for family in candidates if not np.isnan(family.sigmas).all()]
     rows: list[dict[str, Any]] = []
@@ -88,8 +88,9 @@ def _patterns(seen: Features, sampled: Features, windows: Array, sizes: Sizes) -
     return Family("window", np.array([histogram_sigmas(ours, theirs, sizes) for ours, theirs in folded]), describe)
 
 
-def _number_of_events(seen: Features, sampled: Features, sizes: Sizes) -> Family:
+def number_of_events(seen: Features, sampled: Features) -> Family:
     """Its mean and its variance, which show small errors that are everywhere, and its whole distribution."""
+    sizes = Sizes(seen.shots, sampled.shots)
     events = np.arange(len(seen.by_events))
     centre = np.average(events, weights=seen.by_events + sampled.by_events)
     sigmas = [

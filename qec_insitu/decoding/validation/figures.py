@@ -15,21 +15,23 @@ _NAMED_SIGMAS = 4
 """The worst detectors get a label, if they are so far out that thousands of right ones would seldom have one."""
 
 
-def validation_panels(seen: Features, sampled: Features) -> list[Panel]:
+def validation_panels(seen: Features, sampled: Features, model: str = "model") -> list[Panel]:
     return [
         Panel(
-            "Detection events in a shot", "Bursts and leakage show as a heavier tail.", partial(_events, seen, sampled)
+            "Detection events in a shot",
+            "Bursts and leakage show as a heavier tail.",
+            partial(_events, seen, sampled, model),
         ),
         Panel(
             "Each detector's rate",
-            "Less the model's. The lines hold 95% if it is right.",
+            f"Less the {model}'s. The lines hold 95% if it is right.",
             partial(_rates, seen, sampled),
         ),
     ]
 
 
-def _events(seen: Features, sampled: Features, ax: Axes) -> None:
-    for index, (label, features, marks) in enumerate([("experiment", seen, "o"), ("model", sampled, "-")]):
+def _events(seen: Features, sampled: Features, model: str, ax: Axes) -> None:
+    for index, (label, features, marks) in enumerate([("experiment", seen, "o"), (model, sampled, "-")]):
         events = np.flatnonzero(features.by_events)
         ax.plot(
             events, features.by_events[events] / features.shots, marks, markersize=3, color=colour(index), label=label

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.decoding.validation.comparison import Verdict
-from qec_insitu.decoding.validation.features import Features
+from qec_insitu.decoding.validation.samples import Compared
 from qec_insitu.dem.text import targets_text
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.report.result import Result
@@ -34,17 +34,18 @@ class ModelValidation(Result):
         likelihood_shots: The shots that this is the mean of: all, or an even selection if they would take long.
         exact: Whether that is exact. If not, the sum over errors was pruned, and the truth is a little higher.
         unexplained: The shots of that selection which no errors of the model were found to give.
+        of_twin: Whether a twin was tested. The likelihood is then that of its nearest plain model.
     """
 
     _verdict: Verdict = field(kw_only=False)
-    _seen: Features = field(kw_only=False)
-    _sampled: Features = field(kw_only=False)
+    _compared: Compared = field(kw_only=False)
     shots: int
     alpha: float
     log_likelihood: float
     likelihood_shots: int
     exact: bool
     unexplained: int
+    of_twin: bool
 
     @property
     def p_value(self) -> float:
@@ -64,21 +65,18 @@ class ModelValidation(Result):
     @property
     def events(self) -> dict[str, float]:
         """The `mean` and `variance` of a shot's number of detection events, and the model's beside them."""
-        return {
-            "mean": self._seen.mean_events,
-            "variance": self._seen.variance_of_events,
-            "model_mean": self._sampled.mean_events,
-            "model_variance": self._sampled.variance_of_events,
-        }
+        return self._compared.events
 
     @property
     def finding(self) -> str:
         """The verdict and its p-value, in one sentence."""
         if not self._verdict.families and self.agrees:
-            return f"These {self.shots:,} shots have too few detection events to test the model."
+            return "There are too few detection events to test the model."
         verdict = "agrees with" if self.agrees else "disagrees with"
         p = f"p = {self.p_value:.2g}" if self.p_value > _LEAST_PRINTED_P else f"p < {_LEAST_PRINTED_P:g}"
-        return f"The model {verdict} {self.shots:,} shots: {p}, against a threshold of {self.alpha:g}."
+        tested = "twin" if self.of_twin else "model"
+        shots = f"{self.shots:,} shot{'s' * (self.shots > 1)}"
+        return f"The {tested} {verdict} {shots}: {p}, against a threshold of {self.alpha:g}."
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -89,10 +87,10 @@ class ModelValidation(Result):
         for kind in dict.fromkeys(misfit["kind"] for misfit in self.misfits):
             notes += map(_note_on, [misfit for misfit in self.misfits if misfit["kind"] == kind][:_NOTES_PER_KIND])
         if self.likelihood_shots:
+            whose = ", under the twin's nearest plain model" if self.of_twin else ""
             bound = "" if self.exact else " or more"
-            notes.append(
-                f"The mean log-likelihood of {self.likelihood_shots:,} shots is {self.log_likelihood:.4f}{bound}."
-            )
+            value = f"{self.log_likelihood:.4f}{bound}{whose}"
+            notes.append(f"The mean log-likelihood of {self.likelihood_shots:,} shots is {value}.")
         return tuple(notes)
 
     def _columns(self) -> Columns:
@@ -105,7 +103,7 @@ class ModelValidation(Result):
     def _panels(self) -> list[Panel]:
         from qec_insitu.decoding.validation.figures import validation_panels
 
-        return validation_panels(self._seen, self._sampled)
+        return validation_panels(self._compared.seen, self._compared.sampled)
 
     def _fields(self) -> Mapping[str, Any]:
         names = ("agrees", "p_value", "alpha", "shots", "log_likelihood", "likelihood_shots", "exact", "unexplained")

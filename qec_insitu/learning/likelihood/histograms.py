@@ -1,9 +1,4 @@
-"""The log-likelihood of the windows' histograms, and its slopes by the mechanisms' attenuations.
-
-A model restricted to a window is again a model. If A[m] is the attenuation of the mechanisms that flip the pattern m,
-the parity k has the bias f(k) = exp(−Σ A[m]), over the m that overlap k oddly. A Walsh–Hadamard transform gives that
-sum, and another gives the patterns' probabilities from f. The slopes take the same way back.
-"""
+"""The log-likelihood of the windows' histograms, and its slopes by the mechanisms' attenuations."""
 
 from __future__ import annotations
 
@@ -16,14 +11,13 @@ import scipy.sparse
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.compiled import inlined, vector_kernel
+from qec_insitu.compiled import vector_kernel
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import PADDING, set_sizes
 from qec_insitu.dem.walsh import walsh_in_place
+from qec_insitu.learning.likelihood.patterns import to_distribution, to_odd_sums, to_slopes
 from qec_insitu.learning.likelihood.windows import count_patterns, incidence, window_size, windows_of
 
-_ROUNDING = 1e-13
-"""The transform's rounding is a thousandth of this, so a smaller probability cannot be told from 0."""
 _PATTERNS_FOR_ERRORS = 2**11
 """Error bars take hundreds of passes, so they come from smaller windows. That makes them slightly too wide."""
 _COINS = 32
@@ -120,7 +114,8 @@ def _information_times(table: _Table, start: int, stop: int, attenuation: Array,
     for window in range(start, stop):
         bias, chance = _distribution(table, window, attenuation)
         for row in range(len(changes)):
-            moved = _odd_sums(table, window, changes[row])
+            moved = _by_pattern(table, window, changes[row])
+            to_odd_sums(moved)
             for parity in range(len(moved)):
                 moved[parity] *= -bias[parity] / len(moved)
             walsh_in_place(moved)
@@ -148,58 +143,24 @@ def _chance_slopes(table: _Table, start: int, stop: int, attenuation: Array, row
 @vector_kernel
 def _distribution(table: _Table, window: int, attenuation: Array) -> tuple[Array, Array]:
     """The bias of each parity, and the probability of each pattern."""
-    bias = _odd_sums(table, window, attenuation)
+    bias = _by_pattern(table, window, attenuation)
     chance = np.empty(len(bias))
-    for parity in range(len(bias)):
-        bias[parity] = _decay(bias[parity])
-        chance[parity] = bias[parity] / len(bias)
-    walsh_in_place(chance)
-    for pattern in range(len(chance)):
-        chance[pattern] = max(chance[pattern], _ROUNDING)
+    to_distribution(bias, chance)
     return bias, chance
 
 
-@inlined
-def _decay(exponent: float) -> float:
-    """exp(−exponent) to about 1e-16 from 0 to 64, in a form that runs on the vector units.
-
-    It is a short series for a small part of the exponent, doubled up as D → 2D + D² with D = exp − 1.
-    """
-    part = -min(exponent, 64.0) / 1024
-    change = 0.0
-    for order in (9, 8, 7, 6, 5, 4, 3, 2, 1):
-        change = part * (1 / order) * (1 + change)
-    for _ in range(10):
-        change = change * (2 + change)
-    return 1 + change
-
-
 @vector_kernel
-def _odd_sums(table: _Table, window: int, values: Array) -> Array:
-    """[parity]: the sum of values[mechanism] over those that flip it."""
+def _by_pattern(table: _Table, window: int, values: Array) -> Array:
+    """[pattern]: the sum of values[mechanism] over those that flip just that."""
     sums = np.zeros(table.size[window])
     for touch in range(table.first_touch[window], table.first_touch[window + 1]):
         sums[table.mask[touch]] += values[table.mechanism[touch]]
-    walsh_in_place(sums)
-    total = sums[0]
-    for parity in range(len(sums)):
-        sums[parity] = (total - sums[parity]) / 2
     return sums
 
 
 @vector_kernel
 def _add_slopes(table: _Table, window: int, bias: Array, chance: Array, counts: Array, slopes: Array) -> None:
-    """Adds the slopes of Σ counts × ln Pr(first detector, given the rest). This overwrites `counts`."""
-    for context in range(len(chance) // 2):
-        quiet = chance[2 * context]
-        loud = chance[2 * context + 1]
-        surplus = (counts[2 * context + 1] * quiet - counts[2 * context] * loud) / (quiet + loud)
-        surplus = surplus if min(quiet, loud) > _ROUNDING else 0.0
-        counts[2 * context] = -surplus / quiet
-        counts[2 * context + 1] = surplus / loud
-    walsh_in_place(counts)
-    for parity in range(len(counts)):
-        counts[parity] *= bias[parity] / len(counts)
-    walsh_in_place(counts)
+    """This overwrites `counts`."""
+    to_slopes(counts, bias, chance)
     for touch in range(table.first_touch[window], table.first_touch[window + 1]):
-        slopes[table.mechanism[touch]] += (counts[table.mask[touch]] - counts[0]) / 2
+        slopes[table.mechanism[touch]] += counts[table.mask[touch]]

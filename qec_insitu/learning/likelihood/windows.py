@@ -52,7 +52,9 @@ def windows_of(flips: scipy.sparse.csr_array, attenuation: Array, time: Array, s
     turn = np.argsort(np.argsort(time, kind="stable"))
     is_earlier = (turn[reach.col] < turn[reach.row]) & (reach.data > 0)
     row, other, weight = reach.row[is_earlier], reach.col[is_earlier], reach.data[is_earlier]
-    order = np.lexsort((-weight, row))
+    order = np.lexsort(
+        (other, -np.round(np.log(weight), 6), row)
+    )  # Rounded, so that every round breaks its ties alike.
     place = 1 + np.arange(len(order)) - np.searchsorted(row[order], row[order])
     kept = order[place < size]
     windows = np.full((width, size), PADDING)

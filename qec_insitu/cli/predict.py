@@ -1,0 +1,44 @@
+"""`qec-insitu predict`: a decoder's logical error rate on a twin or a model, and what causes it."""
+
+from typing import Any
+
+import click
+
+import qec_insitu as qi
+from qec_insitu.cli import inputs, options, output, parsing
+
+
+@click.command("predict")
+@options.path("--twin", "The twin to sample.", "F.json")
+@options.path("--dem", "Or a detector error model, or a noisy circuit.", "F.dem")
+@click.option("--decoder", metavar="NAME", help="As for decode.  [default: correlated, or best if errors are no edges]")
+@options.beam
+@options.path("--circuit", "Carry the twin over to this circuit of more rounds; or name a model's qubits.", "F.stim")
+@click.option("--without", multiple=True, metavar="SOURCE", help='Take a source away: leakage, or "qubit 7", say.')
+@click.option(
+    "--shots", type=parsing.count, metavar="N", help="Samples.  [default: until 20,000 fail, or some seconds]"
+)
+@options.path("--table", "Write every source's share.", "F.csv")
+@options.together(options.seed, options.workers, options.report, options.as_json)
+def command(
+    twin: str | None,
+    dem: str | None,
+    table: str | None,
+    seed: int | None,
+    workers: int | None,
+    scheduler: str | None,
+    report: str | None,
+    as_json: bool,
+    **more: Any,
+) -> None:
+    """Foretell a decoder's logical error rate, and say what to fix first."""
+    from qec_insitu.files.columns import write_frame
+    from qec_insitu.files.outputs import check_outputs
+
+    check_outputs([table, report], [twin, dem, more["circuit"]])
+    result = qi.predict(
+        inputs.twin_or_model(twin, dem), seed=seed or 0, workers=inputs.workers_of(workers, scheduler), **more
+    )
+    if table is not None:
+        write_frame(table, result.to_frame())
+    output.show(result, as_json=as_json, report=report)

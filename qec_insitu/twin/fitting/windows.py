@@ -1,0 +1,88 @@
+"""The windows by which hidden states are fitted. Each is a detector, and earlier ones that it is conditioned on.
+
+There are four families, since no one small window sees a state's shape, its lifetime and its reach.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qec_insitu.arrays import Array
+from qec_insitu.dem.layout import Layout
+from qec_insitu.dem.mechanisms import PADDING, padded
+from qec_insitu.learning.likelihood.windows import incidence, windows_of
+from qec_insitu.twin.effects import Effects
+
+_NEAR_SIZE = 11
+_QUBIT_SIZE = 10
+_FAR_SIZE = 7
+"""Detectors in a window of each family. Each one more doubles that family's work."""
+_SITES_OF_QUBIT = 4
+_OFTEN = 1 / 4
+"""A qubit is watched through up to so many stabilizers, which its errors flip at least so often beside the first."""
+_LAGS = (1, 2, 3, 4, 6, 8)
+"""The rounds back at which a stabilizer's own past is read."""
+_FAR_WINDOWS = 3
+"""For each detector."""
+
+
+class Windows(NamedTuple):
+    detectors: Array
+    """[window, place], padded."""
+    weight: Array
+    """[window]: of its log-likelihood."""
+
+
+def twin_windows(mechanisms: Array, attenuation: Array, layout: Layout, effects: Effects) -> Windows:
+    """`mechanisms` is a padded table of their detectors."""
+    near = windows_of(incidence(mechanisms, len(layout.site)), attenuation, layout.time, _NEAR_SIZE)
+    # The first three see the same neighbours, and share a weight of about 1 for each detector. Each far window has
+    # pairs of its own, and so a whole weight.
+    families = [
+        ([row[row != PADDING].tolist() for row in near], 1 / 2),
+        (_around_qubits(layout, effects), 1 / 2),
+        (_own_past(layout), 1 / 4),
+        (_far_apart(layout), _FAR_WINDOWS),
+    ]
+    weights = []
+    for windows, total in families:
+        first = np.array([members[0] for members in windows], int)
+        weights.append(total / np.bincount(first)[first])
+    return Windows(padded([members for windows, _ in families for members in windows]), np.concatenate(weights))
+
+
+def _around_qubits(layout: Layout, effects: Effects) -> list[list[int]]:
+    """The last few rounds of a data qubit's stabilizers, which show it stay leaked and return."""
+    in_order = np.lexsort((layout.site_number, layout.time))
+    watched = {_sites_of(qubit, layout, effects) for qubit in effects.by_cause.keys() - effects.ancillas}
+    windows = []
+    for sites in sorted(watched - {()}):
+        detectors = in_order[np.isin(layout.site_number[in_order], sites)].tolist()
+        size = min(_QUBIT_SIZE, len(detectors))
+        windows += [detectors[last - size : last][::-1] for last in range(size, len(detectors) + 1)]
+    return windows
+
+
+def _sites_of(qubit: int, layout: Layout, effects: Effects) -> tuple[int, ...]:
+    bits = effects.flips[effects.victim[effects.effect] == qubit].indices
+    flipped = np.bincount(layout.site_number[bits[bits < len(layout.site)]])
+    most = np.argsort(-flipped, kind="stable")[:_SITES_OF_QUBIT]
+    return tuple(sorted(most[flipped[most] > _OFTEN * flipped.max(initial=0)].tolist()))
+
+
+def _own_past(layout: Layout) -> list[list[int]]:
+    """One stabilizer over many rounds, which shows how long a state lasts."""
+    windows = []
+    for site in range(layout.sites):
+        own = np.flatnonzero(layout.site_number == site)
+        detectors = own[np.argsort(layout.time[own])].tolist()
+        windows += [[detectors[place - lag] for lag in (0, *_LAGS) if lag <= place] for place in range(len(detectors))]
+    return windows
+
+
+def _far_apart(layout: Layout) -> list[list[int]]:
+    """Detectors at random, which only a state of the whole device makes fire together."""
+    rng = np.random.default_rng(0)
+    width = len(layout.site)
+    others = rng.integers(width, size=(_FAR_WINDOWS * width, _FAR_SIZE - 1)).tolist()
+    return [list(dict.fromkeys([index % width, *row])) for index, row in enumerate(others)]

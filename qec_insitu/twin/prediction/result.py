@@ -1,0 +1,159 @@
+"""The result of a prediction."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qec_insitu.decoding import tally
+from qec_insitu.errors import listing
+from qec_insitu.files.columns import Columns, to_columns
+from qec_insitu.report.numbers import Z95
+from qec_insitu.report.result import Result
+from qec_insitu.report.section import Panel
+from qec_insitu.twin.prediction.sources import CAUSE, PLACE, STATE, Source
+from qec_insitu.twin.prediction.trials import Counts
+
+_ROWS_SHOWN = {CAUSE: 8, PLACE: 5, STATE: 3}
+_CLEAR_SIGMAS = 3
+"""Shares are given only if the logical errors are seen to grow with the noise, by so many standard errors."""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Prediction(Result):
+    """A decoder's logical error rate on a twin or a model, and what causes it.
+
+    Attributes:
+        decoder: Its name.
+        without: The sources that were taken away. The rate and the shares are those of what is left.
+        doubt: The relative standard error of the model's level of noise. It is 0 for a model that was not learned.
+        has_memory: Whether the model was a twin.
+    """
+
+    _counts: Counts = field(kw_only=False)
+    _whole_device: Counts = field(kw_only=False)
+    _sources: Sequence[Source] = field(kw_only=False)
+    _coordinates: Mapping[int, Sequence[float]] = field(kw_only=False)
+    decoder: str
+    without: tuple[str, ...]
+    doubt: float
+    has_memory: bool
+
+    @property
+    def shots(self) -> int:
+        """How many were sampled and decoded."""
+        return self._counts.shots
+
+    @property
+    def rate(self) -> float:
+        """Logical errors a shot."""
+        return _rate(self._counts)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """95%, for the luck of the samples and the doubt about the model together."""
+        counts = self._counts
+        low, high = tally.interval(counts.errors, max(counts.shots, 1))
+        of_samples = math.sqrt(max(1 - self.rate, 0) / max(counts.errors, 1))
+        of_model = max(float(counts.slopes[-1]), 1) * self.doubt
+        widening = math.exp(Z95 * (math.hypot(of_samples, of_model) - of_samples))
+        return low / widening, min(high * widening, 1.0)
+
+    @property
+    def gain(self) -> float:
+        """The share of the logical errors that `without` saves."""
+        before = _rate(self._whole_device)
+        return 1 - self.rate / before if before else math.nan
+
+    @property
+    def sources(self) -> list[dict[str, Any]]:
+        """Each `source` with its `share` of the logical errors and the `stderr`, the largest first.
+
+        The `family` "place" has the qubits, and "cause" the kinds of operation and of hidden state; the shares of
+        either add up to 1. `halving_gain` is the share of the logical errors that halving the source would save.
+        """
+        *slopes, total = self._counts.slopes
+        *stderrs, total_stderr = self._counts.slope_stderr
+        if not total > _CLEAR_SIGMAS * total_stderr:
+            total = math.nan
+        rows = []
+        for source, slope, stderr in zip(self._sources, slopes, stderrs, strict=True):
+            if not stderr:
+                continue  # It gave no errors at all.
+            share = slope / total
+            # A failure takes about `total` errors, each of which is this source's with the chance `share`.
+            gain = 1 - max(1 - share / 2, 0) ** total
+            rows.append(
+                {
+                    "source": source.name,
+                    "family": source.family,
+                    "share": share,
+                    "stderr": stderr / total,
+                    "halving_gain": gain,
+                }
+            )
+        return sorted(rows, key=lambda row: -np.nan_to_num(row["share"]))
+
+    @property
+    def finding(self) -> str:
+        """The rate and its interval, in one sentence."""
+        low, high = self.interval
+        found = f"{self.decoder} makes {self.rate:.4g} logical errors a shot ({low:.4g} to {high:.4g})"
+        if self.without:
+            return (
+                f"Without {listing(self.without)}, {found}: {self.gain:.1%} fewer than {_rate(self._whole_device):.4g}."
+            )
+        return f"On samples of the {'twin' if self.has_memory else 'model'}, {found}."
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the interval covers, and what it does not."""
+        notes = []
+        if not self.doubt:
+            notes.append("The model is taken as exact, so the interval holds only the luck of the samples.")
+        elif not self.has_memory:
+            notes.append(
+                "A device with leakage makes more logical errors than this model of independent ones. A twin has it."
+            )
+        if any(math.isnan(row["share"]) for row in self.sources):
+            notes.append(
+                "These samples do not show how the logical errors grow with the noise, so there are no shares."
+            )
+        return tuple(notes)
+
+    def _columns(self) -> Columns:
+        return to_columns(self.sources)
+
+    def _brief(self) -> Columns:
+        known = [row for row in self.sources if not math.isnan(row["share"])]
+        rows = [
+            row for family, most in _ROWS_SHOWN.items() for row in [r for r in known if r["family"] == family][:most]
+        ]
+        return to_columns(
+            [
+                {
+                    "source": row["source"],
+                    "share of logical errors": f"{row['share']:.1%} ± {row['stderr']:.1%}",
+                    "halving it saves": f"{row['halving_gain']:.1%}",
+                }
+                for row in rows
+            ]
+        )
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.twin.figures import prediction_panels
+
+        return prediction_panels([row for row in self.sources if not math.isnan(row["share"])], self._coordinates)
+
+    def _fields(self) -> Mapping[str, Any]:
+        names = ("rate", "interval", "shots", "decoder", "doubt", "without", "sources")
+        fields = {name: getattr(self, name) for name in names} | {"errors": self._counts.errors}
+        return fields | {"gain": self.gain, "rate_with_all": _rate(self._whole_device)} if self.without else fields
+
+
+def _rate(counts: Counts) -> float:
+    return counts.errors / counts.shots if counts.shots else math.nan

@@ -1,0 +1,141 @@
+"""What errors come from: each qubit, each kind of operation, and each kind of hidden state.
+
+A mechanism has several causes in the circuit, which syndromes cannot tell apart. It is shared among them in proportion
+to their noise, once each has been scaled to suit all the mechanisms that it is in.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import stim
+
+from qec_insitu.arrays import Array
+from qec_insitu.dem.blueprint import Blueprint
+from qec_insitu.dem.likely_errors import without_likely_errors
+from qec_insitu.dem.locations import Location, Locations, incidence
+from qec_insitu.dem.standard_noise import noisy_circuit
+from qec_insitu.errors import InputError, listing
+from qec_insitu.twin.states import HiddenState
+
+PLACE = "place"
+CAUSE = "cause"
+STATE = "hidden state"
+"""The families of sources. Every error has one place and one cause, so the shares of either add up to 1."""
+
+_OPERATIONS = {"measurement": "measurements", "reset": "resets", "idle": "idling", "noise": "other noise"}
+_SCALINGS = 200
+"""Sweeps of expectation-maximization. Later ones only move noise between causes that look nearly alike."""
+
+
+class Source(NamedTuple):
+    name: str
+    family: str
+
+
+_NOWHERE = Source("no one place", PLACE)
+_UNKNOWN = Source("other noise", CAUSE)
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    sources: list[Source]
+    of_errors: scipy.sparse.csr_array
+    """[error, source]: its part in each error of the model, as the sampler lists them."""
+    of_chains: scipy.sparse.csr_array
+    """[chain, source]."""
+
+    @classmethod
+    def of(cls, dem: stim.DetectorErrorModel, circuit: stim.Circuit | None, states: Sequence[HiddenState]) -> Sources:
+        number: dict[Source, int] = {}
+
+        def matrix(rows: Iterable[dict[Source, float]]) -> scipy.sparse.coo_array:
+            listed = list(rows)
+            row = [index for index, parts in enumerate(listed) for _ in parts]
+            column = [number.setdefault(source, len(number)) for parts in listed for source in parts]
+            values = [value for parts in listed for value in parts.values()]
+            return scipy.sparse.coo_array((values, (row, column)), (len(listed), len(number)))
+
+        shares, parts = _shared_out(without_likely_errors(dem)[1], circuit)
+        by_part = matrix(parts)
+        by_chain = matrix(map(_sources_of_state, states))
+        by_part.resize(by_part.shape[0], len(number))
+        return cls(list(number), scipy.sparse.csr_array(shares @ by_part), scipy.sparse.csr_array(by_chain))
+
+    def numbers_of(self, names: Iterable[str]) -> list[int]:
+        """Refuses a name that is no source. A qubit may be given by its number alone."""
+        known = {source.name.lower(): index for index, source in enumerate(self.sources)}
+        numbers = []
+        for name in names:
+            words = " ".join(str(name).lower().replace("_", " ").split())
+            found = known.get(words, known.get(f"qubit {words}", known.get(f"{words}s")))
+            if found is None:
+                causes = [source.name for source in self.sources if source.family == CAUSE]
+                choices = f"{listing(causes)}, or one such as {self.sources[0].name!r}"
+                raise InputError(f"{name!r} is no source here. Choose from {choices}.")
+            numbers.append(found)
+        return numbers
+
+
+def _shared_out(
+    dem: stim.DetectorErrorModel, circuit: stim.Circuit | None
+) -> tuple[scipy.sparse.csr_array, list[dict[Source, float]]]:
+    """[error, part], whose rows add up to 1, and each part's sources. The last part has what no other accounts for."""
+    unaccounted = {_NOWHERE: 1.0, _UNKNOWN: 1.0}
+    errors = dem.flattened().num_errors
+    if not errors:
+        return scipy.sparse.csr_array((0, 1)), [unaccounted]
+    blueprint = Blueprint(dem)
+    mechanisms = blueprint.mechanisms
+    weights, parts = _by_stabilizer(blueprint) if circuit is None else _by_location(blueprint, circuit)
+    by_error = scipy.sparse.vstack([weights, scipy.sparse.csr_array((1, len(parts)))], format="csr")[mechanisms.owner]
+    total = by_error.sum(axis=1)
+    shares = scipy.sparse.hstack([by_error / np.maximum(total, 1e-300)[:, None], (total == 0)[:, None]], format="csr")
+    return shares, [*parts, unaccounted]
+
+
+def _by_location(
+    blueprint: Blueprint, circuit: stim.Circuit
+) -> tuple[scipy.sparse.csr_array, list[dict[Source, float]]]:
+    mechanisms = blueprint.mechanisms
+    locations = Locations(noisy_circuit(circuit))
+    weights = incidence(locations.tagged(), mechanisms.sets, len(locations.faults))
+    by_location = [_sources_of_location(location) for location in locations.index]
+    return weights * _scales(weights, mechanisms.given), [by_location[location] for location in locations.location_of]
+
+
+def _scales(weights: scipy.sparse.csr_array, attenuation: Array) -> Array:
+    """[fault]: the likeliest, if each mechanism's attenuation were a Poisson count."""
+    scales = np.ones(weights.shape[1])
+    total = np.maximum(weights.sum(axis=0), 1e-300)
+    for _ in range(_SCALINGS):
+        scales *= (attenuation / np.maximum(weights @ scales, 1e-300)) @ weights / total
+    return scales
+
+
+def _by_stabilizer(blueprint: Blueprint) -> tuple[scipy.sparse.csr_array, list[dict[Source, float]]]:
+    """A model alone knows no qubits and no gates. A stabilizer is named by its first detector."""
+    site = blueprint.layout.site_number
+    sets = blueprint.mechanisms.sets
+    rows = np.repeat(np.arange(len(sets)), blueprint.mechanisms.weight)
+    weights = scipy.sparse.csr_array(
+        (np.ones(len(rows)), (rows, site[np.concatenate(sets)])), (len(sets), site.max() + 1)
+    )
+    first = np.unique(site, return_index=True)[1]
+    return weights, [{Source(f"stabilizer D{detector}", PLACE): 1.0, _UNKNOWN: 1.0} for detector in first]
+
+
+def _sources_of_location(location: Location) -> dict[Source, float]:
+    """A gate's noise is shared equally among its qubits."""
+    gates = "two-qubit gates" if len(location.qubits) > 1 else "one-qubit gates"
+    places = {Source(f"qubit {qubit}", PLACE): 1 / len(location.qubits) for qubit in location.qubits}
+    return (places or {_NOWHERE: 1.0}) | {Source(_OPERATIONS.get(location.kind, gates), CAUSE): 1.0}
+
+
+def _sources_of_state(state: HiddenState) -> dict[Source, float]:
+    place = Source(f"qubit {state.qubits[0]}", PLACE) if len(state.qubits) == 1 else _NOWHERE
+    return {place: 1.0, Source(state.kind, CAUSE): 1.0, Source(state.name, STATE): 1.0}

@@ -1,0 +1,139 @@
+"""Samples a twin.
+
+An error of attenuation a happens a Poisson number of times, of mean a/2, which is odd with just its probability. So the
+errors of many shots are one list of events, each in a shot at random, and the work grows with the events alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import stim
+
+from qec_insitu.arrays import Array
+from qec_insitu.compiled import kernel
+from qec_insitu.data.shots.packed import row_bytes
+from qec_insitu.dem.flips import flip_matrix
+from qec_insitu.dem.likely_errors import without_likely_errors
+from qec_insitu.dem.text import ErrorList, bits_of
+from qec_insitu.twin.chains import Chains
+from qec_insitu.twin.effects import Effects
+
+_EVENTS_AT_ONCE = 2**19
+"""Shots are sampled in batches of about so many events, which keeps their rows in the cache."""
+_MOST_MEAN = 10.0
+"""Of an error's events. It is then as likely as not to within 1e-9."""
+
+
+class Events(NamedTuple):
+    shot: Array
+    what: Array
+    """[event]: its error, or its chain."""
+
+
+class Batch(NamedTuple):
+    dets: Array
+    obs: Array
+    """[shot, byte]."""
+    errors: Events
+    """Those of the model itself."""
+    onsets: Events
+    """The times that a chain turned on, or began so."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Plain arrays, so that it travels to workers."""
+
+    detectors: int
+    observables: int
+    certain: Array
+    """[byte]: of a row of detectors and then observables, each packed by itself."""
+    mean: Array
+    """[error of the model]: its events in a shot."""
+    flips: scipy.sparse.csr_array
+    """[error, bit of a row]: those of the model, and then those of the effects."""
+    chains: Chains
+    when_on: scipy.sparse.csr_array
+    """[(round, chain), error]: the mean events that a chain adds while it is on."""
+
+    @classmethod
+    def of(cls, dem: stim.DetectorErrorModel, chains: Chains, effects: Effects | None) -> Sampler:
+        """Without chains, no `effects` are needed."""
+        width = dem.num_detectors
+        certain, unlikely = without_likely_errors(dem)
+        errors = ErrorList.of(unlikely)
+        flips = flip_matrix([bits_of(targets, width) for targets in errors.targets], width + dem.num_observables)
+        when_on = scipy.sparse.csr_array((0, len(errors)))
+        if effects is not None:
+            flips = scipy.sparse.vstack([flips, effects.flips], format="csr")
+            cause, error = chains.errors(effects)
+            places = (effects.round[error] * len(chains) + chains.chain[cause], len(errors) + error)
+            shape = (effects.rounds * len(chains), flips.shape[0])
+            when_on = scipy.sparse.csr_array((np.minimum(chains.attenuation[cause] / 2, _MOST_MEAN), places), shape)
+        in_row = np.where(flips.indices < width, flips.indices, flips.indices + 8 * row_bytes(width) - width)
+        flips = scipy.sparse.csr_array((flips.data, in_row, flips.indptr), (flips.shape[0], flips.shape[1] + 8))
+        with np.errstate(divide="ignore"):
+            mean = np.minimum(-np.log1p(-2 * errors.probabilities) / 2, _MOST_MEAN)
+        return cls(width, dem.num_observables, np.concatenate(certain), mean, flips, chains, when_on)
+
+    @property
+    def rounds(self) -> int:
+        """Of the chains. With none, it is 0."""
+        return int(self.when_on.shape[0] // max(len(self.chains), 1))
+
+    @property
+    def batch_shots(self) -> int:
+        return int(np.clip(_EVENTS_AT_ONCE / (self.mean.sum() + 1), 256, 2**16))
+
+    def rows(self, shots: int, seed: int) -> Array:
+        """[shot, byte]: the packed detection events, then the packed observable flips."""
+        rng = np.random.default_rng(seed)
+        size = self.batch_shots
+        batches = (self.batch(min(size, shots - start), rng) for start in range(0, shots, size))
+        return np.vstack([np.hstack([batch.dets, batch.obs]) for batch in batches])
+
+    def batch(self, shots: int, rng: np.random.Generator) -> Batch:
+        rows = np.tile(self.certain, (shots, 1))
+        error = np.repeat(np.arange(len(self.mean)), rng.poisson(shots * self.mean))
+        errors = Events(rng.integers(shots, size=len(error)), error)
+        _flip(rows, *errors, self.flips.indptr, self.flips.indices)
+
+        chains = self.chains
+        onsets = [Events(np.zeros(0, np.int64), np.zeros(0, np.int64))]
+        on = np.zeros(0, np.int64)  # Each is chain × shots + shot, in order.
+        for round_ in range(self.rounds):
+            turning_on = np.setdiff1d(
+                _picked(chains.rate if round_ else chains.start, shots, rng), on, assume_unique=True
+            )
+            on = np.sort(np.append(on[rng.random(len(on)) < chains.stay[on // shots]], turning_on))
+            onsets.append(Events(turning_on % shots, turning_on // shots))
+            _flip(rows, *self._caused(round_, on, shots, rng), self.flips.indptr, self.flips.indices)
+        split = row_bytes(self.detectors)
+        return Batch(rows[:, :split], rows[:, split:], errors, Events(*map(np.concatenate, zip(*onsets, strict=True))))
+
+    def _caused(self, round_: int, on: Array, shots: int, rng: np.random.Generator) -> Events:
+        count = len(self.chains)
+        first_on = np.searchsorted(on, shots * np.arange(count + 1))
+        added = scipy.sparse.coo_array(self.when_on[round_ * count : (round_ + 1) * count])
+        shots_on = np.diff(first_on)[added.row]
+        entry = np.repeat(np.arange(added.nnz), rng.poisson(shots_on * added.data))
+        picked = first_on[added.row][entry] + (rng.random(len(entry)) * shots_on[entry]).astype(np.int64)
+        return Events((on % shots)[picked], added.col[entry].astype(np.int64))
+
+
+def _picked(chances: Array, shots: int, rng: np.random.Generator) -> Array:
+    """chain × shots + shot, for each with its chain's chance: those with any event, if events have this mean."""
+    mean = -np.log1p(-np.minimum(chances, 1 - 1e-9))
+    chain = np.repeat(np.arange(len(chances)), rng.poisson(shots * mean))
+    return np.unique(chain * shots + rng.integers(shots, size=len(chain)))
+
+
+@kernel
+def _flip(rows: Array, shot: Array, error: Array, first_bit: Array, bit: Array) -> None:
+    for event in range(len(shot)):
+        for place in range(first_bit[error[event]], first_bit[error[event] + 1]):
+            rows[shot[event], bit[place] >> 3] ^= 1 << (bit[place] & 7)

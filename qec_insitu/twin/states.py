@@ -1,0 +1,111 @@
+"""A hidden state, as people read and write it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qec_insitu.dem.attenuation import attenuation
+from qec_insitu.errors import InputError, listing, whole
+from qec_insitu.twin.chains import Chains
+from qec_insitu.twin.effects import Effects
+
+_LONGEST_BURST = 1.5
+_LONGEST_LEAK = 30
+"""Rounds. The kinds of state differ only in their lifetime, so these bounds are a matter of naming."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class HiddenState:
+    """Something that turns on at random, adds errors while it is on, and turns off again: leakage, for one.
+
+    Args:
+        qubits: Those that it belongs to, by Stim's index.
+        rate: The chance that it turns on in a round, if it is off.
+        lifetime: The mean number of rounds that it stays on: 1 for a burst, and `math.inf` for the rest of the shot.
+        start: The chance that it is on in the first round. By default, `rate`.
+        effect: The probability of each error that it causes in a round. One number stands for X and Z on its qubits
+            and on their partners at each gate, and for a misreading of them; one half makes all those random, as
+            leakage does. Or name each error, as in {"X 7 after CZ 7 12": 0.3, "misread M 7": 0.5}.
+        stderr: If it was learned, the standard errors of its `rate`, `lifetime`, `start` and mean `effect`.
+
+    Raises:
+        InputError: A probability is out of range, or the lifetime is below 1.
+
+    Examples:
+        >>> HiddenState(qubits=[7], rate=0.005, lifetime=4).name
+        'leakage of qubit 7'
+    """
+
+    qubits: Sequence[int]
+    rate: float
+    lifetime: float
+    start: float | None = None
+    effect: float | Mapping[str, float] = 0.5
+    stderr: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.qubits, str) or not np.ndim(self.qubits) == 1 or not len(self.qubits):
+            raise InputError(f"a hidden state's qubits are a list of numbers, not {self.qubits!r}.")
+        object.__setattr__(self, "qubits", tuple(whole("a qubit", qubit, least=0) for qubit in self.qubits))
+        if self.start is None:
+            object.__setattr__(self, "start", self.rate)
+        _check("rate", self.rate, 0, 1)
+        _check("start", self.start, 0, 1)
+        _check("lifetime", self.lifetime, 1, math.inf)
+        for chance in self.effect.values() if isinstance(self.effect, Mapping) else [self.effect]:
+            _check("effect", chance, 0, 0.5)
+
+    @property
+    def kind(self) -> str:
+        """By its lifetime: "bursts", "leakage" or "slow states". A lasting state of several qubits is a slow one."""
+        if self.lifetime < _LONGEST_BURST:
+            return "bursts"
+        return "leakage" if len(self.qubits) == 1 and self.lifetime < _LONGEST_LEAK else "slow states"
+
+    @property
+    def name(self) -> str:
+        """Its kind and its qubits."""
+        return f"{self.kind} of {f'qubit {self.qubits[0]}' if len(self.qubits) == 1 else f'{len(self.qubits)} qubits'}"
+
+    @property
+    def mean_effect(self) -> float:
+        """The mean probability of the errors that it causes."""
+        return float(np.mean(list(self.effect.values()) or 0) if isinstance(self.effect, Mapping) else self.effect)
+
+
+def _check(name: str, value: object, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        allowed = f"between {low:g} and {high:g}" if high < math.inf else f"{low:g} or more"
+        raise InputError(f"a hidden state's {name} must be {allowed}, not {value!r}.")
+
+
+def as_chains(states: Sequence[HiddenState], effects: Effects) -> Chains:
+    """Refuses a qubit or an effect that the circuit lacks."""
+    by_state = [_chances_by_effect(state, effects) for state in states]
+    return Chains(
+        rate=np.array([state.rate for state in states], float),
+        stay=np.array([1 - 1 / state.lifetime for state in states], float),
+        start=np.array([state.start for state in states], float),
+        chain=np.repeat(np.arange(len(states)), [len(chances) for chances in by_state]),
+        effect=np.array([effect for chances in by_state for effect in chances], int),
+        attenuation=attenuation(np.array([chance for chances in by_state for chance in chances.values()], float)),
+    )
+
+
+def _chances_by_effect(state: HiddenState, effects: Effects) -> dict[int, float]:
+    if unknown := [qubit for qubit in state.qubits if qubit not in effects.by_cause]:
+        raise InputError(
+            f"a hidden state names qubit {listing(unknown)}, whose errors no detector of the circuit sees."
+        )
+    possible = effects.caused_by(state.qubits)
+    if not isinstance(state.effect, Mapping):
+        return dict.fromkeys(possible, state.effect)
+    if strays := [name for name in state.effect if name not in effects.number]:
+        offered = listing((repr(effects.names[effect]) for effect in possible), 4)
+        raise InputError(f"the circuit has no error {strays[0]!r} that a detector sees. These qubits have {offered}.")
+    return {effects.number[name]: chance for name, chance in state.effect.items()}

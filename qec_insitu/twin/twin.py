@@ -1,0 +1,205 @@
+"""A twin of a device: a detector error model, with hidden states on top."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import stim
+
+from qec_insitu import parallel
+from qec_insitu.arrays import Array
+from qec_insitu.data.shots.experiment import Experiment
+from qec_insitu.data.shots.packed import row_bytes
+from qec_insitu.dem.blueprint import Blueprint
+from qec_insitu.dem.instructions import has_noise
+from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.stim_files import Structure, error_model, read_circuit
+from qec_insitu.dem.text import ErrorList, detectors_of
+from qec_insitu.errors import InputError, whole
+from qec_insitu.files.outputs import PathLike, is_path
+from qec_insitu.files.streams import format_of
+from qec_insitu.simulate.experiments import sample_source
+from qec_insitu.twin import files
+from qec_insitu.twin.carrying import carried_errors
+from qec_insitu.twin.effects import Effects
+from qec_insitu.twin.nearest import Imitation
+from qec_insitu.twin.sampler import Sampler
+from qec_insitu.twin.states import HiddenState, as_chains
+
+
+class Twin:
+    """A model of a device with memory: independent errors, and hidden states such as leakage that add to them.
+
+    `learn_twin` gives one. Build one by hand to simulate leakage.
+
+    Args:
+        circuit: The experiment's circuit, or its file.
+        hidden_states: Each turns on and off by itself, from round to round.
+        errors: The independent errors, which act whatever the hidden states do. By default, the circuit's own noise.
+        rounds: Overrides the number of rounds that the circuit shows.
+        doubt: The relative standard error of the level of noise, for the interval of a prediction.
+
+    Attributes:
+        circuit: As given.
+        hidden_states: As given.
+        errors: As given, or the circuit's.
+        rounds: As given, or the circuit's.
+        doubt: As given.
+
+    Raises:
+        InputError: The errors are of another size than the circuit, or a state names what the circuit lacks.
+
+    Examples:
+        >>> import qec_insitu as qi
+        >>> memory = qi.circuit("surface:3", qi.Flips(), rounds=5, noise=0.001)
+        >>> twin = qi.Twin(memory, [qi.HiddenState(qubits=[4], rate=0.01, lifetime=4)])
+        >>> twin.sample(shots=1000, seed=1).shots
+        1000
+    """
+
+    def __init__(
+        self,
+        circuit: stim.Circuit | PathLike,
+        hidden_states: Iterable[HiddenState] = (),
+        *,
+        errors: stim.DetectorErrorModel | None = None,
+        rounds: int | None = None,
+        doubt: float = 0.0,
+    ) -> None:
+        self.circuit = read_circuit(circuit).copy()
+        self.hidden_states = tuple(hidden_states)
+        if not self.circuit.num_detectors:
+            raise InputError("a twin's circuit needs detectors.")
+        if not 0 <= doubt < math.inf:
+            raise InputError(f"a twin's doubt must be 0 or more, not {doubt}.")
+        self.doubt = doubt
+        blueprint = Blueprint(self.circuit)
+        self.rounds = blueprint.layout.rounds if rounds is None else whole("rounds", rounds)
+        if errors is None:
+            errors = blueprint.given_model if has_noise(self.circuit) else stim.DetectorErrorModel()
+        self.errors = _declared(errors, self.circuit)
+        self._effects = Effects.of(self.circuit, self.rounds)
+        self._chains = as_chains(self.hidden_states, self._effects)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Twin:
+        """Reads a twin.
+
+        Args:
+            path: A JSON file that `save` wrote, or one written by hand.
+
+        Returns:
+            The twin.
+
+        Raises:
+            InputError: The file is no twin, or a later release wrote it.
+        """
+        contents = files.read_twin(Path(path))
+        return cls(
+            contents.circuit, contents.states, errors=contents.errors, rounds=contents.rounds, doubt=contents.doubt
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Writes the whole twin, with its circuit.
+
+        Args:
+            path: The JSON file to write.
+
+        Raises:
+            InsituError: The file cannot be written.
+        """
+        files.write_twin(path, files.Contents(self.circuit, self.hidden_states, self.errors, self.rounds, self.doubt))
+
+    @cached_property
+    def dem(self) -> stim.DetectorErrorModel:
+        """The nearest model of independent errors, for decoders. Its detectors fire at the twin's rates."""
+        if not self.hidden_states:
+            return self.errors
+        # Errors of probability 0 give the model any mechanisms that only the hidden states have.
+        known = set(map(detectors_of, ErrorList.of(self.errors).targets))
+        _, caused = self._chains.errors(self._effects)
+        targets = {detectors_of(text): text for text in (self._effects.targets[error] for error in np.unique(caused))}
+        lacking = [text for members, text in targets.items() if members not in known]
+        mechanisms = Mechanisms.of(ErrorList.of(self.errors).plus(np.zeros(len(lacking)), lacking).dem())
+        imitation = Imitation(mechanisms.detectors, mechanisms.width, self._effects)
+        return mechanisms.dem(imitation.nearest(mechanisms.given, self._chains))
+
+    def sample(
+        self, *, shots: int, out: PathLike | None = None, seed: int | None = None, workers: parallel.Workers = 1
+    ) -> Experiment:
+        """Samples detection events and logical outcomes.
+
+        Args:
+            shots: How many to take.
+            out: A folder to stream them to, instead of holding them in memory. A stopped run then resumes.
+            seed: Makes the shots repeatable, whatever the workers.
+            workers: A number of local processes, None for one a core, or an executor.
+
+        Returns:
+            An ordinary experiment, with the twin's circuit.
+
+        Raises:
+            InputError: `out` holds an experiment that sampling did not write.
+            InsituError: The output cannot be written, or the workers keep dying.
+        """
+        identity = (str(self.errors), self.hidden_states, self.rounds)
+        return sample_source(self.circuit, sampler_of(self).rows, identity, whole("shots", shots), out, seed, workers)
+
+    def carried_to(self, circuit: stim.Circuit | PathLike) -> Twin:
+        """The same device, running another number of rounds.
+
+        Args:
+            circuit: A circuit of the same qubits and gates, or its file. Its own noise is not used.
+
+        Returns:
+            The twin in which each error has the mean probability of its counterparts here.
+
+        Raises:
+            InputError: The circuit has other qubits, gates or detectors, or this twin has too few rounds to go by.
+        """
+        other = read_circuit(circuit)
+        return Twin(
+            other, self.hidden_states, errors=carried_errors(self.errors, self.circuit, other), doubt=self.doubt
+        )
+
+    def __repr__(self) -> str:
+        return f"<Twin of {self.circuit.num_detectors:,} detectors, with {len(self.hidden_states):,} hidden states>"
+
+
+def twin_or_other(model: Twin | Structure | PathLike) -> Twin | Structure | PathLike:
+    """Reads a twin's file, which is known by its extension. Anything else stays as it is."""
+    return Twin.load(model) if is_path(model) and format_of(Path(model)) == "json" else model
+
+
+def sampler_of(twin: Twin) -> Sampler:
+    return Sampler.of(twin.errors, twin._chains, twin._effects)  # noqa: SLF001 (our own class)
+
+
+def detection_sampler(twin: Twin) -> Callable[[int, int], Array]:
+    """From a number of shots and a seed to their packed detection events."""
+    sampler = sampler_of(twin)
+    return lambda shots, seed: np.ascontiguousarray(sampler.rows(shots, seed)[:, : row_bytes(sampler.detectors)])
+
+
+def share_on_by_qubit(twin: Twin) -> dict[int, float]:
+    """For each qubit, the share of rounds in which its own states are on."""
+    shares = dict.fromkeys(twin._effects.by_cause, 0.0)  # noqa: SLF001 (our own class)
+    on = twin._chains.on_chance(twin.rounds).mean(axis=1)  # noqa: SLF001
+    for state, share in zip(twin.hidden_states, on.tolist(), strict=True):
+        if len(state.qubits) == 1:
+            shares[state.qubits[0]] += share
+    return shares
+
+
+def _declared(errors: stim.DetectorErrorModel, circuit: stim.Circuit) -> stim.DetectorErrorModel:
+    """With the circuit's detectors, their coordinates and its observables."""
+    if errors.num_detectors > circuit.num_detectors or errors.num_observables > circuit.num_observables:
+        ours, theirs = ((each.num_detectors, each.num_observables) for each in (errors, circuit))
+        raise InputError(f"a twin's errors have {ours} detectors and observables, and its circuit has {theirs}.")
+    listed = ErrorList.of(errors)
+    blank = ErrorList.of(error_model(circuit.without_noise()))
+    return blank.with_errors(listed.probabilities, listed.targets).dem()

@@ -1,0 +1,85 @@
+"""Predictions, against Stim's samples of circuits whose noise is really changed."""
+
+import numpy as np
+import pymatching
+import pytest
+import stim
+
+import qec_insitu as qi
+from tests.devices import generated, rescaled
+from tests.leaky import leaky_experiment
+
+MEMORY = generated(3, 3, 0.006)
+SHOTS = 400_000
+
+
+def failure_rate(dets, obs, dem):
+    matching = pymatching.Matching.from_detector_error_model(dem)
+    return (matching.decode_batch(dets, bit_packed_shots=True, bit_packed_predictions=True) != obs).mean()
+
+
+def stims_rate(device, dem):
+    dets, obs = device.compile_detector_sampler(seed=1).sample(SHOTS, separate_observables=True, bit_packed=True)
+    return failure_rate(dets, obs, dem)
+
+
+def assert_foretold(row, before, after):
+    of_counting = np.sqrt(2 / (SHOTS * before))
+    assert 1 - after / before == pytest.approx(row["halving_gain"], abs=4 * np.hypot(of_counting, row["stderr"]))
+    assert row["halving_gain"] > 8 * of_counting  # So that foretelling nothing would fail.
+
+
+def row_of(prediction, source):
+    return next(row for row in prediction.sources if row["source"] == source)
+
+
+def test_the_rate_and_the_gain_from_halving_a_kind_of_operation():
+    dem = MEMORY.detector_error_model(decompose_errors=True)
+    prediction = qi.predict(MEMORY, decoder="pymatching", shots=SHOTS)
+    before = stims_rate(MEMORY, dem)
+    assert prediction.rate == pytest.approx(before, abs=4 * np.sqrt(2 * before / SHOTS))
+    assert_foretold(
+        row_of(prediction, "two-qubit gates"), before, stims_rate(rescaled(MEMORY, lambda qubits: 1 / len(qubits)), dem)
+    )
+    for family in ("place", "cause"):
+        assert sum(row["share"] for row in prediction.sources if row["family"] == family) == pytest.approx(1)
+
+    without = qi.predict(MEMORY, decoder="pymatching", without=["two-qubit gates"], shots=SHOTS)
+    after = stims_rate(rescaled(MEMORY, lambda qubits: 2 - len(qubits)), dem)
+    assert without.rate == pytest.approx(after, abs=4 * np.sqrt(2 * after / SHOTS))
+
+
+def test_the_gain_from_halving_leakage():
+    twin = qi.Twin(MEMORY, [qi.HiddenState(qubits=[10], rate=0.03, lifetime=3)])
+    prediction = qi.predict(twin, decoder="pymatching", shots=SHOTS)
+    runs = (leaky_experiment(MEMORY, {10: (rate, 3)}, SHOTS, seed=2) for rate in (0.03, 0.015))
+    before, after = (failure_rate(run.detection_events(), run.observables(), twin.dem) for run in runs)
+    assert_foretold(row_of(prediction, "leakage"), before, after)
+    assert next(row["source"] for row in prediction.sources if row["family"] == "place") == "qubit 10"
+
+
+def test_a_bare_model_names_stabilizers_and_its_circuit_names_qubits():
+    device = rescaled(MEMORY, lambda qubits: 8 if qubits == [10] else 1)
+    dem = device.detector_error_model(decompose_errors=True)
+    bare, named = (qi.predict(dem, circuit=circuit, shots=50_000) for circuit in (None, MEMORY.without_noise()))
+    assert all(row["source"].startswith("stabilizer D") for row in bare.sources if row["family"] == "place")
+    assert next(row["source"] for row in named.sources if row["family"] == "place") == "qubit 10"
+
+
+def test_a_learned_models_interval_holds_its_doubt(tmp_path):
+    dem = MEMORY.detector_error_model(decompose_errors=True)
+    qi.learn(qi.sample_circuit(MEMORY, shots=3000, seed=3)).write_dem(tmp_path / "few.dem")
+    exact, learned = (
+        qi.predict(model, decoder="pymatching", shots=SHOTS).interval for model in (dem, tmp_path / "few.dem")
+    )
+    assert np.ptp(learned) > 2 * np.ptp(exact)
+    assert learned[0] < stims_rate(MEMORY, stim.DetectorErrorModel.from_file(tmp_path / "few.dem")) < learned[1]
+
+
+def test_errors_that_are_no_edges_go_to_the_sum_over_errors():
+    assert (
+        qi.predict(stim.DetectorErrorModel("error(0.3) D0 D1 D2\nerror(0.2) D0 D1 D2 L0"), shots=10**4).decoder
+        == "best"
+    )
+    with pytest.raises(qi.InputError, match="no observable"):
+        qi.predict(stim.DetectorErrorModel("error(0.3) D0"))
