@@ -10,6 +10,7 @@ import stim
 from qec_insitu import parallel
 from qec_insitu.data.shots.experiment import Experiment
 from qec_insitu.decoding.bench import bench
+from qec_insitu.decoding.decode import decode
 from qec_insitu.dem.locations import Locations
 from qec_insitu.dem.stim_files import file_text
 from qec_insitu.estimate.checking.validate import validate
@@ -26,6 +27,10 @@ from qec_insitu.showcase.story import Story
 from qec_insitu.simulate.circuits import circuit
 from qec_insitu.simulate.experiments import earlier_sample, sample_circuit
 from qec_insitu.simulate.records import sample
+from qec_insitu.twin.learner import learn_twin
+from qec_insitu.twin.prediction.predict import predict
+from qec_insitu.twin.states import HiddenState
+from qec_insitu.twin.twin import Twin
 
 # Enough data for clear results, in a few seconds.
 _ROUNDS = 10**6
@@ -36,6 +41,11 @@ _GATE_SPREAD = 0.6
 """Each gate's noise is its nominal one times a log-normal factor of this width."""
 _BAD_GATE_FACTOR = 15
 """Far outside that spread, so that the error budget has one clear culprit to find."""
+
+_LEAKY_SHOTS = 40_000
+_PREDICTED_SHOTS = 100_000
+_LEAK_RATE = 0.01
+_LEAK_LIFETIME = 4
 
 _EXPERIMENT = "surface_code"
 
@@ -57,8 +67,13 @@ class _ShotsChapter(NamedTuple):
     """Of the logical errors, by decoding with the learned model."""
 
 
+class _TwinChapter(NamedTuple):
+    rows: list[dict[str, str]]
+    results: tuple[Result, ...]
+
+
 def demo(out: PathLike = "demo", *, seed: int = 1) -> Story:
-    """Samples, validates and fits a small code; then learns a surface code's noise and decodes with it.
+    """Samples, validates and fits a small code; learns a surface code's noise and decodes; and twins a leaky one.
 
     Args:
         out: The folder for its files and its report.html.
@@ -79,15 +94,16 @@ def demo(out: PathLike = "demo", *, seed: int = 1) -> Story:
     with new_folder(folder, earlier_sample(folder / _EXPERIMENT)) as draft:
         records = _fit_small_code(hidden, draft, seed)
         shots = _learn_surface_code(nominal, device, draft, seed)
+        twin = _twin_leaky_code(rng, draft, seed)
         story = Story(
             headline=(
                 f"From syndromes alone, the device's noise was learned well enough to save {shots.saved_share:.0%} "
                 "of its logical errors."
             ),
-            rows=records.rows + shots.rows,
+            rows=records.rows + shots.rows + twin.rows,
             folder=folder,
             remarks=(),
-            results=(records.fit, *shots.results),
+            results=(records.fit, *shots.results, *twin.results),
         )
         story.write_report(draft / "report.html")
     return replace(story, remarks=(f"Report: {folder.resolve() / 'report.html'}",))
@@ -130,6 +146,38 @@ def _learn_surface_code(nominal: stim.Circuit, device: _UnevenDevice, folder: Pa
         _row("bench", f"{before:,} logical errors with the nominal model, {after:,} with the learned"),
     ]
     return _ShotsChapter(rows, results=(learned, errors_by_location, scores), saved_share=1 - after / before)
+
+
+def _twin_leaky_code(rng: np.random.Generator, folder: Path, seed: int) -> _TwinChapter:
+    code = Code.surface(3)
+    memory = circuit(code, BitFlip(), tau=0, rounds=6, noise=_NOMINAL_NOISE)
+    leak = HiddenState(qubits=[int(rng.integers(code.qubits))], rate=_LEAK_RATE, lifetime=_LEAK_LIFETIME)
+    device = Twin(memory, [leak])
+    shots = device.sample(shots=_LEAKY_SHOTS, seed=seed)
+    learned = learn_twin(Experiment(memory.without_noise(), dets=shots.detection_events(), name="a leaky code"))
+    learned.twin.save(folder / "twin.json")
+    foretold = predict(learned.twin, shots=_PREDICTED_SHOTS, seed=seed)
+    # What really happens is counted on other shots, with the same decoder.
+    happened = decode(device.sample(shots=_PREDICTED_SHOTS, seed=seed + 1), learned.twin.dem, decoder=foretold.decoder)
+
+    found = [
+        f"{state.name}, at a rate of {state.rate:.2g} for {state.lifetime:.2g} rounds"
+        for state in learned.twin.hidden_states
+    ]
+    low, high = foretold.interval
+    rows = [
+        _row(
+            "twin",
+            "; ".join(found) or "no hidden state",
+            truth=f"qubit {leak.qubits[0]}, {leak.rate:g}, {leak.lifetime:g}",
+        ),
+        _row(
+            "predict",
+            f"{low:.4f} to {high:.4f} logical errors a shot, from syndromes alone",
+            truth=f"{(happened.errors or 0) / happened.shots:.4f}",
+        ),
+    ]
+    return _TwinChapter(rows, results=(learned, foretold))
 
 
 def _row(step: str, found: str, truth: str = "") -> dict[str, str]:
