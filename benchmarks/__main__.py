@@ -23,6 +23,7 @@ NAMES = (
     "likelihood",
     "full_cycle",
     "hardware",
+    "twin",
 )
 
 
