@@ -119,6 +119,8 @@ class Prediction(Result):
             notes.append(
                 "A device with leakage makes more logical errors than this model of independent ones. A twin has it."
             )
+        else:
+            notes.append("Errors that leave no trace in syndromes are beyond the interval. Hardware may do 5% worse.")
         if any(math.isnan(row["share"]) for row in self.sources):
             notes.append(
                 "These samples do not show how the logical errors grow with the noise, so there are no shares."
