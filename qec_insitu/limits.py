@@ -1,8 +1,12 @@
 """Limits on input, checked before anything is expanded. docs/formats.md lists them."""
 
+import re
 from dataclasses import dataclass
 
-from qec_insitu.errors import InputError
+from qec_insitu.errors import QUOTED, InputError
+
+_LARGEST_SHOWN = 1e31
+"""A message spells out amounts below this."""
 
 
 @dataclass(frozen=True)
@@ -16,7 +20,8 @@ class Limit:
     def check(self, found: float, where: object, advice: str = "") -> None:
         """Refuses the input that `where` names if it has more."""
         if found > self.most:
-            raise InputError(f"{where} has {found:,.0f} {self.what}; the limit is {self.most:,}. {advice}".strip())
+            amount = f"{round(found):,}" if found < _LARGEST_SHOWN else f"over {_LARGEST_SHOWN:.0e}"
+            raise InputError(f"{where} has {amount} {self.what}; the limit is {self.most:,}. {advice}".strip())
 
 
 # Circuits and detector error models.
@@ -36,6 +41,7 @@ EXACT_QUBITS = Limit(10, "qubits")
 LISTED_STABILIZERS = Limit(20, "stabilizers")
 OPEN_STABILIZERS = Limit(16, "stabilizers that overlap along its qubit order")
 ROUNDS = Limit(10**15, "rounds")
+SHOTS = Limit(10**15, "shots")
 BEAM = Limit(1_048_576, "states")
 PARTICLES = Limit(10_000_000, "particles")
 
@@ -53,11 +59,21 @@ FORMAT_VERSION = 1
 """Of every file that we write."""
 
 
-def check_version(found: object, where: object) -> None:
-    """Refuses a file that a later release wrote."""
-    spellings = (f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0", f"{FORMAT_VERSION},0")  # A spreadsheet may add decimals.
-    if str(found).strip() not in spellings:
+def _version_in(text: str) -> int | None:
+    """The version that some text states, if it states one. A spreadsheet may have added decimals."""
+    match = re.fullmatch("([1-9][0-9]{0,8})([.,]0*)?", text.strip())
+    return int(match[1]) if match else None
+
+
+def check_version(found: object, where: object, row: int | None = None) -> None:
+    """Refuses a file that a later release wrote. A blank counts as no version, which is version 1."""
+    text = "" if found is None else str(found).strip()
+    version = _version_in(text) if text else 1
+    if version is None:
+        place = "" if row is None else f", row {row},"
+        raise InputError(f"{where}{place} has the format version {text[:QUOTED]!r}, which no release writes.")
+    if version > FORMAT_VERSION:
         raise InputError(
-            f"{where} has format version {found}, and this release reads version {FORMAT_VERSION}. "
+            f"{where} has format version {version}, and this release reads version {FORMAT_VERSION}. "
             "Upgrade qec-insitu to open it."
         )

@@ -64,8 +64,7 @@ class Cells:
         for name in sorted(batch.columns, key=_parsing_order):
             values = batch.columns[name]
             if name == "format_version":
-                for version in pd.unique(np.asarray(values)):
-                    limits.check_version(version, self._where)
+                self._check_versions(values, batch.rows)
             elif name == "syndrome":
                 parsed[name] = self._syndromes(values, batch.rows)
             else:
@@ -78,6 +77,11 @@ class Cells:
             warn(f"{self._where}: leading zeros were restored to syndromes of fewer than {self._width} bits.")
 
     # Columns.
+
+    def _check_versions(self, values: Any, rows: Array) -> None:
+        labels, versions = pd.factorize(np.asarray(values), use_na_sentinel=False)
+        for label, version in enumerate(versions):
+            limits.check_version(_text_of(version), self._where, rows[np.argmax(labels == label)])
 
     def _syndromes(self, values: Any, rows: Array) -> pd.Categorical:
         labels, texts = self._parse_distinct("syndrome", values, rows, self._syndrome)

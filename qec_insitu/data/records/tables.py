@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from qec_insitu import limits
 from qec_insitu.data.records.cells import Cells, RawBatch
 from qec_insitu.data.records.delimited import text_batches
-from qec_insitu.data.records.headings import column_name, known_columns
+from qec_insitu.data.records.headings import known_columns
 from qec_insitu.errors import InputError, gist, listing
 from qec_insitu.files.outputs import PathLike, is_path
 from qec_insitu.files.streams import format_of, open_bytes
@@ -68,8 +68,7 @@ def _raw_batches(table: Table) -> Iterator[RawBatch]:
 
 
 def _frame_batches(frame: pd.DataFrame, where: object, rows_before: int) -> Iterator[RawBatch]:
-    if "syndrome" in map(column_name, frame.index.names):
-        frame = frame.reset_index()
+    frame = _with_index_as_columns(frame)
     places = known_columns(list(frame.columns), where)
     for start, stop in spans(0, len(frame), _BATCH_ROWS):
         part = frame.iloc[start:stop]
@@ -79,6 +78,18 @@ def _frame_batches(frame: pd.DataFrame, where: object, rows_before: int) -> Iter
             part = part[is_filled]
             rows = rows[is_filled]
         yield RawBatch({name: part.iloc[:, place] for name, place in places.items()}, rows)
+
+
+def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Each named level of the index, unless a column repeats it. One that contradicts a column is refused later."""
+    for level, name in enumerate(frame.index.names):
+        if name is None:
+            continue
+        values = frame.index.get_level_values(level)
+        if name not in frame.columns or not np.array_equal(frame[name], values):
+            frame = frame.copy(deep=False)
+            frame.insert(0, name, values, allow_duplicates=True)
+    return frame
 
 
 def _parquet_batches(path: Path) -> Iterator[RawBatch]:

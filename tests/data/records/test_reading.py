@@ -115,3 +115,26 @@ def test_mutated_records_give_a_result_or_our_own_error(name, edits):
         except qi.InputError:
             return
     assert 0 <= result.p_value <= 1
+
+
+@pytest.mark.parametrize("index", ["omega_c", ["tau", "syndrome"], ["count"]])
+@pytest.mark.parametrize("drop", [True, False])
+def test_the_index_of_a_frame_counts_as_columns(index, drop):
+    frame = pd.DataFrame({"syndrome": ["01", "11"], "tau": [0.3, 0.6], "omega_c": [0.7, 1.3], "count": [5, 6]})
+    found = qi.read_records(frame.set_index(index, drop=drop), "repetition:3")
+    assert found[frame.columns].to_dict() == frame.to_dict()
+
+
+def test_an_index_that_contradicts_a_column_is_refused():
+    frame = pd.DataFrame({"syndrome": ["01"], "tau": [0.3]}, index=pd.Index([0.6], name="tau"))
+    with pytest.raises(qi.InputError, match="two columns for tau"):
+        qi.read_records(frame, "repetition:3")
+
+
+def test_a_blank_format_version_is_the_first(tmp_path):
+    path = tmp_path / "r.csv"
+    path.write_text("syndrome,count,format_version\n00,900,1\n01,20,\n10,70\n")
+    assert qi.read_records(path, "repetition:3")["count"].tolist() == [900, 20, 70]
+    path.write_text("syndrome,count,format_version\n00,900,1\n01,20,oops\n")
+    with pytest.raises(qi.InputError, match=r"row 3.*'oops', which no release writes"):
+        qi.read_records(path, "repetition:3")
