@@ -1,10 +1,14 @@
 """How kernels are compiled: cached on disk, and free of the GIL so that threads can run them."""
 
+import functools
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+
+from qec_insitu.errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,22 +40,49 @@ def inlined(function: Function) -> Function:
 
 
 def _cached(function: Function, fastmath: object, **options: Any) -> Function:
-    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=fastmath, **options)(function)
+    """The cache only saves time, so no trouble with it may stop the work."""
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", fastmath=fastmath, **options)
+    try:
+        compiled = compiler(cache=True)(function)
+    except RuntimeError:
+        _warn_of_no_cache()
+        return cast(Function, compiler()(function))
     cache: Any = getattr(compiled, "_cache", None)
     if hasattr(cache, "load_overload"):
-        cache.load_overload = partial(_load_quickly, cache)
+        cache.load_overload = partial(_load, cache)
+        cache.save_overload = partial(_save, cache)
     return cast(Function, compiled)
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warn("compiled code cannot be kept, so each run starts slowly. Set NUMBA_CACHE_DIR to a writable folder.")
+
+
+def _load(cache: Any, signature: Any, context: Any) -> Any:
+    """None if the kernel must be compiled. A damaged cache is emptied, so that it can be filled again."""
+    with suppress(Exception):
+        return _load_quickly(cache, signature, context)
+    with suppress(Exception):
+        return type(cache).load_overload(cache, signature, context)
+    with suppress(OSError):
+        cache.flush()
+    return None
 
 
 def _load_quickly(cache: Any, signature: Any, context: Any) -> Any:
     """Before it reads its cache, Numba loads its whole compiler and SciPy's BLAS: a third of a short command.
 
-    Cached code needs only the runtime. That is not public API, so any trouble goes back to the usual way.
+    Cached code needs only the runtime. That is not public API, so it may fail where the usual way works.
     """
-    try:
-        from numba.core.runtime import rtsys
+    from numba.core.runtime import rtsys
 
-        rtsys.initialize(context)
-        return cache._load_overload(signature, context)  # noqa: SLF001 (the public call loads the compiler)
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)  # noqa: SLF001 (the public call loads the compiler)
+
+
+def _save(cache: Any, signature: Any, result: Any) -> None:
+    try:
+        type(cache).save_overload(cache, signature, result)
     except Exception:
-        return type(cache).load_overload(cache, signature, context)
+        _warn_of_no_cache()

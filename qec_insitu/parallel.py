@@ -1,6 +1,7 @@
 """Runs seeded chunks of work in order, here or on any `concurrent.futures` executor."""
 
 import itertools
+import logging
 import os
 import signal
 import sys
@@ -29,6 +30,9 @@ _ASSUMED_WORKERS = 128
 """Dask's executor does not tell its size. Assuming a large cluster keeps any smaller one busy too."""
 _RESTARTS = 2
 """Workers that die more often than this are probably killed by the work itself."""
+
+_MOST_PROCESSES_ON_WINDOWS = 61
+"""Python refuses a larger pool there."""
 
 _CONNECT_SECONDS = 10
 _FIRST_WORKER_SECONDS = 60
@@ -146,6 +150,8 @@ def _in_order(function: Callable[..., T], tasks: Iterable[_Task], pool: _OwnPool
                     futures.append(pool.executor.submit(function, *task))
                 value = futures[0].result()
             except Exception as error:
+                if _has_lost_scheduler(pool.executor, error):
+                    raise WorkersDied("the connection to the Dask scheduler was lost.") from error
                 if not _is_lost_worker(error):
                     raise
                 if not pool.restart():
@@ -161,6 +167,12 @@ def _in_order(function: Callable[..., T], tasks: Iterable[_Task], pool: _OwnPool
         pool.close(abandoning_work=bool(futures))
 
 
+def _has_lost_scheduler(executor: Executor, error: Exception) -> bool:
+    """Dask then cancels what is under way, and refuses new work, with errors that say nothing of the cause."""
+    client = getattr(executor, "_client", None)
+    return getattr(client, "status", "running") != "running" or type(error).__name__ == "CommClosedError"
+
+
 def _is_lost_worker(error: Exception) -> bool:
     """Dask's own error is known by its name, since Dask may not be installed."""
     return isinstance(error, BrokenExecutor | CancelledError) or type(error).__name__ == "KilledWorker"
@@ -172,6 +184,8 @@ def _processes(count: int) -> Executor:
 
     # Forking starts at once and needs no main guard, but is safe only on Linux, in a process with one thread.
     method = "fork" if sys.platform == "linux" and threading.active_count() == 1 else "spawn"
+    if sys.platform == "win32":
+        count = min(count, _MOST_PROCESSES_ON_WINDOWS)
     return ProcessPoolExecutor(count, multiprocessing.get_context(method), initializer=_follow_parent)
 
 
@@ -215,7 +229,11 @@ def cluster(address: str) -> Iterator[Executor]:
             client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
         except TimeoutError:
             raise InputError(f"the Dask scheduler at {address} has had no worker for a minute.") from None
-        yield client.get_executor(pure=False)
+        try:
+            yield client.get_executor(pure=False)
+        finally:
+            if client.status != "running":  # Dask would log its failure to reconnect as several tracebacks.
+                logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -64,7 +65,7 @@ def test_a_real_dask_cluster_even_when_a_worker_is_killed(alone, tmp_path):
             stack.callback(process.kill)
             return process
 
-        start("scheduler", f"--port={port}")
+        scheduler = start("scheduler", f"--port={port}")
         victim, _ = (start("worker", address, "--nthreads=1", "--no-nanny") for _ in range(2))
         executor = stack.enter_context(qi.cluster(address))
         client = executor._client
@@ -81,6 +82,10 @@ def test_a_real_dask_cluster_even_when_a_worker_is_killed(alone, tmp_path):
         survived = qi.sample("repetition:3", DEVICE, workers=executor, **options)
         killer.join(timeout=1)
         assert victim.wait(timeout=10) == -signal.SIGKILL
+
+        threading.Timer(1, scheduler.kill).start()
+        with pytest.raises(qi.InsituError, match="connection to the Dask scheduler was lost"):
+            qi.sample("repetition:3", DEVICE, tau=0.7, shots=10**13, counts=True, workers=executor)
     assert survived.equals(qi.sample("repetition:3", DEVICE, **options))
 
 
@@ -90,6 +95,12 @@ def test_a_dead_local_worker_is_replaced_or_reported(tmp_path):
         assert list(parallel.run(subprocess.getoutput, [("echo 1",), (once,), ("echo 3",)], 2)) == ["1", "2", "3"]
     with pytest.warns(qi.InsituWarning), pytest.raises(qi.InsituError, match="keep dying"):
         list(parallel.run(os._exit, [(1,)], 2))
+
+
+def test_windows_gets_no_more_processes_than_it_allows(monkeypatch):
+    monkeypatch.setattr(parallel, "sys", SimpleNamespace(platform="win32"))
+    with parallel._processes(128) as pool:
+        assert pool._max_workers == 61
 
 
 @numba.njit(nogil=True)

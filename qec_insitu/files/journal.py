@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from types import TracebackType
 from typing import Any, BinaryIO, Self
@@ -14,7 +15,8 @@ import stim
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InsituError, warn
-from qec_insitu.files.outputs import PathLike, is_device, writing
+from qec_insitu.files.locks import exclusive
+from qec_insitu.files.outputs import CONTENTS, PathLike, is_device, writing
 from qec_insitu.version import VERSION
 
 _HEADER_BYTES = 1000
@@ -24,11 +26,14 @@ _HEADER_BYTES = 1000
 class Journal:
     """A header line that identifies the job, then each chunk's result as an array, in order.
 
-    It lives beside the output until that is written. A run with no output keeps none. The `repr` of `job`
+    It lives beside the output until that is written, and keeps a second run off it.
+    A run with no output keeps none. The `repr` of `job`
     must show everything that the results depend on, apart from the seed.
     """
 
     def __init__(self, out: PathLike | None, job: object, seed: int | None) -> None:
+        self._out = out
+        self._held = ExitStack()
         self._path = None if out is None else _journal_path(Path(out))
         # Stim repeats a seed only within a version.
         self._job = hashlib.sha256(repr((job, seed, VERSION, stim.__version__)).encode()).hexdigest()
@@ -39,8 +44,9 @@ class Journal:
     def __enter__(self) -> Self:
         if self._path is None:
             return self
-        with writing(self._path):
+        with writing(self._path), ExitStack() as held:
             self._path.parent.mkdir(parents=True, exist_ok=True)
+            held.enter_context(exclusive(self._path.with_name(f"{self._path.name}.lock"), self._out))
             self._path.touch()
             self._stream = self._path.open("r+b")
             stopped_seed = self._read_header(self._stream)
@@ -48,6 +54,7 @@ class Journal:
                 self._start_afresh(self._stream)
             else:
                 self.seed = stopped_seed
+            self._held = held.pop_all()
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
@@ -60,8 +67,9 @@ class Journal:
         except OSError as failure:
             raise InsituError(f"cannot write {self._path}: {failure.strerror}.") from failure
         finally:
-            if not cut_short:
-                self._path.unlink(missing_ok=True)
+            with self._held:
+                if not cut_short:
+                    self._path.unlink(missing_ok=True)
 
     def run(
         self,
@@ -118,6 +126,9 @@ class Journal:
 
 
 def _journal_path(out: Path) -> Path | None:
-    """A hidden name beside the output. A device or a pipe has no such place."""
+    """A hidden name beside the output, or within a folder that exists. A device or a pipe has no such place."""
     target = out.resolve()
-    return None if is_device(target) else target.with_name(f".{target.name}.resume")
+    if is_device(target):
+        return None
+    beside = target.parent / f".{target.name}.resume"
+    return target / f".{CONTENTS}.resume" if target.is_dir() and not beside.exists() else beside

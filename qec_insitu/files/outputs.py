@@ -7,12 +7,18 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, TypeAlias, TypeGuard
+from typing import BinaryIO, TypeAlias, TypeGuard, cast
 
 from qec_insitu.errors import InputError, InsituError
+from qec_insitu.files.locks import exclusive
 from qec_insitu.files.streams import is_gzip
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+CONTENTS = "contents"
+"""Stands for a folder's own name in the hidden files that are kept within it."""
+_GZIP_LEVEL = 3
+"""Higher levels give smaller files, more slowly."""
 
 
 def is_path(source: object) -> TypeGuard[PathLike]:
@@ -39,7 +45,7 @@ def check_outputs(
         if path.resolve() in targets:
             raise InputError(f"{path} is named for two outputs.")
         targets.add(path.resolve())
-        folder = _nearest_existing_parent(path)
+        folder = path if path.is_dir() else _nearest_existing_parent(path)
         if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(f"cannot write {path}: {folder} is not a writable folder.")
 
@@ -82,15 +88,16 @@ def writing(path: PathLike) -> Iterator[None]:
 
 
 @contextmanager
-def _draft(path: Path) -> Iterator[Path]:
-    """A hidden name beside `path`, of which nothing is left afterwards."""
+def draft_of(path: Path, output: object) -> Iterator[Path]:
+    """A hidden name beside `path`, of which nothing is left afterwards. Only one run at a time gets one."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
     path.parent.mkdir(parents=True, exist_ok=True)
-    _remove_abandoned_drafts(path)
-    try:
-        yield draft
-    finally:
-        _remove(draft)
+    with exclusive(path.with_name(f".{path.name}.lock"), output):
+        _remove_abandoned_drafts(path)
+        try:
+            yield draft
+        finally:
+            _remove(draft)
 
 
 def _remove_abandoned_drafts(path: Path) -> None:
@@ -112,41 +119,25 @@ def new_file(path: PathLike) -> Iterator[BinaryIO]:
                 yield stream
             return
         target = Path(path).resolve()
-        with _draft(target) as draft:
+        with draft_of(target, path) as draft:
             with draft.open("wb") as stream:
                 yield stream
             draft.replace(target)
 
 
 @contextmanager
-def new_folder(path: PathLike, outdated: Iterable[Path] = ()) -> Iterator[Path]:
-    """A folder to fill, whose contents appear only once they are whole. They replace the `outdated` entries."""
-    target = Path(path).resolve()
-    if target.exists() and not target.is_dir():
-        raise InputError(f"{path} is a file; give the name of a folder.")
-    # A folder that exists holds the draft itself: its parent may not be writable, or be on another disk.
-    beside = target / "contents" if target.exists() else target
-    with writing(path), _draft(beside) as draft:
-        draft.mkdir()
-        yield draft
-        if target.exists():
-            for entry in outdated:
-                _remove(entry)
-            _move_files(draft, target)
-        else:
-            draft.rename(target)
-
-
-def _move_files(source: Path, target: Path) -> None:
-    files = [entry for entry in source.rglob("*") if entry.is_file()]
-    for file in files:
-        moved = target / file.relative_to(source)
-        moved.parent.mkdir(parents=True, exist_ok=True)
-        file.replace(moved)
+def new_stream(path: PathLike) -> Iterator[BinaryIO]:
+    """As `new_file`, and compressed if the name ends with .gz. The same data always give the same bytes."""
+    with new_file(path) as file:
+        if not is_gzip(Path(path)):
+            yield file
+            return
+        # By default the header would hold the time, and the draft's name.
+        with gzip.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0) as compressed:
+            yield cast(BinaryIO, compressed)
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Writes UTF-8, compressed if the name ends with .gz. The same text always gives the same bytes."""
-    with new_file(path) as stream:
-        data = text.encode(errors="replace")
-        stream.write(gzip.compress(data, mtime=0) if is_gzip(Path(path)) else data)
+    """Writes UTF-8, as `new_stream` does."""
+    with new_stream(path) as stream:
+        stream.write(text.encode(errors="replace"))

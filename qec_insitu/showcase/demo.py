@@ -9,6 +9,7 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.data.shots.experiment import Experiment
+from qec_insitu.data.shots.folders import MANIFEST
 from qec_insitu.decoding.bench import bench
 from qec_insitu.decoding.decode import decode
 from qec_insitu.dem.locations import Locations
@@ -16,7 +17,8 @@ from qec_insitu.dem.stim_files import file_text
 from qec_insitu.estimate.checking.validate import validate
 from qec_insitu.estimate.fitting.records import fit
 from qec_insitu.estimate.results.fit import Fit
-from qec_insitu.files.outputs import PathLike, new_folder, write_text
+from qec_insitu.files.folders import new_folder
+from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.error_budgets.assignment import error_budget
 from qec_insitu.learning.learner import learn
 from qec_insitu.model.channels import BitFlip
@@ -91,7 +93,7 @@ def demo(out: PathLike = "demo", *, seed: int = 1) -> Story:
     hidden = BitFlip(omega=round(rng.normal(1, 0.1), 4), gamma=round(rng.normal(0.01, 0.001), 5))
     nominal = circuit(Code.surface(5), BitFlip(), tau=0, rounds=5, noise=_NOMINAL_NOISE)
     device = _uneven(nominal, rng)
-    with new_folder(folder, earlier_sample(folder / _EXPERIMENT)) as draft:
+    with new_folder(folder, earlier_sample(folder / _EXPERIMENT), MANIFEST) as draft:
         records = _fit_small_code(hidden, draft, seed)
         shots = _learn_surface_code(nominal, device, draft, seed)
         twin = _twin_leaky_code(rng, draft, seed)

@@ -19,9 +19,10 @@ from qec_insitu.dem.instructions import has_noise, marked_qubits
 from qec_insitu.dem.standard_noise import with_standard_noise
 from qec_insitu.dem.stim_files import circuit_text, error_model, file_text, read_circuit
 from qec_insitu.errors import InputError, warn, whole
+from qec_insitu.files.folders import new_folder
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.json_files import write_json
-from qec_insitu.files.outputs import PathLike, new_folder, write_text
+from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code
 from qec_insitu.simulate import frames
@@ -189,26 +190,29 @@ def _sample(
         raise InputError("the circuit has no detectors, so its shots would be empty.")
     error_model(first.without_noise())  # Names any detector that is not deterministic.
     identity = ([job.identity for job in jobs], shots)
-    chunk_sizes = [stop - start for start, stop in parallel.spans(0, shots, chunk_shots(first.num_detectors))]
-    outdated = [] if out is None else earlier_sample(Path(out))
+    limits.SHOTS.check(shots * len(jobs), "this sample")
+
+    def chunk_sizes() -> Iterator[int]:
+        return (stop - start for start, stop in parallel.spans(0, shots, chunk_shots(first.num_detectors)))
 
     with Journal(out, identity, seed) as journal, parallel.progress("sampling", shots * len(jobs)) as advance:
+        outdated = [] if out is None else earlier_sample(Path(out))
         tasks = (
             (job.rows, size, parallel.chunk_seed(journal.seed, number, chunk))
             for number, job in enumerate(jobs)
-            for chunk, size in enumerate(chunk_sizes)
+            for chunk, size in enumerate(chunk_sizes())
         )
         results = journal.run(operator.call, tasks, workers)
 
         def chunks_of_next_job() -> Iterator[Array]:
-            for size in chunk_sizes:
+            for size in chunk_sizes():
                 yield next(results)
                 advance(size)
 
         if out is None:
             return [_in_memory(job, chunks_of_next_job()) for job in jobs]
         manifest = {"format_version": limits.FORMAT_VERSION, "shots": shots, "seed": journal.seed}
-        with new_folder(out, outdated) as draft:
+        with new_folder(out, outdated, MANIFEST) as draft:
             for job in jobs:
                 _write_folder(draft / job.name, job, chunks_of_next_job(), manifest)
     return [Experiment.from_folder(Path(out, job.name)) for job in jobs]

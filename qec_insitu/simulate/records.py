@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qec_insitu import parallel
+from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array, distinct_in_any_order, unpack
 from qec_insitu.data.records.counts import Counts
 from qec_insitu.data.records.reading import control_columns
@@ -83,6 +83,7 @@ class RecordJob:
 
     def __post_init__(self) -> None:
         # Each of these refuses what does not fit, before any work is done.
+        limits.ROUNDS.check(self.shots * len(self.settings), "this sample")
         Likelihood(self.code, self.channel, self.exact)
         self.settings.acting_on(self.channel, self.code.qubits)
         physics_of(self.channel, self.code.qubits)

@@ -1,6 +1,5 @@
 """Writes records as they come, to Parquet or delimited text."""
 
-import gzip
 import itertools
 import json
 from collections.abc import Iterable, Mapping
@@ -15,12 +14,10 @@ import pyarrow.parquet as pq
 from qec_insitu import limits
 from qec_insitu.data.records.tables import VERSION_KEY
 from qec_insitu.errors import InputError
-from qec_insitu.files.outputs import PathLike, new_file
+from qec_insitu.files.outputs import PathLike, new_stream
 from qec_insitu.files.streams import format_of, is_gzip
 
 _SEPARATORS = {"csv": ",", "tsv": "\t"}
-_GZIP_LEVEL = 3
-"""Higher levels give smaller files, more slowly."""
 
 
 def records_format(path: PathLike) -> str:
@@ -35,14 +32,11 @@ def write_records(path: PathLike, tables: Iterable[pa.Table], about: Mapping[str
     """Writes tables of one schema as they come. Parquet takes each as a row group, and keeps `about`."""
     form = records_format(path)
     remaining = iter(tables)
-    with new_file(path) as stream:
+    with new_stream(path) as stream:
         first = next(remaining)
         tables = itertools.chain([first], remaining)
         if form == "parquet":
             _write_parquet(stream, first.schema, tables, about)
-        elif is_gzip(Path(path)):
-            with gzip.open(stream, "wb", compresslevel=_GZIP_LEVEL) as compressed:
-                _write_delimited(compressed, first.schema, tables, _SEPARATORS[form])
         else:
             _write_delimited(stream, first.schema, tables, _SEPARATORS[form])
 
@@ -59,9 +53,7 @@ def _write_parquet(stream: BinaryIO, schema: pa.Schema, tables: Iterable[pa.Tabl
             writer.write_table(table)
 
 
-def _write_delimited(
-    stream: BinaryIO | gzip.GzipFile, schema: pa.Schema, tables: Iterable[pa.Table], separator: str
-) -> None:
+def _write_delimited(stream: BinaryIO, schema: pa.Schema, tables: Iterable[pa.Table], separator: str) -> None:
     """Text has no metadata, so the format version is a column."""
     headings = separator.join([*schema.names, "format_version"])
     stream.write(f"{headings}\n".encode())
