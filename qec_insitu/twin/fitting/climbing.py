@@ -13,6 +13,8 @@ from qec_insitu.twin.fitting.model import Model
 _SCALE_PROBES = 4
 """The parameters' scales need be right only to a factor of two."""
 _WHITENING_PROBES = 6
+_REACH = 1.5
+"""A rough climb moves no logarithm or log odds further. A new chain would overshoot, to where it has no slopes."""
 _SETTLED = 0.05
 """The climb ends once no slope, per standard error, is above this."""
 
@@ -28,7 +30,8 @@ def roughly_climbed(model: Model, likelihood: Likelihood, counts: Array, steps: 
     """With each parameter scaled by itself, which is quick to work out. It suits a model that is far from the top."""
     probes = [likelihood.slopes(model.base, model.chains, counts, luck)[1] for luck in lucks(counts, _SCALE_PROBES)]
     scale = (np.mean((probes @ model.jacobian()) ** 2, axis=0) + model.width.vector() ** -2) ** -0.5
-    return _climbed(model, likelihood, counts, steps, scale.__mul__, scale.__mul__)
+    bounds = scipy.optimize.Bounds(-_REACH / scale, _REACH / scale)
+    return _climbed(model, likelihood, counts, steps, scale.__mul__, scale.__mul__, bounds)
 
 
 def climbed(model: Model, likelihood: Likelihood, counts: Array, steps: int) -> Model:
@@ -44,6 +47,7 @@ def _climbed(
     steps: int,
     to_step: Callable[[Array], Array],
     to_slopes: Callable[[Array], Array],
+    bounds: scipy.optimize.Bounds | None = None,
 ) -> Model:
     origin = model.point.vector()
 
@@ -52,5 +56,7 @@ def _climbed(
         return -height, -to_slopes(gradient)
 
     options = {"maxfun": steps, "maxiter": steps, "gtol": _SETTLED, "ftol": 0, "maxcor": 20}
-    found = scipy.optimize.minimize(cost, np.zeros(len(origin)), jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(
+        cost, np.zeros(len(origin)), jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    )
     return model.at(origin + to_step(found.x))
