@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pytest
 
@@ -26,7 +27,9 @@ def test_a_stopped_run_resumes_to_the_same_result(cli, tmp_path, line, stop, sta
         qi.sample_circuit(generated(3, 10, 0.01), shots=200_000, seed=3, out="run")
     command = [sys.executable, "-m", "qec_insitu", *line.split(), "--workers=2", "--out=a.csv"]
     journal = tmp_path / ".a.csv.resume"
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A shell's background jobs ignore it.
+    options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True, "preexec_fn": hear_ctrl_c}
+    with subprocess.Popen(command, **options) as process:
         while process.poll() is None and not (journal.exists() and journal.read_bytes().count(b"NUMPY") > 2):
             time.sleep(0.005)
         if stop == signal.SIGINT:
