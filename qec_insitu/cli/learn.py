@@ -33,6 +33,7 @@ _Writers: TypeAlias = dict[str, Callable[[str], None]]
 @options.flag("--no_pool", "Give the plain inversion, clipped to valid probabilities.")
 @click.option("--tune_for", metavar="DECODER", help="Write weights tuned for this decoder. The table stays faithful.")
 @options.path("--twin", "Write a twin: the model with its leakage, bursts and slow states.", "F.json")
+@options.path("--nearest", "Write the plain model that is nearest to the twin.", "F.dem")
 @options.path("--budget", "Write the noise by gate, measurement and idle.", "F.csv")
 @options.path("--budget_circuit", "Write the circuit with that noise.", "F.stim")
 @options.together(options.seed, options.workers, options.report, options.as_json)
@@ -46,6 +47,7 @@ def command(
     no_pool: bool,
     tune_for: str | None,
     twin: str | None,
+    nearest: str | None,
     budget: str | None,
     budget_circuit: str | None,
     seed: int | None,
@@ -64,11 +66,13 @@ def command(
 
     if out is None:
         inputs.refuse("without --out", "tune_for")
+    if twin is None:
+        inputs.refuse("without --twin", "nearest")
     runs = inputs.experiments_of(folders, **files)
     executor = inputs.workers_of(workers, scheduler)
     if twin is not None and len(runs) > 1:
         raise InputError(f"a twin is learned from one experiment, and {len(runs):,} were given.")
-    check_outputs([out, table, twin, budget, budget_circuit, report], files_of(runs))
+    check_outputs([out, table, twin, nearest, budget, budget_circuit, report], files_of(runs))
     models = qi.learn_together(runs, method=method, pool=not no_pool, discover=discover, drift=drift, workers=executor)
 
     # All is worked out before anything is written, so that a refusal leaves no file.
@@ -92,6 +96,8 @@ def command(
     if twin is not None:
         learned = qi.learn_twin(runs[0], workers=executor)
         writers[twin] = learned.twin.save
+        if nearest is not None:
+            writers[nearest] = partial(models[0].write_dem, dem=learned.twin.dem)
         results[:0] = [learned]
         if report and learned.twin.circuit.num_observables:
             results.insert(1, qi.predict(learned.twin, seed=seed or 0, workers=executor))
