@@ -1,5 +1,6 @@
 """What the library raises and warns with."""
 
+import importlib
 import operator
 import warnings
 from collections.abc import Iterable, Iterator
@@ -41,6 +42,15 @@ def unmasking_interrupts() -> Iterator[None]:
         if isinstance(cause, KeyboardInterrupt):
             raise KeyboardInterrupt from None
         raise
+
+
+def optional_module(name: str, *, extra: str, purpose: str) -> Any:
+    """Imports a package that one of our extras installs."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        package = name.partition(".")[0]
+        raise InsituError(f'{purpose} needs {package}. In the clone, run: pip install ".[{extra}]"') from None
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:

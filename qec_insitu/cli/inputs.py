@@ -52,10 +52,16 @@ def experiments_of(
     folders: Iterable[str], registers: str | None, rounds: list[int] | None, **files: Any
 ) -> list[qi.Experiment]:
     """The experiments in the folders, or with no folder, the one that the files make up."""
-    from qec_insitu.data.shots.folders import experiment_folders
+    from qec_insitu.data.shots.trees import experiments_in
 
     files["registers"] = [name.strip() for name in registers.split(",")] if registers else None
-    found = [inner for folder in folders for inner in experiment_folders(Path(folder))]
+    several = files["measurements"]
+    files["measurements"] = several[0] if len(several) == 1 else list(map(Path, several)) or None
+    roots = list(map(Path, folders))
+    if len(roots) == 1 and (files["dets"] or several):
+        found = [(roots[0], roots[0].resolve().name)]  # Its shots are named, so it need hold only the circuit.
+    else:
+        found = [each for tree in experiments_in(roots) for each in tree]
     if rounds and len(rounds) not in (1, len(found)):
         raise InputError(f"--rounds has {len(rounds)} numbers for {max(len(found), 1)} experiments.")
     each_rounds = itertools.cycle(rounds or [None])
@@ -65,7 +71,7 @@ def experiments_of(
         return [qi.Experiment(rounds=next(each_rounds), **files)]
     if len(found) > 1 and any(files[name] for name in ("dets", "measurements", "sweep", "obs")):
         raise InputError("files of shots belong to one experiment, and several were given.")
-    return [qi.Experiment.from_folder(folder, rounds=next(each_rounds), **files) for folder in found]
+    return [qi.Experiment.from_folder(folder, name=name, rounds=next(each_rounds), **files) for folder, name in found]
 
 
 def one_experiment(folder: str | None, model: qi.Twin | str, **files: Any) -> qi.Experiment:

@@ -123,21 +123,22 @@ method = click.option(
 )
 experiment = together(
     path("--circuit", "The circuit, or a .dem in its place."),
-    path("--dets", "Detection events; the extension gives the format."),
-    path("--measurements", "Raw measurements, or a Qiskit result."),
+    path("--dets", "Detection events. The extension gives the format, and FILE:NAME one array of several."),
+    path("--measurements", "Raw measurements, or a result from Qiskit or pytket. Several are joined.", multiple=True),
     path("--sweep", "The measurements' sweep bits."),
     path("--obs", "Observable flips."),
     flag("--appended_observables", "Each shot of detection events ends with its observables."),
     click.option(
         "--registers",
         metavar="A,B",
-        help="The registers in the circuit's order: names, numbers for counts, or ranges such as 3:11. "
-        "B:reversed reverses that one alone.",
+        help="The registers in the circuit's order: names, patterns such as round_*, numbers for counts, "
+        "or ranges such as 3:11. B:reversed reverses that one alone.",
     ),
     click.option(
         "--bit_order",
-        type=click.Choice(["saved", "reversed", "big_endian", "by_qubit"]),
-        help="The order of the bits in each register, or by_qubit if each qubit's rounds stand together.  "
+        type=click.Choice(["saved", "reversed", "big_endian", "by_qubit", "declared", "alphabetical"]),
+        help="The order of the bits in each register, or across them: by_qubit if each qubit's rounds stand together, "
+        "and declared or alphabetical for the registers of an annotated circuit.  "
         "[default: saved, unless another fits far better]",
     ),
     click.option(

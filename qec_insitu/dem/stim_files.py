@@ -8,11 +8,14 @@ import stim
 
 from qec_insitu import limits
 from qec_insitu.errors import InputError, gist
-from qec_insitu.files.outputs import PathLike
+from qec_insitu.files.outputs import PathLike, is_path
 from qec_insitu.files.streams import format_of, read_text
 
 Structure: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 """What says which errors an experiment can have."""
+
+ANNOTATE = "To find its detectors, run: qec-insitu annotate CIRCUIT --observable BITS --out circuit.stim"
+"""The advice for a circuit that has none."""
 
 _HEADER = "# qec-insitu format_version "
 _BRACES = re.compile(r"#[^\n]*|\[[^\]\n]*\]|([{}])")
@@ -26,7 +29,11 @@ def read_structure(source: PathLike | Structure) -> Structure:
     if isinstance(source, stim.Circuit | stim.DetectorErrorModel):
         _check_size(source, "the circuit" if isinstance(source, stim.Circuit) else "the error model")
         return source
+    if not is_path(source):
+        raise InputError(f"a {type(source).__name__} is no Stim circuit. `annotate` makes one of a Qiskit circuit.")
     path = Path(source)
+    if format_of(path) in ("qasm", "qpy"):
+        raise InputError(f"{path} is no Stim circuit, and so has no detectors. {ANNOTATE}")
     text = read_text(path)
     is_dem = format_of(path) == "dem" or bool(re.search(r"^\s*error[(\[]", text[:_SNIFFED], re.MULTILINE))
     return parse_structure(text, path, is_dem=is_dem)

@@ -21,6 +21,8 @@ class Saved(NamedTuple):
     stated: bool
     """Whether the user gave that order."""
     name: object
+    is_certain: bool = False
+    """Whether the circuit itself says where each bit belongs, so that no other order need be tried."""
 
     @property
     def must_be_found(self) -> bool:
@@ -50,7 +52,8 @@ def checked_order(
         more = sample_of(saved.shots, for_pairs=True)
         return blemishes_of(events_in(first, more), events_in(second, more), blueprint.mechanisms)
 
-    good, leanest = judge.ranking(events_in, [saved.order, *usual_orders(saved.order, saved.registers, schedule)])
+    others = [] if saved.is_certain else usual_orders(saved.order, saved.registers, schedule)
+    good, leanest, level = judge.ranking(events_in, [saved.order, *others])
     better = good[0]
     if leanest != better:
         # A code's mirror image differs from it in a few mechanisms only, but those show as stray pairs.
@@ -58,9 +61,11 @@ def checked_order(
         if in_better.has_far_more_strays(in_leanest):
             better = leanest
     if saved.must_be_found:
-        rivals = [order for order in good if order.reads_bits_as(better) and order != better]
+        rivals = [order for order in level if order.reads_bits_as(better) and order != better]
         if rivals or judge.lacks_pairs(events_in(better)):
             raise _order_unknown(saved)
+        if better == saved.order:
+            warn(f"the registers of {saved.name} fit the circuit as they stand: {better.flags(saved.registers)}.")
     if better != saved.order:
         as_saved, reordered = blemishes_in(saved.order, better)
         if as_saved.are_mended_in(reordered):
@@ -96,5 +101,5 @@ def _better_unless_stated(saved: Saved, better: Order) -> Order:
 def _order_unknown(saved: Saved) -> InputError:
     return InputError(
         f"{saved.name} has the registers {described(saved.registers)}, and no usual order of them clearly fits the "
-        "circuit. Name them in the circuit's order with --registers A,B."
+        "circuit. Name them in the circuit's order with --registers A,B, or with patterns such as 'round_*,data'."
     )

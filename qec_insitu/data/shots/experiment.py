@@ -14,15 +14,18 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.data.records.controls import checked_controls, read_controls
 from qec_insitu.data.shots.checking import Saved, checked_order
-from qec_insitu.data.shots.folders import ExperimentFolder, experiment_folders
-from qec_insitu.data.shots.formats import Detections, read_detections, read_shots
+from qec_insitu.data.shots.folders import ExperimentFolder, read_metadata
+from qec_insitu.data.shots.formats import Detections, companion_of, read_detections, read_shots
 from qec_insitu.data.shots.layout import APPENDED, Layout, name_of_source
 from qec_insitu.data.shots.measurements import read_measurements
-from qec_insitu.data.shots.orders import BY_QUBIT, Order, one_register, reordered, stated_order
+from qec_insitu.data.shots.orders import ACROSS_REGISTERS, Order, one_register, reordered, stated_order
 from qec_insitu.data.shots.packed import Shots, row_bytes
+from qec_insitu.data.shots.saved import sources_in
+from qec_insitu.data.shots.trees import experiments_in
 from qec_insitu.dem.blueprint import Blueprint
-from qec_insitu.dem.stim_files import Structure, read_structure
+from qec_insitu.dem.stim_files import ANNOTATE, Structure, read_structure
 from qec_insitu.errors import InputError, whole
+from qec_insitu.files.names import file_part
 from qec_insitu.files.outputs import PathLike, is_path
 
 
@@ -42,32 +45,39 @@ class Recording:
 class Experiment:
     """A circuit, or a detector error model in its place, with shots of it.
 
-    Each of `dets`, `measurements`, `sweep` and `obs` is a file, whose extension gives its format, or an array with a
-    row a shot: of bits, or of bytes packed as Stim packs them. Files are read a chunk at a time, when they are used.
+    Each of `dets`, `measurements`, `sweep` and `obs` is a file, whose extension gives its format, or an array whose
+    first axis is the shots: of bits, or of bytes packed as Stim packs them. "run.h5:events" names one array of a file
+    that has several. Files are read a chunk at a time, when they are used.
 
     Args:
         circuit: A `stim.Circuit`, a `stim.DetectorErrorModel`, or the file of either.
         dets: The detection events. Give these or `measurements`.
         obs: The observable flips, if they are known and do not come with the shots.
-        measurements: The raw measurements, which may also be Qiskit's counts or a saved Qiskit result.
+        measurements: The raw measurements, which may also be a result from Qiskit or pytket, as an object or saved.
+            A list of files or results, or a pattern such as "job*.json", joins several of one circuit.
         sweep: The sweep bits of the measurements, if the circuit has any.
         controls: The setting at which it was run, such as `{"tau": 0.6, "omega_c": 0.7}`, or a controls.json.
             `tau` is in any one unit of time, and `omega_c` in radians per that unit.
         appended_observables: Whether each shot of `dets` ends with its observables.
         registers: The registers of the measurements, in the order in which the circuit measures them: by name for a
-            Qiskit result, by number from 0 for counts, or as ranges of the saved bits such as "3:11". One may end
-            with an order of its own bits, as "data:reversed" does.
+            Qiskit result, by number from 0 for counts, or as ranges of the saved bits such as "3:11". A pattern
+            such as "round_*" stands for its matches in the order of their numbers. One may end with an order of its
+            own bits, as "data:reversed" does. A circuit from `annotate` knows its registers, and needs none of this.
         bit_order: Within each register, or within a shot that has none: "saved", "reversed", or "big_endian" for bytes
             that were packed with their first bit highest. "by_qubit" is for measurements that were saved qubit by
-            qubit, and not round by round. If neither this nor `registers` is given, and another usual order fits the
+            qubit, and not round by round. "declared" and "alphabetical" are for arrays that hold the registers of a
+            circuit from `annotate` end to end, in Qiskit's order and in pytket's.
+            If neither this nor `registers` is given, and another usual order fits the
             circuit far better, that one is used, with a warning that names it.
         rounds: The number of rounds, in place of the one that the circuit's repetition shows.
         name: What results call it. By default, the name of the shots' file.
+        metadata: Anything else about it, or a JSON file of that, which `bench` passes on to its CSV.
 
     Attributes:
         circuit: The circuit or the detector error model, as Stim's object.
         controls: The setting, or None if none was given.
         name: What results call it.
+        metadata: What else is known about it.
 
     Raises:
         InputError: A file cannot be read, the circuit has no detectors, the shots do not fit the circuit or one
@@ -94,9 +104,10 @@ class Experiment:
         bit_order: str | None = None,
         rounds: int | None = None,
         name: str | None = None,
+        metadata: Mapping[str, Any] | PathLike | None = None,
     ) -> None:
-        sources = (dets, measurements, sweep, obs, circuit, controls)
-        files = [Path(source) for source in sources if is_path(source)]
+        sources = (dets, *sources_in(measurements), sweep, obs, circuit, controls, metadata)
+        files = [file_part(source).path for source in sources if is_path(source)]
         self.name = name or (files[0].name if files else "experiment")
 
         self.circuit = read_structure(circuit)
@@ -104,7 +115,7 @@ class Experiment:
         observables = self.circuit.num_observables
         if not detectors:
             raise InputError(
-                f"{name_of_source(circuit, 'circuit')} has no detectors, so there is nothing to learn from."
+                f"{name_of_source(circuit, 'circuit')} has no detectors, so there is nothing to learn from. {ANNOTATE}"
             )
 
         blueprint = Blueprint(self.circuit, None if rounds is None else whole("rounds", rounds))
@@ -114,9 +125,9 @@ class Experiment:
         if dets is not None:
             if registers or sweep is not None:
                 raise InputError("--registers and --sweep go with measurements, and detection events were given.")
-            if bit_order == BY_QUBIT:
-                raise InputError(f"--bit_order {BY_QUBIT} goes with measurements, and detection events were given.")
-            found = read_detections(dets, detectors, observables, appended_observables)
+            if bit_order in ACROSS_REGISTERS:
+                raise InputError(f"--bit_order {bit_order} goes with measurements, and detection events were given.")
+            found = read_detections(dets, detectors, observables, appended_observables, lambda: blueprint.layout.sites)
             unchecked = stated_order(None, bit_order, one_register(detectors), detectors, self.name)
         else:
             if appended_observables:
@@ -124,6 +135,8 @@ class Experiment:
                     "--appended_observables goes with detection events; measurements give the observables."
                 )
             found = read_measurements(blueprint, measurements, sweep, registers, bit_order)
+        if obs is None and found.obs is None and observables:
+            obs = companion_of(measurements if dets is None else dets, "observables")
         if obs is not None:
             shots_name = name_of_source(measurements if dets is None else dets, "shots")
             found = _with_observables(found, obs, observables, shots_name)
@@ -131,6 +144,7 @@ class Experiment:
         self._recording = Recording(found.dets, found.obs, files, blueprint, unchecked)
 
         self.controls = _controls_from(controls)
+        self.metadata = _metadata_from(metadata)
         if bit_order is not None:
             self._recording = recording_of(_checked(self, stated=True))
 
@@ -223,15 +237,15 @@ def files_of(experiments: Iterable[Experiment]) -> list[Path]:
 def as_experiments(
     sources: Experiment | PathLike | Iterable[Experiment | PathLike], **overrides: Any
 ) -> list[Experiment]:
-    """Experiments from folders. A folder that holds only experiment folders stands for them all."""
-    if isinstance(sources, Experiment | str | os.PathLike):
-        sources = [sources]
+    """Experiments from folders. A tree of folders stands for all the experiments in it."""
+    listed = [sources] if isinstance(sources, Experiment | str | os.PathLike) else list(sources)
+    trees = iter(experiments_in([Path(source) for source in listed if not isinstance(source, Experiment)]))
     experiments = []
-    for source in sources:
+    for source in listed:
         if isinstance(source, Experiment):
             experiments.append(source)
         else:
-            experiments += [Experiment.from_folder(folder, **overrides) for folder in experiment_folders(Path(source))]
+            experiments += [Experiment.from_folder(folder, name=name, **overrides) for folder, name in next(trees)]
     if not experiments:
         raise InputError("no experiment was given.")
     return experiments
@@ -285,3 +299,9 @@ def _controls_from(source: Mapping[str, Any] | PathLike | None) -> dict[str, Any
     if is_path(source):
         return read_controls(Path(source))
     return checked_controls(source, "controls")
+
+
+def _metadata_from(source: Mapping[str, Any] | PathLike | None) -> dict[str, Any]:
+    if source is None or isinstance(source, Mapping):
+        return dict(source or {})
+    return read_metadata(Path(source))

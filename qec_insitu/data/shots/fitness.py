@@ -27,8 +27,10 @@ _HEAVY_A_DETECTOR = 8
 """Beside the edges, the likeliest heavier mechanisms are used: so many for each detector."""
 _SIGMAS = 6
 """By how much another order must win. Hundreds may be tried, and none may win by luck."""
+_LEVEL_SIGMAS = 3
+"""An order that trails by more is no rival. The true one is expected to lead, so luck would have further to go."""
 _OVERLAPS = 0.05
-"""And by this share of what is found. Where errors overlap, a wrong order can pass two of them off as one."""
+"""A win must also be this share of what is found. Where errors overlap, a wrong order passes two off as one."""
 _RANDOM = 0.45
 """If most detectors fire this often, and the circuit does not expect it, the shots are noise to it."""
 _MISSING = 1 / 3
@@ -48,6 +50,8 @@ class Ranking(NamedTuple):
     """The orders that no other fits far better than. A symmetry of the code makes several so."""
     leanest: Order
     """The first that needs the fewest errors, but for luck. It may lead by very little."""
+    level: list[Order]
+    """Those that the shots give no reason to think worse than the best."""
 
 
 class Judge:
@@ -74,12 +78,13 @@ class Judge:
         events_joined = int(events_in(best).sum()) - least.sum()
         allowance = _OVERLAPS * min(least.sum(), events_joined)
 
-        def beyond_luck(order: Order) -> float:
+        def beyond_luck(order: Order, sigmas: float = _SIGMAS) -> float:
             extra = needed[order] - least
-            return float(extra.sum() - _SIGMAS * np.sqrt(extra @ extra))
+            return float(extra.sum() - sigmas * np.sqrt(extra @ extra))
 
         good = [order for order in needed if beyond_luck(order) <= allowance]
-        return Ranking(good, leanest=next(order for order in good if beyond_luck(order) <= 0))
+        leanest = next(order for order in good if beyond_luck(order) <= 0)
+        return Ranking(good, leanest, level=[order for order in good if beyond_luck(order, _LEVEL_SIGMAS) <= 0])
 
     def _errors_needed(self, events: Array) -> Array:
         """[shot]. A loud detector's events each count alone, or any order that made two such neighbours would win."""

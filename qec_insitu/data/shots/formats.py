@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qec_insitu.data.shots import array_formats, binary_formats, qiskit, text_formats
-from qec_insitu.data.shots.checking import Saved
-from qec_insitu.data.shots.layout import Layout, name_of_source
-from qec_insitu.data.shots.orders import one_register, stated_order
+import numpy as np
+
+from qec_insitu.data.shots import binary_formats, text_formats
+from qec_insitu.data.shots.layout import Layout
 from qec_insitu.data.shots.packed import Shots
+from qec_insitu.data.shots.tables.archives import Archive
+from qec_insitu.data.shots.tables.arrays import Stored, packed_chunks
+from qec_insitu.data.shots.tables.delimited import DELIMITED_FORMATS, delimited_chunks
+from qec_insitu.data.shots.tables.numpy_files import npy_array
 from qec_insitu.errors import InputError
 from qec_insitu.files.json_files import read_json
 from qec_insitu.files.outputs import is_path
 from qec_insitu.files.streams import format_of
 
-FORMATS = ("b8", "01", "ptb64", "r8", "hits", "dets", "npy", "npz", "json")
+FORMAT_RANKS = (("b8", "01", "ptb64", "r8", "hits", "dets", "npy", "npz", "json"), ("h5", "hdf5"), DELIMITED_FORMATS)
+"""In a folder, a file gives way to one of an earlier rank: a table beside it is most often a copy, or notes."""
+FORMATS = tuple(form for rank in FORMAT_RANKS for form in rank)
 
 _STIM_SIZES = {"detectors": "num_detectors", "observables": "num_observables"}
 """The `dets` format marks each bit with its kind, so Stim must be told it. Other bits count as measurements."""
@@ -35,31 +41,33 @@ class Detections(NamedTuple):
         return cls(both.columns(0, detectors), both.columns(detectors, observables) if observables else None)
 
 
-def read_shots(source: Any, layout: Layout) -> Shots:
-    """Shots from a file or an array."""
+def read_shots(source: Any, layout: Layout, where: object = None) -> Shots:
+    """Shots from a file, an array, or named arrays. `where` names an array in messages."""
+    if archive := Archive.open(source, layout.what):
+        source = archive.pick(layout)
     if is_path(source):
-        return _not_empty(_read_file(Path(source), layout), layout, source)
-    where = f"the array of {layout.what}"
+        return not_empty(_read_file(Path(source), layout), layout, source)
+    if isinstance(source, Stored):
+        return not_empty(Shots.spooled(packed_chunks(source, layout), layout.width), layout, source.where)
     if isinstance(source, Mapping):
         raise InputError(f"a dictionary would be from Qiskit, which gives measurements and not {layout.what}.")
-    return _not_empty(Shots.in_memory(array_formats.packed_rows(source, layout, where), layout.width), layout, where)
+    array = Stored.of(source, where or f"the array of {layout.what}")
+    return not_empty(_in_memory(array, layout), layout, array.where)
 
 
-def read_saved(source: Any, width: int, registers: Sequence[str] | None, bit_order: str | None) -> Saved:
-    """Measurements, which may also come from Qiskit, with the order that the user states for them."""
-    layout = Layout(width, "measurements")
-    name = name_of_source(source, "measurements")
-    if isinstance(source, Mapping) or (is_path(source) and format_of(Path(source)) == "json"):
-        document = source if isinstance(source, Mapping) else read_json(Path(source))
-        shots, saved = qiskit.read_qiskit(document, width, name)
-    else:
-        shots = read_shots(source, layout)
-        saved = one_register(width)
-    order = stated_order(registers, bit_order, saved, width, name)
-    return Saved(_not_empty(shots, layout, name), saved, order, bool(registers or bit_order), name)
+def companion_of(source: Any, what: str) -> Stored | None:
+    """The observables or the sweep bits that are stored by name beside some shots."""
+    archive = Archive.open(source, "shots")
+    return None if archive is None else archive.companion(what)
 
 
-def _not_empty(shots: Shots, layout: Layout, where: object) -> Shots:
+def _in_memory(array: Stored, layout: Layout) -> Shots:
+    """Bytes that are packed already are not copied."""
+    chunks = [Shots.in_memory(chunk, layout.width) for chunk in packed_chunks(array, layout)]
+    return Shots.joined(chunks or [Shots.in_memory(np.empty((0, layout.stride), np.uint8), layout.width)])
+
+
+def not_empty(shots: Shots, layout: Layout, where: object) -> Shots:
     if not shots.count:
         raise InputError(f"{where} holds 0 shots; at least one of {layout} is needed.")
     return shots
@@ -71,7 +79,7 @@ def _read_file(path: Path, layout: Layout) -> Shots:
         case "b8":
             return binary_formats.read_b8(path, layout)
         case "json":
-            raise InputError(f"{path} would be a Qiskit result, which holds measurements: pass it as --measurements.")
+            chunks = packed_chunks(_json_array(path), layout)
         case "01":
             chunks = text_formats.zero_one_chunks(path, layout)
         case "ptb64":
@@ -81,14 +89,25 @@ def _read_file(path: Path, layout: Layout) -> Shots:
         case "hits" | "dets":
             sizes = {_STIM_SIZES.get(layout.what, "num_measurements"): layout.width}
             chunks = text_formats.sparse_chunks(path, form, **sizes)
-        case "npy" | "npz":
-            chunks = array_formats.npy_chunks(path, layout)
+        case "npy":
+            chunks = packed_chunks(npy_array(path), layout)
+        case _ if form in DELIMITED_FORMATS:
+            chunks = delimited_chunks(path, layout)
         case _:
             raise InputError(f"{path} has no known extension. Use one of {', '.join(FORMATS)}, with or without .gz.")
     return Shots.spooled(chunks, layout.width)
 
 
-def read_detections(source: Any, detectors: int, observables: int, appended: bool) -> Detections:
+def _json_array(path: Path) -> Stored:
+    match read_json(path):
+        case [[*_] | int() | float(), *_] as rows:
+            return Stored.of(rows, path)
+    raise InputError(f"{path} would be a Qiskit result, which holds measurements: pass it as --measurements.")
+
+
+def read_detections(
+    source: Any, detectors: int, observables: int, appended: bool, stabilizers: Callable[[], int]
+) -> Detections:
     """The detection events, and the observables if they are `appended` or a `dets` file names them."""
     if appended and not observables:
         raise InputError("--appended_observables was given, and the circuit has no observable.")
@@ -99,4 +118,4 @@ def read_detections(source: Any, detectors: int, observables: int, appended: boo
     if appended:
         both = read_shots(source, Layout(detectors + observables, "detectors and observables"))
         return Detections.split(both, detectors)
-    return Detections(read_shots(source, Layout(detectors, "detectors", spare=observables)), obs=None)
+    return Detections(read_shots(source, Layout(detectors, "detectors", observables, stabilizers)), obs=None)

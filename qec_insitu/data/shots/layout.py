@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ class Layout(NamedTuple):
     """What the bits are, in the plural."""
     spare: int = 0
     """How many observables might follow the bits without our having been told. Signs of that get a message."""
+    stabilizers: Callable[[], int | None] = lambda: None
+    """How many of the bits make up a round, if they have rounds. That takes work, and few arrays need it."""
 
     @property
     def stride(self) -> int:
@@ -52,4 +55,5 @@ class Layout(NamedTuple):
 
 def name_of_source(source: Any, what: str) -> object:
     """How a message refers to a file, or to an object that was given in a file's place."""
-    return source if is_path(source) else f"the {what} given"
+    stored_at = getattr(source, "where", None)  # A DataFrame has a method of that name.
+    return source if is_path(source) else stored_at if is_path(stored_at) else f"the {what} given"

@@ -9,10 +9,12 @@ import stim
 
 from qec_insitu.arrays import Array, pack, unpack
 from qec_insitu.data.shots.checking import checked_order
-from qec_insitu.data.shots.formats import Detections, read_saved, read_shots
+from qec_insitu.data.shots.classical_bits import ClassicalBits
+from qec_insitu.data.shots.formats import Detections, companion_of, read_shots
 from qec_insitu.data.shots.layout import Layout, name_of_source
 from qec_insitu.data.shots.orders import Schedule, reordered
 from qec_insitu.data.shots.packed import Shots, chunk_shots
+from qec_insitu.data.shots.saved import read_saved
 from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.instructions import instructions, qubits_of
 from qec_insitu.dem.readings import Readings
@@ -28,10 +30,13 @@ def read_measurements(
     circuit = blueprint.structure
     if not isinstance(circuit, stim.Circuit):
         raise InputError("measurements need the circuit: a detector error model does not say how they form detectors.")
+    if sweep is None and circuit.num_sweep_bits:
+        sweep = companion_of(source, "sweep bits")
     _check_sweep(circuit, sweep)
     if not circuit.num_measurements:
         raise InputError("the circuit measures nothing.")
-    saved = read_saved(source, circuit.num_measurements, registers, bit_order)
+    known = ClassicalBits.of(circuit)
+    saved = read_saved(source, circuit.num_measurements, known, registers, bit_order)
     swept = None if sweep is None else _read_sweep(sweep, circuit, saved.shots)
     with _converting():
         converter = circuit.compile_m2d_converter()
@@ -47,7 +52,7 @@ def read_measurements(
     def to_events(bits: Array) -> Array:
         return unpack(convert(pack(bits), 0, observables=False), circuit.num_detectors)
 
-    schedule = Schedule.of(Readings.of(circuit))
+    schedule = Schedule.of(Readings.of(circuit), known)
     order = checked_order(saved, blueprint, to_events, schedule)
     measured = reordered(saved.shots, order.places(saved.registers, schedule))
     observables = not has_pauli_observable(circuit)

@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+import shlex
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from qec_insitu.arrays import Array, pack, unpack
+from qec_insitu.data.shots.classical_bits import ClassicalBits
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.readings import Readings
 from qec_insitu.errors import InputError, listing
+from qec_insitu.files.names import naturally_sorted
 
 Registers: TypeAlias = Mapping[str, range]
 """Where each register's bits are in a shot as it was saved."""
 
 _WITHIN_REGISTER = ("saved", "reversed", "big_endian")
 """As they are, last bit first, or with each byte's bits the other way round."""
-BY_QUBIT = "by_qubit"
-"""Across the registers: all the readings of one qubit, and then those of the next."""
-BIT_ORDERS = (*_WITHIN_REGISTER, BY_QUBIT)
+ACROSS_REGISTERS = ("by_qubit", "declared", "alphabetical")
+"""All the readings of one qubit and then those of the next; or the circuit's classical registers, in either order."""
+BIT_ORDERS = (*_WITHIN_REGISTER, *ACROSS_REGISTERS)
 
 _RANGE = re.compile(r"([0-9]{1,9}):([0-9]{1,9})")
 _ALL_PERMUTATIONS = 4
@@ -34,15 +38,21 @@ class Schedule(NamedTuple):
 
     last_block: int
     """How many close the circuit by reading what was never read before, as a memory's data qubits are."""
-    by_qubit: Array
-    """[measurement]: its place if they are saved qubit by qubit, in the order in which each is first read."""
+    places: Mapping[str, Array]
+    """[measurement]: its place in each of `ACROSS_REGISTERS` that the circuit knows of.
+
+    By qubit, they come in the order in which each is first read.
+    """
 
     @classmethod
-    def of(cls, readings: Readings) -> Schedule:
+    def of(cls, readings: Readings, known: ClassicalBits | None) -> Schedule:
         closing = itertools.takewhile(readings.is_read_once, reversed(readings.observed))
         turn_of: dict[str, int] = {}
         turns = [turn_of.setdefault(product, len(turn_of)) for product in readings.observed]
-        return cls(len(list(closing)), np.argsort(np.argsort(turns, kind="stable")))
+        places = {"by_qubit": np.argsort(np.argsort(turns, kind="stable"))}
+        if known is not None and known.width == len(turns):
+            places |= {order: known.unnamed_places(order) for order in ("declared", "alphabetical")}
+        return cls(len(list(closing)), places)
 
 
 @dataclass(frozen=True)
@@ -61,7 +71,7 @@ class Order:
     bits: str = "saved"
 
     def places(self, saved: Registers, schedule: Schedule | None = None) -> Array:
-        """[bit of the circuit]: its place in a shot as it was saved. With no schedule, `BY_QUBIT` moves nothing."""
+        """[bit of the circuit]: its place in a shot as it was saved. Orders across the registers need a schedule."""
         parts = []
         for register in self.registers:
             name, own_bits = _split(register)
@@ -73,7 +83,14 @@ class Order:
                 part = np.concatenate([part[start : start + 8][::-1] for start in range(0, len(part), 8)])
             parts.append(part)
         joined = np.concatenate(parts)
-        return joined[schedule.by_qubit] if schedule is not None and self.bits == BY_QUBIT else joined
+        if schedule is None or self.bits not in ACROSS_REGISTERS:
+            return joined
+        if self.bits not in schedule.places:
+            raise InputError(
+                f"--bit_order {self.bits} needs a circuit that knows its classical registers and writes every bit of "
+                "them. annotate makes one."
+            )
+        return joined[schedule.places[self.bits]]
 
     def reads_bits_as(self, other: Order) -> bool:
         """Whether the two differ at most in where their registers stand."""
@@ -81,9 +98,42 @@ class Order:
 
     def flags(self, saved: Registers) -> str:
         """What a user would type for it."""
-        registers = [] if self.registers == tuple(saved) else [f"--registers {','.join(self.registers)}"]
+        goes_without_saying = self.registers == tuple(saved) and (len(saved) == 1 or self.bits != "saved")
+        listed = shlex.quote(",".join(_abbreviated(self.registers, saved)))
+        registers = [] if goes_without_saying else [f"--registers {listed}"]
         bits = [] if self.bits == "saved" and registers else [f"--bit_order {self.bits}"]
         return " ".join([*registers, *bits])
+
+
+def _abbreviated(registers: Sequence[str], saved: Registers) -> Sequence[str]:
+    """With a pattern for each run of numbered names, if that says the same.
+
+    >>> _abbreviated(["r1", "r2", "r3", "data"], dict.fromkeys(["data", "r1", "r2", "r3"]))
+    ['r*', 'data']
+    """
+    short: list[str] = []
+    for pattern, group in itertools.groupby(registers, key=lambda name: re.sub(r"(?<=[^\d:])\d+", "*", name)):
+        run = list(group)
+        short += [pattern] if len(run) > 2 else run
+    return short if _expanded(short, saved) == list(registers) else registers
+
+
+def _expanded(registers: Sequence[str], saved: Collection[str]) -> list[str]:
+    """A pattern stands for the registers that it matches and that are not yet named, in natural order."""
+    taken = {_split(register)[0] for register in registers}
+    found = []
+    for register in registers:
+        name, own_bits = _split(register)
+        matches = [] if name in saved else [each for each in saved if fnmatchcase(each, name) and each not in taken]
+        taken.update(matches)
+        ending = f":{own_bits}" if own_bits else ""
+        found += [match + ending for match in naturally_sorted(matches)] or [register]
+    return found
+
+
+def named_registers(registers: Sequence[str], saved: Collection[str]) -> list[str]:
+    """Those of the saved registers that `--registers` names."""
+    return [name for register in _expanded(registers, saved) if (name := _split(register)[0]) in saved]
 
 
 def one_register(width: int) -> Registers:
@@ -101,7 +151,7 @@ def stated_order(
     """The user's order, checked. What they leave out stays as it was saved."""
     if bits not in (None, *BIT_ORDERS):
         raise InputError(f"{bits!r} is no order of bits. Choose from {', '.join(BIT_ORDERS)}.")
-    order = Order(tuple(map(str, registers or saved)), bits or "saved")
+    order = Order(tuple(_expanded(list(map(str, registers or saved)), saved)), bits or "saved")
     found = described(saved)
     saved_width = sum(map(len, saved.values()))
     ranges = [_range_of(_split(register)[0], saved) for register in order.registers]
@@ -127,8 +177,9 @@ def usual_orders(given: Order, saved: Registers, schedule: Schedule | None) -> I
         # The closing measurements show which register comes last, so few arrangements need be tried in more ways.
         closed = [each for each in arrangements if len(_range_of(each[-1], saved)) == schedule.last_block]
         rarer += [order for each in closed for order in _with_last_apart(each)]
-        if (np.diff(schedule.by_qubit) < 0).any():
-            rarer += [order for each in (names, *closed) for order in _by_qubit(each)]
+        for bits, places in schedule.places.items():
+            if (np.diff(places) < 0).any():
+                rarer += [order for each in (names, *closed) for order in _across(each, bits)]
     common = itertools.starmap(Order, itertools.product(arrangements, _WITHIN_REGISTER))
     return (order for order in dict.fromkeys([*common, *rarer]) if order != given)
 
@@ -151,15 +202,15 @@ def _with_last_apart(names: tuple[str, ...]) -> Iterator[Order]:
         yield Order((*others, f"{last}:saved"), "reversed")
 
 
-def _by_qubit(names: tuple[str, ...]) -> Iterator[Order]:
+def _across(names: tuple[str, ...], bits: str) -> Iterator[Order]:
     """With no register reversed, with the last, and with all."""
     backward = tuple(f"{name}:reversed" for name in names)
     for registers in (names, (*names[:-1], backward[-1]), backward):
-        yield Order(registers, BY_QUBIT)
+        yield Order(registers, bits)
 
 
 def _arrangements(names: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
-    by_number = tuple(sorted(names, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)))
+    by_number = tuple(naturally_sorted(names))
     for base in (names, by_number, names[::-1]):
         yield base
         for place, name in enumerate(base):

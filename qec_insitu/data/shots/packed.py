@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import hashlib
 import itertools
 import os
@@ -92,11 +93,13 @@ class Shots:
         *offsets, total = itertools.accumulate((part.count for part in parts), initial=0)
 
         def read(start: int, stop: int) -> Array:
+            first = bisect.bisect_right(offsets, start) - 1
+            last = max(bisect.bisect_left(offsets, stop) - 1, first)
             pieces = []
-            for part, offset in zip(parts, offsets, strict=True):
+            for part, offset in zip(parts[first : last + 1], offsets[first : last + 1], strict=True):
                 piece = part[max(start - offset, 0) : max(stop - offset, 0)]
                 pieces.append(piece.read(0, piece.count))
-            return np.concatenate(pieces)
+            return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
         return cls(total, parts[0].width, read, ordered=all(part.ordered for part in parts))
 

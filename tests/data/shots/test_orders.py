@@ -72,9 +72,9 @@ def test_a_result_with_a_named_register_for_each_ancilla(cli, tmp_path, rounds, 
     ancillas = {f"a{ancilla}": bits[:, ancilla:-5:4] for ancilla in range(4)}
     (tmp_path / "job.json").write_text(json.dumps(runtime_result(data=bits[:, -5:][:, ::step], **ancillas)))
     line = "bench --circuit c.stim --decoder pymatching --workers 1 --json --measurements"
-    flags = f"--registers a0,a1,a2,a3,{'data' if step == 1 else 'data:reversed'} --bit_order by_qubit"
+    flags = f"--registers a*,{'data' if step == 1 else 'data:reversed'} --bit_order by_qubit"
     right, found, told = (cli(f"{line} {rest}").json for rest in ("right.npy", "job.json", f"job.json {flags}"))
-    assert flags in found["warnings"][0]
+    assert flags in found["warnings"][0].replace("'", "")
     assert not told["warnings"]
     assert right["results"][0]["errors"] == found["results"][0]["errors"] == told["results"][0]["errors"]
 

@@ -1,0 +1,85 @@
+"""Which classical bit each measurement writes, for a Stim circuit that was made from another library's.
+
+Stim keeps it in tags: `I[creg data 3]` declares a register, and `M[data.0] 5` writes its bit 0.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import stim
+
+from qec_insitu.arrays import Array
+
+_DECLARATION = re.compile(r"creg (.+) ([0-9]{1,7})")
+_BIT = re.compile(r"(.+)\.([0-9]{1,7})")
+
+
+class Bit(NamedTuple):
+    register: str
+    place: int
+
+    @property
+    def tag(self) -> str:
+        return f"{self.register}.{self.place}"
+
+    def __str__(self) -> str:
+        return f"{self.register}[{self.place}]"
+
+
+def declaration(register: str, size: int) -> stim.CircuitInstruction:
+    return stim.CircuitInstruction("I", tag=f"creg {register} {size}")
+
+
+class ClassicalBits(NamedTuple):
+    """A circuit's registers, and its measurements' places in them.
+
+    >>> bits = ClassicalBits.of(stim.Circuit("I[creg a 1]\\nI[creg b 2]\\nM[b.1] 0\\nM[a.0] 1"))
+    >>> bits.places({"a": range(1), "b": range(1, 3)}).tolist()
+    [2, 0]
+    """
+
+    sizes: Mapping[str, int]
+    """Of the registers, in the order declared."""
+    written: list[Bit]
+    """[measurement]."""
+
+    @classmethod
+    def of(cls, circuit: stim.Circuit) -> ClassicalBits | None:
+        """None unless the circuit names a declared bit for every measurement."""
+        if "[creg " not in str(circuit):
+            return None
+        sizes = {}
+        written = []
+        for instruction in circuit.flattened():
+            if declared := _DECLARATION.fullmatch(instruction.tag):
+                sizes[declared[1]] = int(declared[2])
+            elif instruction.num_measurements == 1 and (named := _BIT.fullmatch(instruction.tag)):
+                written.append(Bit(named[1], int(named[2])))
+        known = {bit for bit in written if bit.place < sizes.get(bit.register, 0)}
+        return cls(sizes, written) if len(known) == circuit.num_measurements else None
+
+    @property
+    def width(self) -> int:
+        """Of all the registers, with any bits that are never written."""
+        return sum(self.sizes.values())
+
+    def places(self, saved: Mapping[str, range]) -> Array | None:
+        """[measurement]: its place in a shot that has these registers. None if that lacks one of ours."""
+        needed = {bit.register for bit in self.written}
+        if any(len(saved.get(register, ())) != self.sizes[register] for register in needed):
+            return None
+        return np.array([saved[bit.register][bit.place] for bit in self.written], int)
+
+    def unnamed_places(self, order: str) -> Array:
+        """The same for all our registers end to end, as `declared` or in `alphabetical` order."""
+        names: Iterable[str] = sorted(self.sizes) if order == "alphabetical" else self.sizes
+        starts = {}
+        start = 0
+        for name in names:
+            starts[name] = start
+            start += self.sizes[name]
+        return np.array([starts[bit.register] + bit.place for bit in self.written], int)

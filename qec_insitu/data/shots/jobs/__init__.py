@@ -1,0 +1,1 @@
+"""Measurements as Qiskit and pytket give them, read without either."""

@@ -1,0 +1,1 @@
+"""Shots as arrays and tables: in memory, in NumPy or HDF5 files, or as CSV."""

@@ -1,0 +1,154 @@
+"""Shots as CSV and its like, as NumPy, pandas and spreadsheets write them."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from qec_insitu.arrays import Array, pack
+from qec_insitu.data.shots.layout import APPENDED, Layout
+from qec_insitu.errors import QUOTED, InputError
+from qec_insitu.files.streams import text_blocks
+
+DELIMITED_FORMATS = ("csv", "tsv", "txt")
+
+_SEPARATORS = ";\t,|"
+"""The comma comes after those that make room for decimal commas. A line with none of them is split at spaces."""
+_MOST_HEADING_LINES = 100
+_INDEX_HEADINGS = {"", "unnamed: 0", "index", "id", "shot", "shots", "#"}
+_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?|[0-9]+\.|true|false|nan", re.IGNORECASE)
+
+
+class _Bits(dict[str, bytes]):
+    """A cell's bits by its text, worked out once for each spelling: 1, 1.0, TRUE, or a string such as 0110."""
+
+    def __missing__(self, cell: str) -> bytes:
+        text = _bare(cell).replace(" ", "").lower()
+        if re.fullmatch("[01]{2,}", text):
+            return bytes(map(int, text))
+        text = {"true": "1", "false": "0"}.get(text, text)
+        if not _NUMBER.fullmatch(text) or (value := float(text.replace(",", "."))) not in (0, 1):
+            raise KeyError(cell)
+        self[cell] = bytes([int(value)])
+        return self[cell]
+
+
+class _Table(NamedTuple):
+    """What the first lines show."""
+
+    separator: str | None
+    heading_lines: int
+    has_index: bool
+    """Whether the first column numbers the shots."""
+    order: Array | None
+    """[bit]: its column, if the headings number the columns in another order than they stand in."""
+
+
+def delimited_chunks(path: Path, layout: Layout) -> Iterator[Array]:
+    """A row a shot, and a cell a bit or a string of bits. Headings and a column of row numbers are passed over."""
+    blocks = text_blocks(path)
+    lines = next(blocks, "").split("\n", _MOST_HEADING_LINES)  # The last holds the rest of the block.
+    table = _table_of(lines[:_MOST_HEADING_LINES], layout.width)
+    lines_before = table.heading_lines
+    for block in itertools.chain(["\n".join(lines[table.heading_lines :])], blocks):
+        bits = None if table.has_index else _tidy_rows(block, layout.width)
+        if bits is None:
+            bits = _untidy_rows(block, table, layout, path, lines_before)
+        lines_before += block.count("\n")
+        yield pack(bits if table.order is None else bits[:, table.order])
+
+
+def _table_of(lines: list[str], width: int) -> _Table:
+    filled = [line for line in lines if not _is_blank(line)]
+    separator = next((mark for mark in _SEPARATORS if filled and mark in filled[-1]), None)
+    rows = [[_bare(cell) for cell in _cells(line, separator)] for line in lines]
+    is_data = [not _is_blank(line) and not _is_heading(row) for line, row in zip(lines, rows, strict=True)]
+    start = is_data.index(True) if any(is_data) else 0
+    headings = rows[start - 1] if start else []
+    data = list(itertools.compress(rows, is_data))
+
+    is_named_index = bool(data) and len(headings) == len(data[0]) > 1 and headings[0].lower() in _INDEX_HEADINGS
+    counts_up = len(data) > 2 and len(data[0]) > 1 and _counts_up([row[0] for row in data])
+    has_index = is_named_index or counts_up
+    return _Table(separator, start, has_index, _order_of(headings[has_index:], width))
+
+
+def _is_heading(cells: list[str]) -> bool:
+    """Words, or the column numbers that pandas writes, with an empty cell over its index."""
+    named = cells[1:] if len(cells) > 1 and not cells[0] else cells
+    has_numbers = any(_NUMBER.fullmatch(cell.replace(" ", "")) for cell in cells)
+    is_numbering = len(cells) > 2 and _counts_up(named)
+    return not has_numbers or is_numbering or not _NUMBER.fullmatch(cells[0].replace(" ", ""))
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """In steps of one. Strings of bits such as 00, 01 do not get far."""
+    numbers = [int(cell) for cell in cells if re.fullmatch("0|[1-9][0-9]{0,17}", cell)]
+    return len(numbers) == len(cells) and bool((np.diff(numbers) == 1).all())
+
+
+def _order_of(headings: list[str], width: int) -> Array | None:
+    """Headings such as D0, D1, D10, D2 were sorted as text."""
+    parts = [re.fullmatch(r"(\D*)([0-9]{1,9})", heading) for heading in headings]
+    matches = [part for part in parts if part]
+    if len(matches) != width or len(parts) != width or len({match[1] for match in matches}) > 1:
+        return None
+    numbers = np.array([int(match[2]) for match in matches])
+    is_numbering = np.array_equal(np.sort(numbers), np.arange(width))
+    return np.argsort(numbers) if is_numbering and headings == sorted(headings) else None
+
+
+def _tidy_rows(block: str, width: int) -> Array | None:
+    """[shot, bit], if the text is nothing but single digits with single separators."""
+    data = np.frombuffer(block.encode(), np.uint8)
+    if len(data) % (2 * width):
+        return None
+    rows = data.reshape(-1, 2 * width)
+    bits = rows[:, ::2] - np.uint8(ord("0"))  # Any character before "0" wraps round to a large value.
+    between = rows[:, 1:-1:2]
+    is_separated = between.size == 0 or (chr(between[0, 0]) in f"{_SEPARATORS} " and (between == between[0, 0]).all())
+    return bits if is_separated and (bits <= 1).all() and (rows[:, -1] == ord("\n")).all() else None
+
+
+def _untidy_rows(block: str, table: _Table, layout: Layout, path: Path, lines_before: int) -> Array:
+    """The slow way, which names the first line that is wrong."""
+    bits_of = _Bits().__getitem__
+    rows = []
+    for number, line in enumerate(block.split("\n"), lines_before + 1):
+        if _is_blank(line):
+            continue
+        cells = _cells(line, table.separator)[table.has_index :]
+        try:
+            rows.append(b"".join(map(bits_of, cells)))
+        except KeyError as error:
+            raise InputError(f"{path}, line {number:,}: {error.args[0][:QUOTED]!r} is neither 0 nor 1.") from None
+        if len(rows[-1]) != layout.width:
+            hint = _hint(len(rows[-1]), len(cells), layout)
+            raise InputError(f"{path}, line {number:,}: {len(rows[-1]):,} bits, for {layout}.{hint}")
+    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), layout.width)
+
+
+def _hint(bits: int, cells: int, layout: Layout) -> str:
+    if layout.spare and bits == layout.appended.width:
+        return f" It has room for more: {APPENDED}"
+    if cells == 1 and bits < layout.width:
+        return " A spreadsheet may have taken the leading zeros. Give each bit a cell of its own."
+    return " A row for each shot is needed."
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    """Spreadsheets may add empty cells at the end."""
+    return line.rstrip(f"{separator or ''} ").split(separator)
+
+
+def _is_blank(line: str) -> bool:
+    return not line.strip(f"{_SEPARATORS} ") or line.startswith("# ")
+
+
+def _bare(cell: str) -> str:
+    return cell.strip(" \t\"'")

@@ -1,0 +1,136 @@
+"""Shots in NumPy arrays and files."""
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+import qec_insitu as qi
+from tests.data.shots.examples import model, random_bits, unpacked
+from tests.devices import generated
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.int8, ">i4", np.uint64])
+def test_arrays_of_any_integer_type(tmp_path, dtype):
+    bits = random_bits(30, 13)
+    packed = np.packbits(bits, axis=1, bitorder="little")
+    np.save(tmp_path / "fortran.npy", np.asfortranarray(bits.astype(dtype)))
+    np.savez_compressed(tmp_path / "packed.npz", packed)
+    for source in (bits.astype(dtype), packed, tmp_path / "fortran.npy", tmp_path / "packed.npz"):
+        assert np.array_equal(qi.Experiment(model(13), dets=source).detection_events(), packed)
+
+
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [
+        (np.full((5, 13), 0.5), "analog readings"),
+        (np.full((5, 13), np.nan), "value nan"),
+        (np.full((5, 13), -1), "Signs of ±1"),
+        (np.zeros(65, bool), "flat array"),
+        (np.zeros((5, 4, 4), bool), "padding"),
+        (np.zeros((5, 3, 4), bool), "last readout"),
+        (np.full((5, 13), 2), "value 2"),
+        (np.zeros((13, 5), bool), "shape"),
+        (np.array([{}]), "pickled"),
+    ],
+)
+def test_arrays_that_are_not_bits(tmp_path, array, message):
+    np.save(tmp_path / "d.npy", array)
+    with pytest.raises(qi.InputError, match=message):
+        qi.Experiment(model(13), dets=tmp_path / "d.npy")
+
+
+def events(run):
+    return unpacked(run.detection_events(), run.circuit.num_detectors)
+
+
+@pytest.mark.parametrize("dtype", [float, np.float32])
+def test_floats_of_zero_and_one(dtype):
+    bits = random_bits(30, 13)
+    assert np.array_equal(events(qi.Experiment(model(13), dets=bits.astype(dtype))), bits)
+
+
+def test_rounds_and_stabilizers_on_axes_of_their_own():
+    circuit = generated(4, 6, 0.05, task="repetition_code:memory")
+    bits = circuit.compile_detector_sampler(seed=1).sample(50)
+    by_round = bits.reshape(50, 7, 3)
+    for array in (by_round, by_round.transpose(0, 2, 1)):
+        assert np.array_equal(events(qi.Experiment(circuit, dets=array)), bits)
+
+
+def test_a_square_array_says_how_it_was_read():
+    circuit = generated(4, 2, 0.05, task="repetition_code:memory")
+    with pytest.warns(qi.InsituWarning, match="which axis is the rounds"):
+        qi.Experiment(circuit, dets=np.zeros((5, 3, 3), bool))
+
+
+def save_hdf5(path, **arrays):
+    with h5py.File(path, "w") as file:
+        for name, array in arrays.items():
+            file.create_dataset(name, data=array, compression="gzip")
+
+
+@pytest.mark.parametrize(("name", "save"), [("run.npz", np.savez), ("run.h5", save_hdf5)])
+def test_named_arrays(tmp_path, name, save):
+    bits, other, obs = random_bits(30, 13), random_bits(30, 13, 0.5), random_bits(30, 1)
+    path = tmp_path / name
+    save(path, detection_events=bits, observables=obs, times=np.arange(30.0))
+    run = qi.Experiment(model(13), dets=path)
+    assert np.array_equal(events(run), bits)
+    assert np.array_equal(run.observables(), obs)
+
+    save(path, monday=bits, tuesday=other)
+    with pytest.raises(qi.InputError, match=r"monday \(30, 13\), tuesday \(30, 13\).*FILE:NAME"):
+        qi.Experiment(model(13), dets=path)
+    assert np.array_equal(events(qi.Experiment(model(13), dets=f"{path}:tuesday")), other)
+    with pytest.raises(qi.InputError, match="no array or group friday"):
+        qi.Experiment(model(13), dets=f"{path}:friday")
+
+
+def test_a_group_of_an_hdf5_file(tmp_path):
+    bits, obs = random_bits(30, 13), random_bits(30, 1)
+    save_hdf5(tmp_path / "all.h5", **{"a/dets": ~bits, "a/obs": ~obs, "b/dets": bits, "b/obs": obs})
+    run = qi.Experiment(model(13), dets=f"{tmp_path}/all.h5:b")
+    assert np.array_equal(events(run), bits)
+    assert np.array_equal(run.observables(), obs)
+
+
+def test_a_damaged_hdf5_file(tmp_path):
+    (tmp_path / "run.h5").write_bytes(b"not HDF5")
+    with pytest.raises(qi.InputError, match=r"run\.h5"):
+        qi.Experiment(model(13), dets=tmp_path / "run.h5")
+
+
+def sorted_as_text(frame):
+    named = frame.add_prefix("D")
+    return named[sorted(named.columns)]
+
+
+WRITERS = {
+    "numpy": lambda path, frame: np.savetxt(path, frame, delimiter=","),
+    "spaces": lambda path, frame: np.savetxt(path, frame, fmt="%d"),
+    "pandas": lambda path, frame: frame.to_csv(path),
+    "no index": lambda path, frame: frame.to_csv(path, index=False),
+    "bare": lambda path, frame: frame.to_csv(path, index=False, header=False),
+    "booleans": lambda path, frame: frame.astype(bool).add_prefix("D").to_csv(path, index_label="shot"),
+    "decimal commas": lambda path, frame: frame.astype(float).to_csv(path, sep=";", decimal=",", encoding="utf-16"),
+    "strings": lambda path, frame: frame.astype(str).sum(axis=1).to_csv(path, header=["bits"]),
+    "sorted as text": lambda path, frame: sorted_as_text(frame).to_csv(path, index=False),
+}
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_csv_as_it_is_usually_written(tmp_path, writer):
+    bits = random_bits(30, 13)
+    WRITERS[writer](tmp_path / "shots.csv", pd.DataFrame(bits.astype(int)))
+    assert np.array_equal(events(qi.Experiment(model(13), dets=tmp_path / "shots.csv")), bits)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("0,1,0\n0,2,1\n", "line 2: '2' is neither"), ("0,1,0\n1,1\n", "line 2: 2 bits"), ("010\n10\n", "leading zeros")],
+)
+def test_csv_names_the_line_that_is_wrong(tmp_path, text, message):
+    (tmp_path / "shots.csv").write_text(text)
+    with pytest.raises(qi.InputError, match=message):
+        qi.Experiment(model(3), dets=tmp_path / "shots.csv")
