@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import inputs, options, output
+from qec_insitu.cli import inputs, options, output, parsing
 
 
 @click.command("bench")
@@ -25,6 +25,10 @@ from qec_insitu.cli import inputs, options, output
 @options.flag("--discover", "Add missing mechanisms to the learned model.")
 @options.flag("--drift", "Learn a model for each stretch between change points.")
 @options.flag("--tune", "Also score the learned model tuned for each decoder.")
+@click.option(
+    "--postselect", type=parsing.indices, metavar="0,3,8:16", help="Discard shots where these detectors fire."
+)
+@options.flag("--postselect_detectors_with_non_zero_4th_coord", "The same for the detectors so marked, as in sinter.")
 @options.path("--out", "Write sinter's CSV. A stopped run then resumes.", "F.csv")
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(
@@ -36,6 +40,8 @@ def command(
     discover: bool,
     drift: bool,
     tune: bool,
+    postselect: list[int] | None,
+    postselect_detectors_with_non_zero_4th_coord: bool,
     out: str | None,
     seed: int | None,
     workers: int | None,
@@ -48,6 +54,8 @@ def command(
     from qec_insitu.data.shots.experiment import files_of
     from qec_insitu.files.outputs import check_outputs
 
+    if postselect is not None:
+        inputs.refuse("with --postselect", "postselect_detectors_with_non_zero_4th_coord")
     runs = inputs.experiments_of(folders, **files)
     check_outputs([out, report], [*dems, *files_of(runs)])
     result = qi.bench(
@@ -59,6 +67,7 @@ def command(
         discover=discover,
         drift=drift,
         tune=tune,
+        postselect=postselect or postselect_detectors_with_non_zero_4th_coord,
         out=out,
         seed=seed or 0,
         workers=inputs.workers_of(workers, scheduler),

@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from qec_insitu import limits
+
 _COUNT_LIMIT = 10**20
 """Beyond any 64-bit number. It stops text such as 1e999999 from being expanded into its digits."""
 
@@ -73,3 +75,19 @@ def counts(text: str) -> list[int]:
 def number_or_fit(text: str) -> float | str:
     """A number, or the word "fit" for one that is to be estimated."""
     return "fit" if str(text).strip().lower() == "fit" else number(text)
+
+
+def indices(text: str) -> list[int]:
+    """Whole numbers and ranges, which leave out their ends as Python's do.
+
+    >>> indices("0,3:6")
+    [0, 3, 4, 5]
+    """
+    found: list[int] = []
+    for part in text.split(","):
+        first, colon, last = part.partition(":")
+        span = range(count(first), count(last) if colon else count(first) + 1)
+        if not 0 <= span.start < span.stop <= limits.DETECTORS.most:
+            raise ValueError(f"{part!r} is neither an index nor a range such as 8:16.")
+        found += span
+    return found

@@ -9,10 +9,11 @@ import stim
 from qec_insitu import parallel
 from qec_insitu.data.shots.experiment import Experiment, checked_experiments, files_of
 from qec_insitu.decoding.decoders import check_beam, decoder_names
+from qec_insitu.decoding.discards import Postselection
 from qec_insitu.decoding.held_out import HeldOutJob, Learning, count_failures
 from qec_insitu.decoding.models import read_model, was_learned_from
 from qec_insitu.decoding.scores import Benchmark
-from qec_insitu.errors import InputError, warn
+from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs
 
@@ -31,6 +32,7 @@ def bench(
     discover: bool = False,
     drift: bool = False,
     tune: bool = False,
+    postselect: Postselection = False,
     out: PathLike | None = None,
     seed: int | None = 0,
     workers: parallel.Workers = 1,
@@ -49,6 +51,9 @@ def bench(
         discover: As for `learn`.
         drift: As for `learn`. Each stretch of shots is then decoded with its own model.
         tune: Whether to score the learned model tuned for each decoder as well.
+        postselect: Detectors that discard a shot when they fire: their indices, or a function of a detector's index
+            and coordinates, or True for those whose fourth coordinate is not 0, as in sinter. The models are still
+            learned from all the shots.
         out: A file for the result, as sinter's CSV. A stopped run with the same arguments then resumes.
         seed: Makes the tuning repeatable. None takes a fresh seed.
         workers: A number of processes, an executor, or None for a process on each core.
@@ -57,8 +62,8 @@ def bench(
         The errors with their 95% intervals, paired differences, and the error per round of a memory of several lengths.
 
     Raises:
-        InputError: An experiment has no logical outcomes, a decoder is unknown or cannot represent a model, or a
-            model is of another size.
+        InputError: An experiment has no logical outcomes, a decoder is unknown or cannot represent a model, a
+            model is of another size, or `postselect` chooses no detector.
 
     Examples:
         >>> import qec_insitu as qi
@@ -73,7 +78,9 @@ def bench(
     learning = Learning(method, discover, drift)
     check_outputs([out], files_of(runs))
     others = _other_models(dems, runs)
-    jobs = [HeldOutJob(run, label, names, beam, others) for run, label in zip(runs, _labels(runs), strict=True)]
+    chosen = list(postselect) if isinstance(postselect, Iterable) else postselect  # Each experiment reads it.
+    labelled = zip(runs, _labels(runs), strict=True)
+    jobs = [HeldOutJob(run, label, names, beam, others, chosen) for run, label in labelled]
     identity = (_JOURNAL_LAYOUT, [(job.fingerprint, job.fixed_models) for job in jobs], names, beam, learning, tune)
     with Journal(out, identity, seed) as journal:
         # Learning is cheap and repeats exactly, so only the decoding is kept for resuming.
@@ -84,6 +91,8 @@ def bench(
             result = Benchmark([job.tally(results, advance) for job in jobs])
         if not all(fit["fits"] for fit in result.error_per_round):
             warn("the logical errors do not grow with the rounds as one error per round would make them.")
+        if emptied := {row["experiment"] for row in result.results if row["discards"] == row["shots"]}:
+            warn(f"every shot of {listing(sorted(emptied))} was discarded, so there is no rate of errors.")
         if out is not None:
             result.write_csv(out)
     return result

@@ -76,7 +76,7 @@ def _against_rounds(results: _Rows, fits: _Rows, ax: Axes) -> None:
             and (row["decoder"], row["model"]) == (fit["decoder"], fit["model"])
         ]
         rounds, rate, low, high = (np.array([row[name] for row in rows]) for name in ("rounds", "rate", "low", "high"))
-        label = f"{fit['decoder']}, {fit['model']}, {fit['stabilizers']} stabilizers"
+        label = f"{fit['decoder']}, {fit['model']}, {fit['series']}"
         banded(ax, rounds, rate, low, high, index, label)
         ax.lines[-1].set(marker="o", markersize=3, linestyle=_DASHES[index // len(COLOURS) % len(_DASHES)])
     ax.set(xlabel="rounds", ylabel="logical errors a shot")

@@ -17,6 +17,7 @@ from qec_insitu.data.shots.fitness import sample_of
 from qec_insitu.data.shots.measurements import has_pauli_observable
 from qec_insitu.decoding.chunks import Contender
 from qec_insitu.decoding.decoders import BEST, compile_decoder
+from qec_insitu.decoding.discards import Postselection, is_set_aside, postselection_mask
 from qec_insitu.decoding.models import check_size
 from qec_insitu.decoding.postselection import by_doubt
 from qec_insitu.decoding.tally import Entry, Tally, empty_counts
@@ -57,6 +58,7 @@ class HeldOutJob:
         decoders: Sequence[str],
         beam: int | None,
         others: Mapping[str, stim.DetectorErrorModel],
+        postselect: Postselection = False,
     ) -> None:
         recording = recording_of(experiment)
         if recording.obs is None:
@@ -74,7 +76,11 @@ class HeldOutJob:
         self._beam = beam
         self._layout = blueprint_of(experiment).layout
         self._pieces: list[_Piece] = []
+        self._mask = postselection_mask(postselect, experiment.circuit, label)
         self.fingerprint = recording.dets.fingerprint() + recording.obs.fingerprint()
+        """Of the shots, and of which are set aside."""
+        if self._mask is not None:
+            self.fingerprint += self._mask.tobytes().hex()
 
         given = blueprint_of(experiment).given_model
         for name, dem in others.items():
@@ -127,7 +133,7 @@ class HeldOutJob:
         for chunk in self._chunks():
             contenders = [Contender(entry.decoder, text, self._beam) for entry, text in chunk.models.items()]
             scored = math.ceil(self._scored_share * chunk.shots.shots)
-            yield contenders, chunk.shots.detection_events(), chunk.shots.observables(), scored
+            yield contenders, chunk.shots.detection_events(), chunk.shots.observables(), scored, self._mask
 
     def tally(self, results: Iterator[Array], advance: Callable[[int], None]) -> Tally:
         """Takes the results of its own tasks."""
@@ -148,6 +154,8 @@ class HeldOutJob:
             task_ids=[self._task_id(entry) for entry in self._pieces[0].models],
             entries=list(self._pieces[0].models),
             counts=total,
+            is_postselected=self._mask is not None,
+            metadata=self._experiment.metadata,
         )
 
     def _detection_rate(self) -> float:
@@ -176,9 +184,17 @@ def _affordable_share(experiment: Experiment, given: stim.DetectorErrorModel) ->
     return min(_LIKELIHOOD_WORK / (error_sum.work * different_shots), 1.0)
 
 
-def count_failures(contenders: Sequence[Contender], dets: Array, obs: Array, scored: int) -> Array:
-    """The counts of a `Tally` for these shots. The likelihood is that of the first `scored` of them."""
+def count_failures(
+    contenders: Sequence[Contender], dets: Array, obs: Array, scored: int, mask: Array | None = None
+) -> Array:
+    """The counts of a `Tally` for these shots. The likelihood is that of the first `scored` of those that are kept."""
     counts = empty_counts(len(contenders))
+    set_aside = is_set_aside(dets, mask)
+    counts["discards"] = set_aside.sum()
+    dets, obs = dets[~set_aside], obs[~set_aside]
+    if not len(dets):
+        return counts
+    scored = min(scored, len(dets))
     failed = np.empty((len(contenders), len(dets)))
     likelihoods: dict[str, Array] = {}
     for index, contender in enumerate(contenders):
@@ -188,7 +204,7 @@ def count_failures(contenders: Sequence[Contender], dets: Array, obs: Array, sco
         decoded = compiled.decode(dets)
         counts["seconds"][index] = time.perf_counter() - started
         failed[index] = decoded.failed(obs)
-        counts["discards"][index] = decoded.discarded.sum()
+        counts["discards"][index] += decoded.discarded.sum()
         if contender.decoder == BEST:
             counts["by_doubt"][index] = by_doubt(decoded.doubt, failed[index])
             likelihoods[contender.model] = decoded.log_likelihood

@@ -1,5 +1,6 @@
 """The logical error of one round, from memories of several lengths."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -42,9 +43,31 @@ def fit_series(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
     fits = []
     for series, rows in by_series.items():
         usable = [row for row in rows if _is_usable(row, series.observables)]
-        if len({row["rounds"] for row in usable}) > 1:
-            fits.append(_fit(series, usable))
-    return fits
+        fits += [_fit(series, part) for part in _by_folder(usable) if _has_several_lengths(part)]
+    place = {tally.experiment: index for index, tally in enumerate(tallies)}
+    return sorted(fits, key=lambda fit: place[fit["experiments"][0]])
+
+
+def _has_several_lengths(rows: Sequence[dict[str, Any]]) -> bool:
+    return len({row["rounds"] for row in rows}) > 1
+
+
+def _by_folder(rows: list[dict[str, Any]]) -> list[list[dict[str, Any]]]:
+    """Folders that each hold several lengths are series of their own, however alike their circuits are."""
+    inside: defaultdict[str, list[dict[str, Any]]] = defaultdict(list)
+    for row in rows:
+        inside[row["experiment"].rpartition("/")[0]].append(row)
+    return list(inside.values()) if all(map(_has_several_lengths, inside.values())) else [rows]
+
+
+def _shared_path(names: Sequence[str]) -> str:
+    """Nothing, if the names share no folder.
+
+    >>> _shared_path(["d3/X/r10", "d3/X/r30"]), _shared_path(["r10/X", "r30/X"]), _shared_path(["a", "b"])
+    ('d3/X', '*/X', '')
+    """
+    levels = itertools.zip_longest(*(name.split("/") for name in names))
+    return "/".join(level[0] if len(set(level)) == 1 else "*" for level in levels).rstrip("*/")
 
 
 def _device_of(tally: Tally, same_patch: Sequence[Tally]) -> int:
@@ -85,13 +108,15 @@ def _fit(series: _Series, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
     if p_rising < FALSE_ALARM:
         p_value = float(np.fmin(p_value, p_rising))
     flip_a_round = -np.expm1(line[0]) / 2
+    names = [row["experiment"] for row in rows]
     return {
+        "series": _shared_path(names) or f"{series.stabilizers} stabilizers",
         "decoder": series.decoder,
         "model": series.model,
         "stabilizers": series.stabilizers,
         "value": -np.expm1(k * np.log1p(-flip_a_round)) + 0.0,  # The sum turns −0 into 0.
         "stderr": k * (1 - flip_a_round) ** (k - 1) * np.exp(line[0]) * slope_stderr / 2,
-        "experiments": [row["experiment"] for row in rows],
+        "experiments": names,
         "fits": not p_value < FALSE_ALARM,
         "p_value": p_value,
     }

@@ -50,8 +50,14 @@ class Benchmark(Result):
         """Where one memory was run for several lengths, the `value` and `stderr` of its logical error in one round.
 
         With several observables, that is the chance that any flips. `fits` says whether one value suits all lengths.
+        `series` is the path that its experiments share, or else the number of their stabilizers.
         """
         return fit_series(self._tallies)
+
+    @property
+    def metadata(self) -> dict[str, Mapping[str, Any]]:
+        """What each experiment's metadata.json holds, by the experiment's name. Those with none are left out."""
+        return {tally.experiment: tally.metadata for tally in self._tallies if tally.metadata}
 
     def write_csv(self, path: PathLike) -> None:
         """Writes the results for `sinter plot` and `sinter combine`.
@@ -71,7 +77,7 @@ class Benchmark(Result):
                 stats = sinter.TaskStats(
                     strong_id=hashlib.sha256(repr((task_id, about)).encode()).hexdigest(),
                     decoder=inert(row["decoder"]),
-                    json_metadata=about,
+                    json_metadata=_with_metadata(about, tally.metadata),
                     shots=row["shots"],
                     errors=row["errors"],
                     discards=row["discards"],
@@ -107,7 +113,9 @@ class Benchmark(Result):
                 f"No error per round is fitted to {listing(left_out)}. That takes two lengths with the same "
                 "stabilizers, basis and detection rate, which both decode better than guessing."
             )
-        if any(row["discards"] for row in self.results):
+        if any(tally.is_postselected for tally in self._tallies):
+            notes.append("Shots in which a postselected detector fired are discards. The rates are of the shots kept.")
+        elif any(row["discards"] for row in self.results):
             notes.append("Shots that a decoder discards count neither as errors nor in its rate.")
         if unexplained := max(row["unexplained"] for row in self.results):
             notes.append(
@@ -159,12 +167,23 @@ class Benchmark(Result):
         return [*panels, postselection_panel(curves, counted=True)] if curves else panels
 
     def _fields(self) -> Mapping[str, Any]:
-        return {name: getattr(self, name) for name in ("results", "differences", "error_per_round", "postselection")}
+        names = ("results", "differences", "error_per_round", "postselection", "metadata")
+        return {name: getattr(self, name) for name in names}
+
+
+def _with_metadata(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any]:
+    """A key of the user's that has another value among ours is kept under a longer name.
+
+    >>> _with_metadata({"rounds": 5}, {"rounds": 4, "basis": "X"})
+    {'metadata_rounds': 4, 'basis': 'X', 'rounds': 5}
+    """
+    kept = {key if ours.get(key, value) == value else f"metadata_{key}": value for key, value in theirs.items()}
+    return {**kept, **ours}
 
 
 def _note_on(fit: Mapping[str, Any], all_fits: Sequence[Mapping[str, Any]]) -> str:
     def name_of(one: Mapping[str, Any]) -> str:
-        return f"{one['decoder']}, {one['model']}, {one['stabilizers']} stabilizers"
+        return f"{one['decoder']}, {one['model']}, {one['series']}"
 
     name = name_of(fit)
     if sum(name_of(other) == name for other in all_fits) > 1:

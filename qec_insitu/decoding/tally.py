@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ def empty_counts(entries: int) -> Array:
     """What chunks of shots add up to. It is one array with named fields, since that is what a journal keeps."""
     fields = [
         ("together", np.int64, (entries,)),
-        ("discards", np.int64),  # Shots that it declined to answer, which count neither for it nor against it.
+        ("discards", np.int64),  # Shots set aside or left unanswered, which count neither for it nor against it.
         ("seconds", float),
         ("by_doubt", float, (BINS, 2)),
         ("log_likelihood", float),  # Of its model, summed over the shots that were `scored`.
@@ -71,6 +71,8 @@ class Tally:
     """[entry]: equal only for the same circuit, shots, decoder and model."""
     counts: Array
     """[entry], with the fields of `empty_counts`."""
+    is_postselected: bool = False
+    metadata: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def together(self) -> Array:
