@@ -1,5 +1,6 @@
 # The public API. Type checkers read this list, and so does `__init__.py`.
 
+from .annotation.annotate import annotate as annotate
 from .data.records.reading import read_records as read_records
 from .data.shots.experiment import Experiment as Experiment
 from .decoding.bench import bench as bench

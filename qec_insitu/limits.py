@@ -34,6 +34,7 @@ NESTING = Limit(32, "levels of nesting")
 WEIGHT = Limit(16, "detectors")
 SUBSETS = Limit(100_000_000, "detector sets to count")
 LOCATIONS = Limit(10_000, "noisy locations to budget")
+PARITIES = Limit(50_000, "fixed parities to choose detectors among")
 
 # Codes, their records and their estimation.
 CODE_QUBITS = Limit(2_000, "qubits")

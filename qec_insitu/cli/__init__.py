@@ -13,6 +13,7 @@ import click
 
 from qec_insitu import __version__
 from qec_insitu.cli import (
+    annotate,
     bench,
     circuit,
     compare,
@@ -30,7 +31,23 @@ from qec_insitu.cli import (
 )
 from qec_insitu.errors import InsituError, InsituWarning, unmasking_interrupts
 
-_COMMANDS = (demo, circuit, probs, sample, validate, fit, compare, control, plan, learn, decode, bench, predict, paper)
+_COMMANDS = (
+    demo,
+    circuit,
+    probs,
+    sample,
+    validate,
+    fit,
+    compare,
+    control,
+    plan,
+    annotate,
+    learn,
+    decode,
+    bench,
+    predict,
+    paper,
+)
 
 _FAILED = 2
 """The exit status of work that could not be done. 1 is for a validation that disagrees."""

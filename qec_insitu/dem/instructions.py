@@ -1,6 +1,6 @@
 """Reads and rewrites a Stim circuit, an instruction at a time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import stim
 
@@ -91,3 +91,22 @@ def marked_qubits(circuit: stim.Circuit) -> list[int]:
     if not marked:
         raise InputError("the circuit does not say where the channel acts. Mark those places, as in: I[idle] 0 1 2")
     return marked
+
+
+def layers_of(operation: stim.CircuitInstruction) -> Iterator[stim.CircuitInstruction]:
+    """One line may act on a qubit twice, and faults come in between, as they would between two lines."""
+    qubits = qubits_of(operation.targets_copy())
+    if len(set(qubits)) == len(qubits):
+        yield operation
+        return
+    layers: list[list[list[stim.GateTarget]]] = [[]]
+    busy: set[int] = set()
+    for group in operation.target_groups():
+        if busy.intersection(qubits_of(group)):
+            layers.append([])
+            busy.clear()
+        layers[-1].append(group)
+        busy.update(qubits_of(group))
+    for groups in layers:
+        targets = targets_of(operation, groups)
+        yield stim.CircuitInstruction(operation.name, targets, operation.gate_args_copy(), tag=operation.tag)

@@ -1,7 +1,5 @@
 """Standard circuit noise: what is simulated on request, and assumed of a circuit that has none."""
 
-from collections.abc import Iterator
-
 import stim
 
 from qec_insitu.dem.instructions import (
@@ -10,9 +8,9 @@ from qec_insitu.dem.instructions import (
     instructions,
     is_mark,
     is_operation,
+    layers_of,
     qubits_of,
     rewritten,
-    targets_of,
 )
 from qec_insitu.errors import InputError
 
@@ -48,7 +46,7 @@ def with_standard_noise(circuit: stim.Circuit, p: float, *, idling: bool = True)
             out.append(instruction)
             return
         busy.update(qubits_of(instruction.targets_copy()))
-        for layer in _layers(instruction):
+        for layer in layers_of(instruction):
             _append_noisily(layer, p, out, wrong_records=idling)
 
     return rewritten(circuit, rule)
@@ -73,22 +71,3 @@ def _append_noisily(operation: stim.CircuitInstruction, p: float, out: stim.Circ
         add(out, "DEPOLARIZE1", [group[0] for group in groups if len(group) == 1], p)
     elif gate.is_unitary or not gate.is_single_qubit_gate:
         add(out, "DEPOLARIZE1", qubits, p)
-
-
-def _layers(operation: stim.CircuitInstruction) -> Iterator[stim.CircuitInstruction]:
-    """One line may act on a qubit twice, and its noise must come in between, as it would between two lines."""
-    qubits = qubits_of(operation.targets_copy())
-    if len(set(qubits)) == len(qubits):
-        yield operation
-        return
-    layers: list[list[list[stim.GateTarget]]] = [[]]
-    busy: set[int] = set()
-    for group in operation.target_groups():
-        if busy.intersection(qubits_of(group)):
-            layers.append([])
-            busy.clear()
-        layers[-1].append(group)
-        busy.update(qubits_of(group))
-    for groups in layers:
-        targets = targets_of(operation, groups)
-        yield stim.CircuitInstruction(operation.name, targets, operation.gate_args_copy(), tag=operation.tag)

@@ -1,0 +1,1 @@
+"""Gives detectors to a circuit that has none, be it Stim's or Qiskit's."""

@@ -1,0 +1,137 @@
+"""Finds the detectors of a circuit that has none."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import stim
+
+from qec_insitu import limits
+from qec_insitu.annotation.basis import local_basis
+from qec_insitu.annotation.coordinates import Detector, placed, qubit_places
+from qec_insitu.annotation.faults import Regions
+from qec_insitu.annotation.names import Names
+from qec_insitu.annotation.sources import read_any_circuit
+from qec_insitu.dem.instructions import add
+from qec_insitu.dem.stim_files import error_model, file_text
+from qec_insitu.errors import InputError, warn
+from qec_insitu.files.names import file_part
+from qec_insitu.files.outputs import PathLike, check_outputs, is_path, write_text
+
+
+def annotate(
+    circuit: Any, observables: str | Sequence[str | Sequence[str | int]] = (), *, out: PathLike | None = None
+) -> stim.Circuit:
+    """Finds local detectors for a circuit that has none, and gives each the coordinates (x, y, round).
+
+    Args:
+        circuit: A Qiskit `QuantumCircuit` of Clifford gates, transpiled or not; its file as OpenQASM 2 or 3 or as QPY;
+            or a `stim.Circuit` or its file. Qiskit's forms need the extra `qiskit`.
+        observables: For each logical observable, the bits whose parity it is, such as "data[0]", "data[0],data[3]",
+            "data[0:3]" or "data". Every circuit also has the register "rec", of all its measurements in order.
+            Observables that a Stim circuit declares are kept, and come first.
+        out: A .stim file to write the result to.
+
+    Returns:
+        The Stim circuit with its detectors and observables, and with any loops unrolled. One from Qiskit remembers the
+        classical registers, so `Experiment` reads a job's result with it and needs no `registers`.
+
+    Raises:
+        InputError: A gate is not Clifford, a classical bit is written twice, an observable has no fixed value, or the
+            circuit has detectors already or can have none.
+        InsituError: Qiskit is needed and is not installed, or the file cannot be written.
+
+    Examples:
+        >>> import stim
+        >>> memory = stim.Circuit("REPEAT 3 {\\nMZZ 0 1 1 2\\n}\\nM 0 1 2")
+        >>> found = annotate(memory, "rec[-1]")
+        >>> found.num_detectors, found.num_observables
+        (8, 1)
+    """
+    bare = read_any_circuit(circuit).flattened()
+    check_outputs([out], [file_part(circuit).path] if is_path(circuit) and "\n" not in str(circuit) else [])
+    if bare.num_detectors:
+        raise InputError(f"the circuit has {bare.num_detectors:,} detectors already, and can be used as it is.")
+    names = Names(bare)
+    for bits in [observables] if isinstance(observables, str) else observables:
+        _add_observable(bare, names.parity(bits), names)
+
+    basis = local_basis(Regions.of(_with_fixed_parities(bare)), bare.num_observables)
+    if not basis.detectors:
+        raise InputError("the circuit has no detector: it measures nothing whose value is known and is no observable.")
+    if basis.unnamed:
+        count = len(basis.unnamed)
+        warn(
+            f"{count} more {'parity lasts' if count == 1 else 'parities last'} from the circuit's start to its end, as "
+            "a logical observable does. Such a parity is no detector, and was left out. To count logical errors, name "
+            f"it, as with --observable '{names.text(min(basis.unnamed, key=len))}'."
+        )
+    places = qubit_places(bare)
+    result = _qubit_coordinates(places, bare) + _with_detectors(bare, placed(basis.detectors, bare, places))
+    if out is not None:
+        write_text(out, file_text(result))
+    return result
+
+
+def _add_observable(circuit: stim.Circuit, measurements: Sequence[int], names: Names) -> None:
+    records = _records(measurements, circuit.num_measurements)
+    probe = _without_observables(circuit)
+    add(probe, "DETECTOR", records)
+    try:
+        error_model(probe)
+    except InputError:
+        raise InputError(
+            f"the observable {names.text(measurements)} is random even without noise. Name the bits of a whole "
+            "logical operator, in the basis that the circuit prepares."
+        ) from None
+    add(circuit, "OBSERVABLE_INCLUDE", records, circuit.num_observables)
+
+
+def _without_observables(circuit: stim.Circuit) -> stim.Circuit:
+    """And without noise."""
+    plain = stim.Circuit()
+    for instruction in circuit.without_noise():
+        if instruction.name != "OBSERVABLE_INCLUDE":
+            plain.append(instruction)
+    return plain
+
+
+def _with_fixed_parities(circuit: stim.Circuit) -> stim.Circuit:
+    """Without noise, and with a detector for each of some basis of the parities that have a fixed value."""
+    error_model(circuit.without_noise())  # Refuses an observable of its own that is random.
+    parities = _without_observables(circuit).missing_detectors()
+    limits.PARITIES.check(len(parities), "the circuit", "Annotate a shorter memory, and repeat its middle round.")
+    return circuit.without_noise() + parities
+
+
+def _qubit_coordinates(places: Mapping[int, tuple[float, float]], circuit: stim.Circuit) -> stim.Circuit:
+    """Nothing, if the circuit has some of its own."""
+    lines = stim.Circuit()
+    if not circuit.get_final_qubit_coordinates():
+        for qubit, place in places.items():
+            add(lines, "QUBIT_COORDS", [qubit], *place)
+    return lines
+
+
+def _with_detectors(circuit: stim.Circuit, detectors: Iterable[Detector]) -> stim.Circuit:
+    """Each follows the block of measurements that completes it."""
+    completed_by: defaultdict[int, list[Detector]] = defaultdict(list)
+    for detector in detectors:
+        completed_by[detector.measurements[-1]].append(detector)
+    result = stim.Circuit()
+    measured = declared = 0
+    for instruction in [*circuit, None]:
+        if instruction is None or not instruction.num_measurements:
+            ready = [detector for index in range(declared, measured) for detector in completed_by[index]]
+            for time, measurements, place in sorted(ready, key=lambda detector: detector.time):
+                add(result, "DETECTOR", _records(measurements, measured), *place, time)
+            declared = measured
+        if instruction is not None:
+            result.append(instruction)
+            measured += instruction.num_measurements
+    return result
+
+
+def _records(measurements: Iterable[int], measured: int) -> list[str]:
+    """As Stim names them after so many measurements."""
+    return [f"rec[{index - measured}]" for index in measurements]

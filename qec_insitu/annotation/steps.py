@@ -1,0 +1,55 @@
+"""A circuit as a list of steps, which are put in the order of its rounds and written as Stim's."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import stim
+
+from qec_insitu.data.shots.classical_bits import Bit
+
+BARRIER = "TICK"
+DELAY = "delay"
+
+
+class Step(NamedTuple):
+    name: str
+    """One of Stim's, or `DELAY`."""
+    qubits: tuple[int, ...]
+    bit: Bit | None = None
+    """The one that a measurement writes, or that controls a Pauli gate."""
+
+
+def stim_circuit(steps: Sequence[Step]) -> stim.Circuit:
+    """A device's other qubits, which only wait, are left out."""
+    used = {qubit for step in steps if step.name not in (BARRIER, DELAY) for qubit in step.qubits}
+    circuit = stim.Circuit()
+    place_of: dict[Bit, int] = {}
+    for name, qubits, bit in _by_round(steps):
+        if name == BARRIER:
+            circuit.append(BARRIER)
+        elif name == DELAY:
+            if used.issuperset(qubits):
+                circuit.append("I", qubits, tag=DELAY)
+        elif bit is None:
+            circuit.append_from_stim_program_text(" ".join([name, *map(str, qubits)]))
+        elif name == "M":
+            place_of[bit] = len(place_of)
+            circuit.append(name, qubits, tag=bit.tag)
+        else:
+            circuit.append(f"C{name}", [stim.target_rec(place_of[bit] - len(place_of)), *qubits])
+    return circuit
+
+
+def _by_round(steps: Sequence[Step]) -> Iterable[Step]:
+    """A transpiler may list one corner of a code many rounds ahead of another. Steps on one wire keep their order.
+
+    A step's round is the most measurements on any chain of steps that leads to it.
+    """
+    round_on: defaultdict[int | Bit, int] = defaultdict(int)
+    rounds = []
+    for step in steps:
+        wires: list[int | Bit] = [*step.qubits, *([step.bit] if step.bit else [])]
+        rounds.append(max((round_on[wire] for wire in wires), default=0))
+        round_on.update(dict.fromkeys(wires, rounds[-1] + (step.name == "M")))
+    return (steps[index] for index in sorted(range(len(steps)), key=rounds.__getitem__))
