@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
@@ -37,11 +39,21 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
     return min(times), result
 
 
-def command(line: str, repeats: int = 1) -> tuple[float, float]:
-    """A whole qec-insitu command's least seconds and megabytes."""
-    runs = [subprocess.check_output([sys.executable, "-c", _WATCHER, *line.split()]).split() for _ in range(repeats)]
+def command(line: str, repeats: int = 1, *, source: Path | None = None) -> tuple[float, float]:
+    """A whole qec-insitu command's least seconds and megabytes. `source` is a folder with another version of it."""
+    watcher = [sys.executable, "-c", _WATCHER, *line.split()]
+    runs = [subprocess.check_output(watcher, cwd=source).split() for _ in range(repeats)]
     seconds, memory = min((float(a), float(b)) for a, b in runs)
     return seconds, memory / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+@contextmanager
+def source_at(commit: str) -> Iterator[Path]:
+    """A folder with the package as it was at this commit."""
+    archive = subprocess.check_output(["git", "archive", commit, "qec_insitu"], cwd=Path(__file__).parents[1])
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
 
 
 def claim(what: str, figure: float, detail: str = "", *, least: float | None = None, most: float | None = None) -> None:

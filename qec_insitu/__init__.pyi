@@ -34,6 +34,7 @@ from .learning.error_budgets.result import ErrorBudget as ErrorBudget
 from .learning.learned import LearnedModel as LearnedModel
 from .learning.learner import learn as learn
 from .learning.learner import learn_together as learn_together
+from .learning.running.learner import RunningLearner as RunningLearner
 from .model.channels import BitFlip as BitFlip
 from .model.channels import Channel as Channel
 from .model.channels import Flips as Flips

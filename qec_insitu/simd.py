@@ -3,10 +3,12 @@
 They are LLVM's generic instructions, so they run on any processor. A kernel's cache does not notice a change here.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 BLOCK = 64
@@ -170,3 +172,56 @@ def _butterflies_across(count: int) -> Any:
 
 butterflies_across_2 = _butterflies_across(2)
 butterflies_across_8 = _butterflies_across(8)
+
+
+WORDS = 8
+"""64-bit words that are handled at once: one vector of the widest kind."""
+_WORDS = ir.VectorType(ir.IntType(64), WORDS)
+
+
+def _llvm(builder: Any, name: str, result: Any, argument: Any) -> Any:
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, [argument.type]), name)
+    return builder.call(function, [argument])
+
+
+def _count_bits(builder: Any, vectors: Any, vector_at: Callable[[Any], Any]) -> Any:
+    """The bits that are set in so many vectors. They are summed across the lanes only once, at the end."""
+    total = cgutils.alloca_once_value(builder, _WORDS(None))
+    with cgutils.for_range(builder, vectors) as loop:
+        bits = _llvm(builder, f"llvm.ctpop.v{WORDS}i64", _WORDS, vector_at(loop.index))
+        builder.store(builder.add(builder.load(total), bits), total)
+    return _llvm(builder, f"llvm.vector.reduce.add.v{WORDS}i64", _WORDS.element, builder.load(total))
+
+
+@intrinsic
+def count_and(_typing: Any, array: Any, first: Any, second: Any, vectors: Any) -> Any:
+    """The bits that are set in both the row at `first` and the row at `second`, each of `vectors` × `WORDS` words."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, *starts, vectors = arguments
+        rows = [_pointer(context, builder, signature.args[0], array, start, _WORDS) for start in starts]
+
+        def both(index: Any) -> Any:
+            return builder.and_(*(builder.load(builder.gep(row, [index]), align=_ALIGNMENT) for row in rows))
+
+        return _count_bits(builder, vectors, both)
+
+    return types.int64(array, types.int64, types.int64, types.int64), build
+
+
+@intrinsic
+def count_xor_into(_typing: Any, array: Any, to: Any, first: Any, second: Any, vectors: Any) -> Any:
+    """Makes the row at `to` the XOR of those at `first` and `second`, and counts its bits."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, *starts, vectors = arguments
+        target, *rows = (_pointer(context, builder, signature.args[0], array, start, _WORDS) for start in starts)
+
+        def either(index: Any) -> Any:
+            words = builder.xor(*(builder.load(builder.gep(row, [index]), align=_ALIGNMENT) for row in rows))
+            builder.store(words, builder.gep(target, [index]), align=_ALIGNMENT)
+            return words
+
+        return _count_bits(builder, vectors, either)
+
+    return types.int64(array, types.int64, types.int64, types.int64, types.int64), build

@@ -71,6 +71,8 @@ def test_a_real_dask_cluster_even_when_a_worker_is_killed(alone, tmp_path):
         client = executor._client
         client.wait_for_workers(2, timeout=120)
         assert everything(executor) == alone
+        qi.sample_circuit(generated(3, 3, 0.01), shots=300_000, seed=1, out=tmp_path / "run")
+        assert qi.learn(tmp_path / "run", drift=True, workers=executor).dem == alone[1]
 
         def kill_midway():
             while not all(client.processing().values()):

@@ -3,7 +3,20 @@
 import numba
 import numpy as np
 
-from qec_insitu.simd import BLOCK, ROW, above, add_where, choose_rows, copy_block, lowest_bit, mix_rows, scale_row
+from qec_insitu.simd import (
+    BLOCK,
+    ROW,
+    WORDS,
+    above,
+    add_where,
+    choose_rows,
+    copy_block,
+    count_and,
+    count_xor_into,
+    lowest_bit,
+    mix_rows,
+    scale_row,
+)
 
 
 def bits_of(word, width):
@@ -40,3 +53,14 @@ def test_rows():
     chosen = np.where(bits_of(0b0110_0001, ROW), second + first / 4, first + second / 4)
     assert total.tolist() == (chosen + 1).tolist()
     assert rows[:ROW].tolist() == (chosen * np.arange(ROW) / 2).tolist()
+
+
+def test_counts_of_bits():
+    @numba.njit
+    def run(words):
+        return count_xor_into(words, 0, 2 * WORDS, 4 * WORDS + 1, 2), count_and(words, 2 * WORDS, 4 * WORDS + 1, 2)
+
+    words = np.random.default_rng(0).integers(2**64, size=6 * WORDS + 1, dtype=np.uint64)
+    first, second = words[2 * WORDS : 4 * WORDS].copy(), words[4 * WORDS + 1 :].copy()
+    assert run(words) == (np.bitwise_count(first ^ second).sum(), np.bitwise_count(first & second).sum())
+    assert words[: 4 * WORDS].tolist() == [*(first ^ second).tolist(), *first.tolist()]

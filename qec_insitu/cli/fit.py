@@ -49,18 +49,28 @@ def command(
 
     chosen = inputs.channel_of(channel, values, priors)
     outputs = [out, table, report]
+    executor = inputs.workers_of(workers, scheduler)
     if all(Path(source).is_dir() for source in sources):
         _check_options_for_experiments(code, method)
         runs = as_experiments(sources, circuit=circuit)
         check_outputs(outputs, files_of(runs))
-        executor = inputs.workers_of(workers, scheduler)
         result = qi.fit_memory(runs, chosen, per_qubit=per_qubit, priors=priors, workers=executor)
     else:
         records, code = _records_and_code(sources, code)
         _check_options_for_records(method)
         check_outputs(outputs, [records])
         walk = drift if drift_sd is None else drift_sd
-        result = qi.fit(records, code, chosen, priors=priors, per_qubit=per_qubit, drift=walk, method=method, **more)
+        result = qi.fit(
+            records,
+            code,
+            chosen,
+            priors=priors,
+            per_qubit=per_qubit,
+            drift=walk,
+            method=method,
+            workers=executor,
+            **more,
+        )
     if out is not None:
         result.write_controls(out)
     if table is not None:
@@ -87,6 +97,6 @@ def _records_and_code(sources: tuple[str, ...], code: str | None) -> tuple[str, 
 
 
 def _check_options_for_records(method: str) -> None:
-    inputs.refuse("with records", "circuit", "scheduler")
+    inputs.refuse("with records", "circuit")
     if method == "mle":
         inputs.refuse("with the method mle", "particles")

@@ -72,8 +72,12 @@ def command(
     executor = inputs.workers_of(workers, scheduler)
     if twin is not None and len(runs) > 1:
         raise InputError(f"a twin is learned from one experiment, and {len(runs):,} were given.")
-    check_outputs([out, table, twin, nearest, budget, budget_circuit, report], files_of(runs))
-    models = qi.learn_together(runs, method=method, pool=not no_pool, discover=discover, drift=drift, workers=executor)
+    outputs = [out, table, twin, nearest, budget, budget_circuit, report]
+    check_outputs(outputs, files_of(runs))
+    first_output = next(filter(None, outputs), None)
+    models = qi.learn_together(
+        runs, method=method, pool=not no_pool, discover=discover, drift=drift, workers=executor, resume=first_output
+    )
 
     # All is worked out before anything is written, so that a refusal leaves no file.
     writers: _Writers = {}
@@ -82,7 +86,7 @@ def command(
         infix = f".{number}" if number > 1 else ""
         results.append(model)
         if out is not None:
-            tuned = _tuner(model.dem, tune_for, seed or 0, executor)
+            tuned = None if tune_for is None else _tuner(model.dem, tune_for, seed or 0, executor)
             writers |= _dem_writers(model, out, infix, tuned)
         if table:
             writers[_beside(table, infix)] = model.write_table
@@ -108,13 +112,13 @@ def command(
     output.show(*results, as_json=as_json, report=report, **_totals(models, list(writers)))
 
 
-def _dem_writers(model: qi.LearnedModel, out: str, infix: str, tuned: Callable[[Any], Any]) -> _Writers:
+def _dem_writers(model: qi.LearnedModel, out: str, infix: str, tuned: Callable[[Any], Any] | None) -> _Writers:
     """The whole model's file, and if the noise changed, one for each stretch."""
-    dems = {_beside(out, infix): model.dem}
+    dems = {_beside(out, infix): None if tuned is None else tuned(model.dem)}
     if model.change_points:
         for start, _, dem in model.stretches:
-            dems[_beside(out, f"{infix}.from_{start}")] = dem
-    return {path: partial(model.write_dem, dem=tuned(dem)) for path, dem in dems.items()}
+            dems[_beside(out, f"{infix}.from_{start}")] = dem if tuned is None else tuned(dem)
+    return {path: partial(model.write_dem, dem=dem) for path, dem in dems.items()}
 
 
 def _budget_writers(budget: qi.ErrorBudget, table: str | None, circuit: str | None, infix: str) -> _Writers:
@@ -143,10 +147,8 @@ def _beside(path: str, infix: str) -> str:
     return re.sub(r"(\.[^./]+)?(\.gz)?$", lambda ending: infix + ending[0], path, count=1)
 
 
-def _tuner(dem: Any, decoder: str | None, seed: int, workers: Workers) -> Callable[[Any], Any]:
-    """What tunes a detector error model for the decoder. With no decoder, it changes nothing."""
-    if decoder is None:
-        return lambda model: model
+def _tuner(dem: Any, decoder: str, seed: int, workers: Workers) -> Callable[[Any], Any]:
+    """What tunes a detector error model for the decoder."""
     from qec_insitu.decoding.tuning import tuner
 
     return tuner(dem, decoder, None, seed, workers)

@@ -23,6 +23,6 @@ def probability(attenuation: Array) -> Array:
 LARGEST_ATTENUATION = float(attenuation(np.array(LARGEST_PROBABILITY)))
 
 
-def counting_variance(attenuation: Array, shots: int) -> Array:
+def counting_variance(attenuation: Array, shots: float) -> Array:
     """The least variance of an estimate: that of a Poisson count of a·shots/2 errors, and of at least one."""
     return np.asarray(2 * np.maximum(attenuation, 2 / shots) / shots)

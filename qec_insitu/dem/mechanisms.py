@@ -10,11 +10,11 @@ import numpy as np
 import stim
 
 from qec_insitu import limits
-from qec_insitu.arrays import Array
+from qec_insitu.arrays import Array, distinct, scrambled
 from qec_insitu.dem.attenuation import CERTAIN, attenuation, probability
 from qec_insitu.dem.standard_noise import noisy_circuit
 from qec_insitu.dem.stim_files import Structure, error_model
-from qec_insitu.dem.text import ErrorList, Indices, detectors_of, targets_text, undecomposed
+from qec_insitu.dem.text import ErrorList, Indices, all_detectors_of, detectors_of, targets_text, undecomposed
 from qec_insitu.errors import InputError
 
 PADDING = -1
@@ -55,8 +55,8 @@ def sum_by_detector(table: Array, values: Array, width: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Mechanisms:
-    sets: list[Indices]
-    """[mechanism]: its detectors."""
+    detectors: Array
+    """[mechanism, place]: its detectors, rising and padded."""
     given: Array
     """[mechanism]: its attenuation in the model that we were given; 0 if it was discovered."""
     coordinates: list[list[float]]
@@ -72,15 +72,13 @@ class Mechanisms:
         is_circuit = isinstance(structure, stim.Circuit)
         dem = error_model(noisy_circuit(structure), decompose=True) if is_circuit else structure
         errors = ErrorList.of(dem)
-        sets, owner = _group_by_detectors(errors)
-        heaviest = max(sets, key=len)
-        limits.WEIGHT.check(len(heaviest), f"the mechanism on D{heaviest[0]} to D{heaviest[-1]}")
-        if is_circuit and len(heaviest) <= 2:
+        detectors, owner = _group_by_detectors(errors)
+        if is_circuit and detectors.shape[1] <= 2:
             # The model is a graph already, and splitting its edges further would only mislead a matcher.
             errors = replace(errors, targets=[undecomposed(targets) for targets in errors.targets])
         coordinates = dem.get_detector_coordinates()
         return cls(
-            sets=sets,
+            detectors=detectors,
             given=_sum_by_owner(owner, attenuation(errors.probabilities)),
             coordinates=[coordinates[detector] for detector in range(dem.num_detectors)],
             errors=errors,
@@ -88,11 +86,11 @@ class Mechanisms:
         )
 
     @cached_property
-    def detectors(self) -> Array:
-        """[mechanism, place]: `sets`, padded."""
-        return padded(self.sets)
+    def sets(self) -> list[Indices]:
+        """[mechanism]: its detectors."""
+        return [tuple(row[:size]) for row, size in zip(self.detectors.tolist(), self.weight.tolist(), strict=True)]
 
-    @property
+    @cached_property
     def weight(self) -> Array:
         """[mechanism]: how many detectors it flips."""
         return set_sizes(self.detectors)
@@ -107,7 +105,7 @@ class Mechanisms:
         nothing = np.zeros(len(targets))
         return replace(
             self,
-            sets=self.sets + [detectors_of(text) for text in targets],
+            detectors=padded(self.sets + [detectors_of(text) for text in targets]),
             given=np.append(self.given, nothing),
             errors=self.errors.plus(nothing, targets),
             owner=np.append(self.owner, len(self) + np.arange(len(targets))),
@@ -122,11 +120,15 @@ class Mechanisms:
     def with_sets(self, sets: list[Indices], given: Array) -> Mechanisms:
         """Other mechanisms on the same detectors, with one error each and no observables."""
         errors = self.errors.with_errors(probability(given), [targets_text(members) for members in sets])
-        return Mechanisms(sets, given, self.coordinates, errors, np.arange(len(sets)))
+        return Mechanisms(padded(sets), given, self.coordinates, errors, np.arange(len(sets)))
 
     def dem(self, attenuations: Array) -> stim.DetectorErrorModel:
         """The model with these attenuations, and its own observables and decomposition."""
-        return self.errors.with_probabilities(self._error_probabilities(attenuations)).dem()
+        return self.error_list(attenuations).dem()
+
+    def error_list(self, attenuations: Array) -> ErrorList:
+        """The same, before Stim has parsed it."""
+        return self.errors.with_probabilities(self._error_probabilities(attenuations))
 
     def probabilities(self, attenuations: Array) -> Array:
         """[mechanism]: its probability as `dem` has it."""
@@ -173,17 +175,25 @@ class Mechanisms:
         return np.asarray(parts / _sum_by_owner(self.owner, parts)[self.owner])
 
     def __len__(self) -> int:
-        return len(self.sets)
+        return len(self.detectors)
 
 
-def _group_by_detectors(errors: ErrorList) -> tuple[list[Indices], Array]:
-    """The distinct sets of detectors in order of appearance, and each error's place among them."""
-    place: dict[Indices, int] = {(): _NO_MECHANISM}
-    owner = np.array([place.setdefault(detectors_of(targets), len(place) - 1) for targets in errors.targets], int)
-    del place[()]
-    if not place:
+def _group_by_detectors(errors: ErrorList) -> tuple[Array, Array]:
+    """The distinct sets of detectors in order of appearance, padded, and each error's place among them."""
+    error, detector = all_detectors_of(errors.targets)
+    if not len(error):
         raise InputError("the model has no error that flips a detector, so there is nothing to learn.")
-    return list(place), owner
+    weight = np.bincount(error, minlength=len(errors))
+    heaviest = detector[error == weight.argmax()]
+    limits.WEIGHT.check(len(heaviest), f"the mechanism on D{heaviest[0]} to D{heaviest[-1]}")
+    table = np.full((len(errors), len(heaviest)), PADDING, np.int32)
+    table[np.arange(len(heaviest)) < weight[:, None]] = detector
+
+    seen = np.flatnonzero(weight)
+    keys = np.add.reduceat(scrambled(detector), (np.cumsum(weight) - weight)[seen])
+    owner = np.full(len(errors), _NO_MECHANISM)
+    first, owner[seen] = distinct(keys[:, None])
+    return table[seen[first]], owner
 
 
 def _sum_by_owner(owner: Array, values: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import stim
 
 from qec_insitu import limits
+from qec_insitu.dem.text import ErrorList
 from qec_insitu.errors import InputError, gist
 from qec_insitu.files.outputs import PathLike, is_path
 from qec_insitu.files.streams import format_of, read_text
@@ -51,7 +52,7 @@ def parse_structure(text: str, path: Path, *, is_dem: bool) -> Structure:
     except (ValueError, IndexError) as error:
         kind = "detector error model" if is_dem else "circuit"
         raise InputError(f"{path} is not a valid Stim {kind}: {gist(error)}.") from None
-    _check_size(structure, path)
+    _check_size(structure, path, unrolled=None if "{" in text else text.count(" ") + text.count("\n"))
     return structure
 
 
@@ -71,8 +72,10 @@ def _check_nesting(text: str, where: object) -> None:
         limits.NESTING.check(depth, where)
 
 
-def _check_size(structure: Structure, where: object) -> None:
-    unrolled = _unrolled(structure, where, depth=0)
+def _check_size(structure: Structure, where: object, unrolled: int | None = None) -> None:
+    """Text with no loops shows its `unrolled` size far sooner than Stim's objects do."""
+    if unrolled is None:
+        unrolled = _unrolled(structure, where, depth=0)
     if unrolled < 2**63:  # Beyond that, Stim's own counts overflow.
         limits.DETECTORS.check(structure.num_detectors, where)
     limits.OPERATIONS.check(min(unrolled, 10**30), where)
@@ -113,7 +116,7 @@ def circuit_text(circuit: stim.Circuit, indent: str = "") -> str:
     return "".join(lines)
 
 
-def file_text(structure: Structure, *comments: str) -> str:
+def file_text(structure: Structure | ErrorList, *comments: str) -> str:
     """The text of a .stim or .dem file, with our format version."""
     body = circuit_text(structure) if isinstance(structure, stim.Circuit) else f"{structure}\n"
     return "".join([f"{_HEADER}{limits.FORMAT_VERSION}\n", *(f"# {comment}\n" for comment in comments), body])

@@ -18,8 +18,10 @@ from qec_insitu.arrays import Array
 Indices: TypeAlias = tuple[int, ...]
 """Some detectors, or some observables, in rising order."""
 
-_ERROR = re.compile(r"^error(?:\[([^\]]*)\])?\(([^)]*)\) ?(.*)$", re.MULTILINE)
-_DECLARATION = re.compile(r"^(?:detector|logical_observable).*$", re.MULTILINE)
+# A search for a line break is several times quicker than one for the start of a line.
+_ERROR = re.compile(r"\nerror(?:\[([^\]]*)\])?\(([^)]*)\) ?(.*)")
+_DECLARATION = re.compile(r"\n((?:detector|logical_observable).*)")
+_NO_LETTERS = str.maketrans("D^", "  ")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +44,13 @@ class ErrorList:
 
     @classmethod
     def of(cls, dem: stim.DetectorErrorModel) -> ErrorList:
-        text = str(dem.flattened())
-        errors = _ERROR.findall(text)
+        pieces = _ERROR.split(f"\n{dem.flattened()}")
+        other_lines, tags, probabilities, targets = (pieces[first::4] for first in range(4))
         return cls(
-            tags=[tag for tag, _, _ in errors],
-            probabilities=np.array([probability for _, probability, _ in errors], float),
-            targets=[targets for _, _, targets in errors],
-            declarations=_declarations(text, dem.num_detectors, dem.num_observables),
+            tags=[tag or "" for tag in tags],
+            probabilities=np.array(probabilities, float),
+            targets=targets,
+            declarations=_declarations("".join(other_lines), dem.num_detectors, dem.num_observables),
         )
 
     def with_probabilities(self, probabilities: Array) -> ErrorList:
@@ -99,6 +101,22 @@ def detectors_of(targets: str) -> Indices:
     (1, 7)
     """
     return _named_oddly(targets, "D")
+
+
+def all_detectors_of(targets: Sequence[str]) -> tuple[Array, Array]:
+    """`detectors_of` for many errors at once: the error and the detector of each flip, in rising order.
+
+    >>> all_detectors_of(["D3 D1 ^ D3 D7 L0", "L0", "D0"])
+    (array([0, 0, 2]), array([1, 7, 0]))
+    """
+    # As numbers, detectors are themselves, each error ends with −1, and observables are below that.
+    text = " -1 ".join([*targets, ""]).replace("L", "-2").translate(_NO_LETTERS)
+    numbers = np.fromstring(text, np.int64, sep=" ")
+    is_detector = numbers >= 0
+    error = np.cumsum(numbers == -1)[is_detector]
+    width = numbers.max(initial=0) + 1
+    flips, times = np.unique(error * width + numbers[is_detector], return_counts=True)
+    return np.divmod(flips[times % 2 == 1], width)
 
 
 def observables_of(targets: str) -> Indices:

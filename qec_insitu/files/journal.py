@@ -1,5 +1,6 @@
 """Keeps a long run's finished chunks on disk, so that the same command takes up where it was stopped."""
 
+import glob
 import hashlib
 import itertools
 import json
@@ -17,8 +18,10 @@ from qec_insitu.arrays import Array
 from qec_insitu.errors import InsituError, warn
 from qec_insitu.files.locks import exclusive
 from qec_insitu.files.outputs import CONTENTS, PathLike, is_device, writing
+from qec_insitu.files.snapshots import Snapshot
 from qec_insitu.version import VERSION
 
+_SNAPSHOT = ".totals"
 _HEADER_BYTES = 1000
 """Room to spare for a header, and a bound on what is read of a file that is no journal."""
 
@@ -26,9 +29,10 @@ _HEADER_BYTES = 1000
 class Journal:
     """A header line that identifies the job, then each chunk's result as an array, in order.
 
-    It lives beside the output until that is written, and keeps a second run off it.
-    A run with no output keeps none. The `repr` of `job`
-    must show everything that the results depend on, apart from the seed.
+    Work whose results add up keeps snapshots of its totals instead, in files beside the journal.
+
+    It lives beside the output until that is written, and keeps a second run off it. A run with no output keeps none.
+    The `repr` of `job` must show everything that the results depend on, apart from the seed.
     """
 
     def __init__(self, out: PathLike | None, job: object, seed: int | None) -> None:
@@ -38,6 +42,7 @@ class Journal:
         # Stim repeats a seed only within a version.
         self._job = hashlib.sha256(repr((job, seed, VERSION, stim.__version__)).encode()).hexdigest()
         self._stream: BinaryIO | None = None
+        self._snapshots = itertools.count()
         self.seed = parallel.root_seed(seed)
         """The seed to use: the stopped run's, if it chose its own."""
 
@@ -69,6 +74,7 @@ class Journal:
         finally:
             with self._held:
                 if not cut_short:
+                    self._remove_snapshots()
                     self._path.unlink(missing_ok=True)
 
     def run(
@@ -90,6 +96,17 @@ class Journal:
             self._record(result)
             yield result
 
+    def next_snapshot(self) -> Snapshot:
+        """For the job's next count. The same job makes the same counts in the same order."""
+        if self._path is None:
+            return Snapshot(None)
+        return Snapshot(self._path.with_name(f"{self._path.name}{_SNAPSHOT}{next(self._snapshots)}"))
+
+    def _remove_snapshots(self) -> None:
+        if self._path is not None:
+            for path in self._path.parent.glob(f"{glob.escape(self._path.name)}{_SNAPSHOT}*"):
+                path.unlink(missing_ok=True)
+
     def _read_header(self, stream: BinaryIO) -> int | None:
         """The seed of the run that left this journal, if that was the same job."""
         try:
@@ -100,6 +117,7 @@ class Journal:
         return header["seed"] if is_same_job and isinstance(header.get("seed"), int) else None
 
     def _start_afresh(self, stream: BinaryIO) -> None:
+        self._remove_snapshots()
         header = {"format_version": limits.FORMAT_VERSION, "job": self._job, "seed": self.seed}
         stream.seek(0)
         stream.truncate()

@@ -3,15 +3,19 @@
 import codecs
 import gzip
 import io
+import os
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, TypeAlias, cast
 
 from qec_insitu import limits
 from qec_insitu.errors import InputError, gist
+
+Stamp: TypeAlias = tuple[int, int]
+"""A file's size and date. Another machine may have another file of the same name."""
 
 BLOCK = 2**20
 """How much of a file to read at once: enough to make Python's overhead small, and little enough to hold freely."""
@@ -54,6 +58,11 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or gist(error)
         raise InputError(f"cannot read {path}: {reason}.") from error
+
+
+def stamp_of(stream: IO[bytes]) -> Stamp:
+    status = os.fstat(stream.fileno())
+    return status.st_size, status.st_mtime_ns
 
 
 def blocks(stream: IO[bytes], size: int = BLOCK) -> Iterator[bytes]:

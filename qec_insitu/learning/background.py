@@ -73,6 +73,8 @@ class Background:
 
     def under(self, detectors: Array) -> Array:
         """[mechanism]: what it adds to the sum with its supersets. That halves with each further detector."""
+        if not self.shared.any():
+            return np.zeros(len(detectors))
         weakest_pair = np.full(len(detectors), np.inf)
         for pairs in _pairs_within(detectors):
             shared = np.where(pairs.second == PADDING, np.inf, self._between(pairs))
@@ -102,9 +104,7 @@ def _pairs_within(detectors: Array) -> Iterator[_Pairs]:
 def _probes(inversion: Inversion, layout: Layout) -> _Pairs:
     """Pairs that no mechanism joins, made by moving one end of a joined pair to later rounds."""
     width, band = inversion.parities.together.shape
-    within = [pairs.where(pairs.second != PADDING).keys(width) for pairs in _pairs_within(inversion.detectors)]
-    joined_keys = np.unique(np.concatenate([np.zeros(0, np.int64), *within]))
-    joined = _Pairs.from_keys(joined_keys, width)
+    joined = _Pairs(*inversion.subsets.tree.pairs())
 
     fixed = np.append(joined.first, joined.second)
     moved = np.append(joined.second, joined.first)
@@ -112,7 +112,9 @@ def _probes(inversion: Inversion, layout: Layout) -> _Pairs:
     for _ in range(_LAGS):
         moved = layout.successor[moved]
         stretched.append(_Pairs(fixed, moved).where((moved != PADDING) & (moved != fixed)).keys(width))
-    probes = _Pairs.from_keys(np.setdiff1d(np.concatenate(stretched), joined_keys), width)
+    keys = np.sort(np.concatenate(stretched))
+    keys = keys[np.diff(keys, prepend=-1) > 0]  # Many times quicker than np.unique, which hashes.
+    probes = _Pairs.from_keys(np.setdiff1d(keys, joined.keys(width), assume_unique=True), width)
 
     counted = probes.second - probes.first <= band
     return probes.where(counted & inversion.informative[probes.first] & inversion.informative[probes.second])

@@ -18,11 +18,15 @@ _SAMPLE = 2**14
 _LIKE_DEVICES = 0.1
 """Runs are of like devices if their detection rates are within this share of each other, or within the noise."""
 _DIFFERENT_SIGMAS = 5
+_THROUGH_PRODUCTS = "Errors near them are learned through their products, where those carry any signal."
 
 
-def warn_of_shots(name: str, inversion: Inversion, dead: Sequence[str], stuck: Sequence[str]) -> None:
+def warn_of_shots(
+    name: str, inversion: Inversion, dead: Sequence[str], stuck: Sequence[str], remedy: str = _THROUGH_PRODUCTS
+) -> None:
+    """`remedy` says what becomes of the errors near a saturated detector."""
     if inversion.shots < _FEW_SHOTS:
-        shots = "1 shot" if inversion.shots == 1 else f"{inversion.shots:,} shots"
+        shots = "1 shot" if inversion.shots == 1 else f"{inversion.shots:,.0f} shots"
         warn(f"{name} has only {shots}: error bars are wide, and much is taken from the given model.")
     if (inversion.rates == 0).any():
         cause = f" A stuck readout of {listing(stuck)} would do that." if stuck else ""
@@ -33,7 +37,7 @@ def warn_of_shots(name: str, inversion: Inversion, dead: Sequence[str], stuck: S
         if dead:
             message += f" Errors that are about as likely as not on {listing(dead)} would do that."
         if inversion.nearly_saturated.any():
-            message += " Errors near them are learned through their products, where those carry any signal."
+            message += f" {remedy}"
         if inversion.inverted.any():
             message += " Where one fires more often than not, the model has an error that is likelier than not."
         warn(message)

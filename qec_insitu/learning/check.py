@@ -4,6 +4,7 @@ Pairs are held in a band, as [i, j − i − 1] for the detectors i < j.
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import NamedTuple
@@ -70,8 +71,7 @@ def check(inversion: Inversion, model: Attenuations) -> Check:
     """Compares each detector's rate and each pair's coincidences with the model's, allowing for the model's errors."""
     width, band = inversion.parities.together.shape
     expected_rates, detector_score = _detector_test(inversion, model)
-    shared = _sum_by_pair(inversion.detectors, model.value, width, band)
-    shared_variance = _sum_by_pair(inversion.detectors, model.stderr**2, width, band)
+    shared, shared_variance = _sums_by_pair(inversion.detectors, [model.value, model.stderr**2], width, band)
 
     correlation = np.zeros((width, band), np.float32)
     pair_score = np.zeros((width, band), np.float32)
@@ -87,7 +87,7 @@ def check(inversion: Inversion, model: Attenuations) -> Check:
         pair_score[i, offset] = _pair_test(seen, shared[i, offset], shared_variance[i, offset])
         tests += len(i)
     threshold = -NormalDist().inv_cdf(FALSE_ALARM / (2 * tests))
-    excess = correlation - shared
+    excess = correlation - shared.astype(np.float32)
     return Check(inversion.rates, expected_rates, detector_score, correlation, excess, pair_score, threshold)
 
 
@@ -104,14 +104,15 @@ def _detector_test(inversion: Inversion, model: Attenuations) -> tuple[Array, Ar
     return expected, (inversion.rates - expected) / spread
 
 
-def _sum_by_pair(detectors: Array, values: Array, width: int, band: int) -> Array:
-    """[band]: the sum of values[mechanism] over the mechanisms that flip both."""
-    total = np.zeros((width, band), np.float32)
-    for first, second in itertools.combinations(detectors.T, 2):
-        offset = second - first - 1
-        within = (second != PADDING) & (offset < band)
-        np.add.at(total, (first[within], offset[within]), values[within])
-    return total
+def _sums_by_pair(detectors: Array, columns: Sequence[Array], width: int, band: int) -> list[Array]:
+    """[band]: the sum of each column[mechanism] over the mechanisms that flip both."""
+    totals = [np.zeros(width * band) for _ in columns]
+    for first, second in itertools.combinations(np.ascontiguousarray(detectors.T), 2):
+        within = np.flatnonzero((second != PADDING) & (second - first <= band))
+        place = first[within] * (band - 1) + second[within] - 1
+        for total, column in zip(totals, columns, strict=True):
+            np.add.at(total, place, column[within])
+    return [total.reshape(width, band) for total in totals]
 
 
 class _PairRates(NamedTuple):
@@ -120,7 +121,7 @@ class _PairRates(NamedTuple):
     a: Array
     b: Array
     both: Array
-    shots: int
+    shots: float
 
     @property
     def product(self) -> Array:
@@ -135,7 +136,7 @@ class _PairRates(NamedTuple):
 def _pair_test(seen: _PairRates, shared: Array, shared_variance: Array) -> Array:
     """The signed root of the G statistic of each pair's 2×2 table, if the two share this attenuation."""
     a, b, both, shots = seen
-    expected = a * b + seen.product * np.expm1(2 * shared.astype(float)) / 4
+    expected = a * b + seen.product * np.expm1(2 * shared) / 4
     # Half a count toward the model keeps the test sound where few coincidences are expected.
     gap = np.sign(both - expected) * np.maximum(abs(both - expected) - 0.5 / shots, 0)
     deviance = np.zeros(len(a))

@@ -11,13 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from qec_insitu import parallel
 from qec_insitu.dem.attenuation import counting_variance
 from qec_insitu.dem.mechanisms import Mechanisms, padded
 from qec_insitu.dem.text import Indices
 from qec_insitu.errors import warn
 from qec_insitu.learning.check import FALSE_ALARM, check
-from qec_insitu.learning.inversion import DEGREES_OF_FREEDOM, Inversion
+from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.moments import Moments
 from qec_insitu.learning.observables import guessed_targets
 from qec_insitu.learning.pooling.hierarchy import Attenuations
@@ -28,7 +28,7 @@ _OVERDRAWN_SIGMAS = 5.0
 """A mechanism this far below zero has had more taken from it than it can have held."""
 
 
-def discover(moments: Moments, model: Attenuations, workers: parallel.Workers) -> Mechanisms:
+def discover(moments: Moments, model: Attenuations, counter: Counter) -> Mechanisms:
     """The mechanisms, with those added that the model of them lacks."""
     mechanisms = moments.mechanisms
     misfit = check(moments.inversion, model)
@@ -38,10 +38,10 @@ def discover(moments: Moments, model: Attenuations, workers: parallel.Workers) -
     linked = {*suspects, *(pair for members in mechanisms.sets for pair in itertools.combinations(members, 2))}
     for _ in ("triples", "quadruples"):
         candidates = [members for members in _unions(suspects, linked) if members not in known]
-        suspects = _significant(candidates, moments, model, workers, beside=found)
+        suspects = _significant(candidates, moments, model, counter, beside=found)
         found += suspects
     # A larger mechanism may explain the pairs that led to it.
-    found = sorted(_significant(found, moments, model, workers), key=lambda members: (len(members), members))
+    found = sorted(_significant(found, moments, model, counter), key=lambda members: (len(members), members))
     return mechanisms.plus(guessed_targets(mechanisms, found))
 
 
@@ -49,7 +49,7 @@ def _significant(
     candidates: Sequence[Indices],
     moments: Moments,
     model: Attenuations,
-    workers: parallel.Workers,
+    counter: Counter,
     beside: Sequence[Indices] = (),
 ) -> list[Indices]:
     """The candidates that the shots bear out, in a model that also has the sets `beside`."""
@@ -59,11 +59,11 @@ def _significant(
         return []
     sets = [*moments.mechanisms.sets, *beside, *candidates]
     fallback = np.append(model.value, np.zeros(len(beside) + len(candidates)))
-    inversion = Inversion.of(moments.shots, padded(sets), fallback, workers=workers)
+    inversion = Inversion.of(moments.shots, padded(sets), fallback, counter=counter)
     inversion = replace(inversion, background=moments.background.under(inversion.detectors))
     variance = np.maximum(inversion.variance, counting_variance(inversion.estimate, inversion.shots))
     score = inversion.estimate / np.sqrt(variance)
-    threshold = -stdtrit(DEGREES_OF_FREEDOM, FALSE_ALARM / len(candidates))
+    threshold = -stdtrit(inversion.degrees_of_freedom, FALSE_ALARM / len(candidates))
     passed = itertools.compress(candidates, score[-len(candidates) :] > threshold)
     # A burst of many detectors shows in all its subsets, and those would overdraw the mechanisms beneath them.
     overdrawn = set(itertools.compress(sets, score < -_OVERDRAWN_SIGMAS))

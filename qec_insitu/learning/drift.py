@@ -8,12 +8,13 @@ from statistics import NormalDist
 
 import numpy as np
 
-from qec_insitu import parallel
 from qec_insitu.arrays import Array, sum_by
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.layout import Layout
 from qec_insitu.learning.check import FALSE_ALARM
-from qec_insitu.learning.parity import Parities, count_parities
+from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.parity import Blocks, count_parities
+from qec_insitu.learning.set_tree import SetTree
 
 _MOST_WINDOWS = 2048
 """Places a change to a two-thousandth of the run. The search's time grows with it."""
@@ -43,20 +44,27 @@ class Timeline:
     change_points: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, parities: Parities, shots: Shots) -> Timeline:
+    def of(cls, blocks: Blocks, width: int, *, ordered: bool) -> Timeline:
         """From counts whose first sets are the single detectors."""
-        fraction = parities.odd[:, : shots.width].mean(axis=1) / parities.shots
-        return cls(np.concatenate([[0], np.cumsum(parities.shots)]), fraction, shots.ordered)
+        fraction = blocks.odd[:, :width].mean(axis=1) / blocks.shots
+        return cls(np.concatenate([[0], np.cumsum(blocks.shots)]), fraction, ordered)
 
 
-def find_changes(shots: Shots, layout: Layout, workers: parallel.Workers) -> Timeline:
-    most_windows = min(_MOST_WINDOWS, _MOST_COUNTS // shots.width + _SPARE_WINDOWS)
-    windows = int(np.clip(shots.count // _WINDOW_SHOTS, 1, most_windows))
-    singles = np.arange(shots.width, dtype=np.int32)[:, None]
-    parities = count_parities(shots, singles, blocks=windows, workers=workers)
-    series = _series(parities.odd.astype(float), layout)
-    cuts = _segment(series / _dispersion(series, parities.shots), parities.shots)
-    timeline = Timeline.of(parities, shots)
+def most_windows(width: int) -> int:
+    return min(_MOST_WINDOWS, _MOST_COUNTS // width + _SPARE_WINDOWS)
+
+
+def find_changes(shots: Shots, layout: Layout, counter: Counter) -> Timeline:
+    windows = int(np.clip(shots.count // _WINDOW_SHOTS, 1, most_windows(shots.width)))
+    parities = count_parities(shots, SetTree.of_singles(shots.width), blocks=windows, counter=counter)
+    return changes_in(parities.blocks, layout)
+
+
+def changes_in(windows: Blocks, layout: Layout) -> Timeline:
+    """From the counts of single detectors in windows of about equal length."""
+    series = _series(windows.odd.astype(float), layout)
+    cuts = _segment(series / _dispersion(series, windows.shots), windows.shots)
+    timeline = Timeline.of(windows, len(layout.site), ordered=True)
     return replace(timeline, searched=True, change_points=tuple(timeline.edges[cuts].tolist()))
 
 

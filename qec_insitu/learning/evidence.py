@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION
 from qec_insitu.dem.layout import Layout
 from qec_insitu.dem.mechanisms import Mechanisms, holding_any
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.damage.health import Health
 from qec_insitu.learning.damage.quotient import NO_CLASS
 from qec_insitu.learning.damage.silence import silenced, with_silenced_forms
@@ -35,11 +35,9 @@ class Evidence:
     """[detector]: whether it is stuck."""
 
     @classmethod
-    def of(
-        cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, *, thorough: bool, workers: parallel.Workers
-    ) -> Evidence:
+    def of(cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, *, thorough: bool, counter: Counter) -> Evidence:
         def counted(model: Mechanisms, its_shots: Shots = shots) -> Moments:
-            return Moments.of(model, layout, its_shots, thorough=thorough, workers=workers)
+            return Moments.of(model, layout, its_shots, thorough=thorough, counter=counter)
 
         whole = counted(mechanisms)
         silent = silenced(mechanisms, whole.inversion)
@@ -61,6 +59,13 @@ class Evidence:
             quotient = saturation.quotient
             usable = counted(quotient.classes, quotient.shots) if len(quotient.classes) else None
         return cls(whole, usable, saturation, silent)
+
+    @classmethod
+    def of_counts_alone(cls, whole: Moments) -> Evidence:
+        """With no shots to count again, nothing can be done about a dead qubit."""
+        if inversions := _inversions(whole, saturation=None):
+            whole = replace(whole, mechanisms=whole.mechanisms.inverting(inversions))
+        return cls(whole, usable=whole, saturation=None, silent=np.zeros(whole.mechanisms.width, bool))
 
     @property
     def label(self) -> Array:
@@ -94,7 +99,7 @@ def _inversions(whole: Moments, saturation: Saturation | None) -> list[int]:
 class Fitting(NamedTuple):
     method: str
     pool: bool
-    workers: parallel.Workers
+    counter: Counter
 
 
 def fit_evidence(circuits: Sequence[Evidence], fitting: Fitting) -> list[Attenuations]:
@@ -112,4 +117,4 @@ def _fit_together(circuits: Sequence[Moments], fitting: Fitting) -> Attenuations
         return Attenuations(pooled.value, pooled.stderr)
     from qec_insitu.learning.likelihood.fit import fit_likelihood  # It loads SciPy.
 
-    return fit_likelihood(circuits, pooled, fitting.workers, pooled=fitting.pool)
+    return fit_likelihood(circuits, pooled, fitting.counter, pooled=fitting.pool)

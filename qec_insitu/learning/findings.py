@@ -27,13 +27,16 @@ class PlainClasses(NamedTuple):
     attenuation: Array
     variance: Array
     """Infinite where the data say nothing."""
+    degrees_of_freedom: float
+    """Of each variance."""
 
     @classmethod
     def of(cls, evidence: Evidence) -> "PlainClasses":
         if evidence.usable is None:
-            return cls(evidence.label, np.zeros(0), np.zeros(0))
+            return cls(evidence.label, np.zeros(0), np.zeros(0), evidence.whole.inversion.degrees_of_freedom)
         inversion = evidence.usable.inversion
-        return cls(evidence.label, inversion.estimate, np.where(inversion.blind, np.inf, inversion.variance))
+        variance = np.where(inversion.blind, np.inf, inversion.variance)
+        return cls(evidence.label, inversion.estimate, variance, inversion.degrees_of_freedom)
 
 
 class StretchModel(NamedTuple):

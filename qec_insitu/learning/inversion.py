@@ -9,18 +9,20 @@ from functools import cached_property
 
 import numpy as np
 
-from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import holding_any
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.parity import Parities, count_parities
+from qec_insitu.learning.set_tree import SetTree
 from qec_insitu.learning.subsets import Subsets
 
-BLOCKS = 64
+_BLOCKS = 64
 """Runs of shots that are counted apart. Their scatter gives the variances, to about a fifth."""
-DEGREES_OF_FREEDOM = 40
-"""Of a variance from the successive differences of that many blocks."""
-
+_MANY_SETS = 2**21
+"""With more, the blocks' counts are most of the memory, and half as many are kept: variances then hold to a third."""
+_FREEDOM_A_BLOCK = 5 / 8
+"""Degrees of freedom. Successive differences overlap, so they have fewer than one each."""
 
 _FAINT_SIGMAS = 5.0
 """A bias must be this many standard errors from 0 to count. None of a dead qubit's many detectors may, by luck."""
@@ -32,7 +34,11 @@ _FEWEST_TO_JUDGE = 20
 """With fewer shots, a healthy detector may fire in half of them by chance."""
 
 
-def faintest_bias(shots: int) -> float:
+def blocks_for(tree: SetTree) -> int:
+    return _BLOCKS if len(tree) <= _MANY_SETS else _BLOCKS // 2
+
+
+def faintest_bias(shots: float) -> float:
     """The least |E[(−1)^parity]| that so many shots can tell from 0."""
     return float(min(_FAINT_SIGMAS / shots**0.5, _LARGEST_FAINT))
 
@@ -47,25 +53,24 @@ class Inversion:
     """The attenuations to assume for mechanisms that the data say nothing about."""
     subsets: Subsets
     parities: Parities
+    threads: int
     background: Array | float = 0.0
     """What to set aside from each mechanism's sum with its supersets."""
 
     @classmethod
-    def of(
-        cls, shots: Shots, detectors: Array, fallback: Array, *, band: int = 0, workers: parallel.Workers
-    ) -> Inversion:
+    def of(cls, shots: Shots, detectors: Array, fallback: Array, *, band: int = 0, counter: Counter) -> Inversion:
         subsets = Subsets(detectors, shots.width)
-        parities = count_parities(shots, subsets.sets, blocks=BLOCKS, band=band, workers=workers)
-        return cls(detectors, fallback, subsets, parities)
+        parities = count_parities(shots, subsets.tree, blocks=blocks_for(subsets.tree), band=band, counter=counter)
+        return cls(detectors, fallback, subsets, parities, counter.threads)
 
-    @cached_property
-    def shots(self) -> int:
-        return int(self.parities.shots.sum())
+    @property
+    def shots(self) -> float:
+        return self.parities.shots
 
     @cached_property
     def _fraction(self) -> Array:
         """[subset]: the share of shots with odd parity."""
-        return np.asarray(self.parities.odd.sum(axis=0, dtype=np.int64) / self.shots)
+        return np.asarray(self.parities.odd / self.shots)
 
     @property
     def rates(self) -> Array:
@@ -118,17 +123,23 @@ class Inversion:
     def deviations(self) -> Iterator[Array]:
         """By how much each block's own estimate would differ, to first order."""
         known = np.where(self.blind, 0.0, np.nan)
-        slope = 2 / self._expectation
-        for odd, shots in zip(self.parities.odd, self.parities.shots, strict=True):
-            yield self.subsets.solve((odd / shots - self._fraction) * slope, known)
+        odd, shots = self.parities.blocks
+        return self.subsets.solve_blocks(odd, shots, self._fraction, 2 / self._expectation, known, self.threads)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Of `variance`."""
+        return _FREEDOM_A_BLOCK * len(self.parities.blocks.shots)
 
     @cached_property
     def variance(self) -> Array:
         """[mechanism]: the variance of its estimate."""
-        return block_variance(self.deviations(), self.parities.shots) + np.zeros(len(self.detectors))
+        return block_variance(self.deviations(), self.parities) + np.zeros(len(self.detectors))
 
 
-def block_variance(deviations: Iterator[Array], shots: Array) -> Array:
-    """The variance of a mean over blocks. Successive differences keep slow drift out of it."""
-    squares = sum((after - before) ** 2 for before, after in itertools.pairwise(deviations))
-    return np.asarray(squares / (2 * max(len(shots) - 1, 1) * len(shots)))
+def block_variance(deviations: Iterator[Array], parities: Parities) -> Array:
+    """The variance of a mean over all the shots, from the blocks' means. Successive differences keep out slow drift."""
+    per_shot = 1 / parities.blocks.shots
+    steps = zip(itertools.pairwise(deviations), per_shot[:-1] + per_shot[1:], strict=True)
+    in_one_shot = sum((after - before) ** 2 / noise for (before, after), noise in steps) / max(len(per_shot) - 1, 1)
+    return np.asarray(in_one_shot / parities.shots)

@@ -12,6 +12,7 @@ import stim
 
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.instructions import has_noise
+from qec_insitu.dem.mechanisms import PADDING
 from qec_insitu.dem.stim_files import file_text
 from qec_insitu.dem.text import targets_text
 from qec_insitu.errors import listing
@@ -74,8 +75,8 @@ class LearnedModel(Result):
     @property
     def discovered(self) -> list[tuple[int, ...]]:
         """The detectors of each mechanism that `discover` added."""
-        sets = self._findings.mechanisms.sets
-        return sets[len(sets) - self._findings.discovered :]
+        found = self._findings
+        return found.mechanisms.sets[-found.discovered :] if found.discovered else []
 
     @property
     def dead_qubits(self) -> tuple[str, ...]:
@@ -108,7 +109,8 @@ class LearnedModel(Result):
             InsituError: The file cannot be written.
         """
         mark = f"{LEARNED_FROM} {self._findings.fingerprint} ({self.shots} {IN_ALL})"
-        write_text(path, file_text(self.dem if dem is None else dem, mark))
+        found = self._findings
+        write_text(path, file_text(found.mechanisms.error_list(found.model.value) if dem is None else dem, mark))
 
     def write_table(self, path: PathLike) -> None:
         """Writes `table`.
@@ -181,7 +183,7 @@ class LearnedModel(Result):
         found = self._findings
         top = np.argsort(-found.probability, kind="stable")[:_BRIEF_ROWS]
         return {
-            "likeliest": [targets_text(found.mechanisms.sets[mechanism]) for mechanism in top],
+            "likeliest": [targets_text(row[row != PADDING]) for row in found.mechanisms.detectors[top]],
             "probability": list(map(with_error, found.probability[top], found.probability_stderr[top])),
             "given": found.given_probability[top],
         }

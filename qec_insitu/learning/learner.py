@@ -7,14 +7,16 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.experiment import Experiment, blueprint_of, checked_experiments, recording_of
+from qec_insitu.data.shots.experiment import Experiment, blueprint_of, checked_experiments, files_of, recording_of
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.stim_files import Structure
 from qec_insitu.errors import InputError
+from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery
 from qec_insitu.learning.cautions import check_joinable, warn_of_shots
 from qec_insitu.learning.check import check
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.damage.silence import stuck_qubits
 from qec_insitu.learning.drift import Timeline, find_changes
 from qec_insitu.learning.evidence import Evidence, Fitting, fit_evidence
@@ -34,6 +36,7 @@ def learn(
     discover: bool = False,
     drift: bool = False,
     workers: parallel.Workers = None,
+    resume: PathLike | None = None,
 ) -> LearnedModel:
     """Learns the probability of every mechanism of the experiment's model. Logical outcomes are never used.
 
@@ -48,7 +51,10 @@ def learn(
             plain inversion, clipped to valid probabilities.
         discover: Whether to add the mechanisms that the given model lacks.
         drift: Whether to find the shots at which the device changed, and a model for each stretch between them.
-        workers: A number of threads, or an executor. By default, a thread for each core.
+        workers: A number of threads, or an executor. By default, a thread for each core. A cluster's workers read
+            their own shots from a b8 file of detection events, if they see it under the same name.
+        resume: The name of the file that the model is meant for. A long count is then saved beside it now and then, in
+            hidden files, and the same call takes up where a stopped one was.
 
     Returns:
         Each mechanism's probability in one shot, with its standard error, and what the model fails to explain.
@@ -65,7 +71,9 @@ def learn(
         (6, ['detectors', 'probability', 'stderr', 'given'])
     """
     one = experiment if isinstance(experiment, Experiment) else Experiment.from_folder(experiment)
-    return learn_together([one], method=method, pool=pool, discover=discover, drift=drift, workers=workers)[0]
+    return learn_together(
+        [one], method=method, pool=pool, discover=discover, drift=drift, workers=workers, resume=resume
+    )[0]
 
 
 def learn_together(
@@ -76,6 +84,7 @@ def learn_together(
     discover: bool = False,
     drift: bool = False,
     workers: parallel.Workers = None,
+    resume: PathLike | None = None,
 ) -> list[LearnedModel]:
     """Learns several experiments on one device, so that each gains from the others.
 
@@ -89,6 +98,7 @@ def learn_together(
         discover: As for `learn`.
         drift: As for `learn`.
         workers: As for `learn`.
+        resume: As for `learn`.
 
     Returns:
         A model for each different circuit, in the order given.
@@ -104,13 +114,29 @@ def learn_together(
     if drift and not all(recording_of(run).dets.ordered for group in groups for run in group):
         raise InputError("counts have no order in time, so drift cannot be found in them.")
 
-    fitting = Fitting(method, pool, workers)
-    circuits = [_counted(group, thorough=discover, workers=workers) for group in groups]
+    job = None if resume is None else ([_identity(group) for group in groups], method, pool, discover, drift)
+    with Journal(resume, job, seed=0) as journal:
+        return _learn(groups, Fitting(method, pool, Counter(workers, journal)), discover=discover, drift=drift)
+
+
+def _identity(group: Sequence[Experiment]) -> object:
+    """What the counts depend on. A fingerprint reads only some shots, so the files' dates stand for the rest."""
+    blueprint = blueprint_of(group[0])
+    dates = [file.stat().st_mtime_ns for file in files_of(group) if file.is_file()]
+    fingerprints = [recording_of(run).dets.fingerprint() for run in group]
+    return str(blueprint.structure), blueprint.rounds, fingerprints, dates
+
+
+def _learn(
+    groups: Sequence[Sequence[Experiment]], fitting: Fitting, *, discover: bool, drift: bool
+) -> list[LearnedModel]:
+    counter = fitting.counter
+    circuits = [_counted(group, thorough=discover, counter=counter) for group in groups]
     # Discovery reads the moments' residuals, whichever method has the last word.
     models = fit_evidence(circuits, fitting._replace(method="moments") if discover else fitting)
     if discover:
-        extended = [_with_discoveries(*pair, workers) for pair in zip(circuits, models, strict=True)]
-        if extended != circuits or method != "moments":
+        extended = [_with_discoveries(*pair, counter) for pair in zip(circuits, models, strict=True)]
+        if extended != circuits or fitting.method != "moments":
             circuits = extended
             models = fit_evidence(circuits, fitting)
     return [_result(*each, fitting, drift=drift) for each in zip(groups, circuits, models, strict=True)]
@@ -125,9 +151,9 @@ def _result(
     stuck = _stuck_qubits(group[0].circuit, evidence)
     warn_of_shots(name, whole.inversion, dead, stuck)
     if drift:
-        timeline = find_changes(whole.shots, whole.layout, fitting.workers)
+        timeline = find_changes(whole.shots, whole.layout, fitting.counter)
     else:
-        timeline = Timeline.of(whole.inversion.parities, whole.shots)
+        timeline = Timeline.of(whole.inversion.parities.blocks, whole.shots.width, ordered=whole.shots.ordered)
     findings = Findings(
         structure=group[0].circuit,
         fingerprint=" ".join(recording_of(run).dets.fingerprint() for run in group),
@@ -172,19 +198,19 @@ def _by_circuit(experiments: Iterable[Experiment]) -> list[list[Experiment]]:
     return groups
 
 
-def _counted(group: Sequence[Experiment], *, thorough: bool, workers: parallel.Workers) -> Evidence:
+def _counted(group: Sequence[Experiment], *, thorough: bool, counter: Counter) -> Evidence:
     blueprint = blueprint_of(group[0])
     shots = Shots.joined([recording_of(run).dets for run in group])
-    return Evidence.of(blueprint.mechanisms, blueprint.layout, shots, thorough=thorough, workers=workers)
+    return Evidence.of(blueprint.mechanisms, blueprint.layout, shots, thorough=thorough, counter=counter)
 
 
-def _with_discoveries(evidence: Evidence, model: Attenuations, workers: parallel.Workers) -> Evidence:
+def _with_discoveries(evidence: Evidence, model: Attenuations, counter: Counter) -> Evidence:
     """Counted again with the mechanisms that it lacks, or itself if it lacks none."""
     whole = evidence.whole
-    extended = discovery.discover(whole, model, workers)
+    extended = discovery.discover(whole, model, counter)
     if len(extended) == len(whole.mechanisms):
         return evidence
-    return Evidence.of(extended, whole.layout, whole.shots, thorough=True, workers=workers)
+    return Evidence.of(extended, whole.layout, whole.shots, thorough=True, counter=counter)
 
 
 def _stretches(
@@ -196,7 +222,7 @@ def _stretches(
     stretches = []
     for start, stop in itertools.pairwise([0, *changes, whole.shots.count]):
         part = Evidence.of(
-            whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, workers=fitting.workers
+            whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, counter=fitting.counter
         )
         (model,) = fit_evidence([part.with_prior(attenuation)], fitting)
         stretches.append(StretchModel(part.whole.mechanisms, model.value))

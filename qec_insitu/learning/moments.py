@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION
@@ -16,6 +15,7 @@ from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.errors import warn
 from qec_insitu.learning.background import Background
 from qec_insitu.learning.check import band_for
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.pooling import hierarchy
 from qec_insitu.learning.pooling.hierarchy import PlainEstimates, Pooled
@@ -34,30 +34,33 @@ class Moments:
     mechanisms: Mechanisms
     layout: Layout
     shots: Shots
+    """Those that can be read again. A running learner keeps none."""
     inversion: Inversion
     background: Background
     prior: Array
     """[mechanism]: the attenuation to pool toward."""
 
     @classmethod
-    def of(
-        cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, *, thorough: bool, workers: parallel.Workers
-    ) -> Moments:
+    def of(cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, *, thorough: bool, counter: Counter) -> Moments:
         """`thorough` counts more pairs of detectors, for discovery."""
         band = band_for(shots.width, thorough=thorough)
-        inversion = Inversion.of(shots, mechanisms.detectors, mechanisms.given, band=band, workers=workers)
+        inversion = Inversion.of(shots, mechanisms.detectors, mechanisms.given, band=band, counter=counter)
+        return cls.of_inversion(mechanisms, layout, shots, inversion)
+
+    @classmethod
+    def of_inversion(cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, inversion: Inversion) -> Moments:
         background = Background.of(inversion, layout)
         inversion = replace(inversion, background=background.under(mechanisms.detectors))
         # Mechanisms with no given probability start from their own average.
         absent = mechanisms.given <= 0
-        typical = max(inversion.estimate[absent].mean(), 1 / shots.count) if absent.any() else 0
+        typical = max(inversion.estimate[absent].mean(), 1 / inversion.shots) if absent.any() else 0
         return cls(mechanisms, layout, shots, inversion, background, np.where(absent, typical, mechanisms.given))
 
     def plain_estimates(self) -> PlainEstimates:
         return PlainEstimates(
             attenuation=self.inversion.estimate,
             variance=self.inversion.variance,
-            shots=np.where(self.inversion.blind, 0, self.shots.count),
+            shots=np.where(self.inversion.blind, 0, self.inversion.shots),
             prior=np.maximum(self.prior, SMALLEST_ATTENUATION),
             weight=self.mechanisms.weight,
             translation_key=translation_keys(self.mechanisms, self.layout),
@@ -80,7 +83,7 @@ def _levelled(circuits: Sequence[Moments]) -> Sequence[Moments]:
     """Where experiments differ plainly in their level of noise, each gets its own, and they share only its pattern."""
     levels = np.array([moments.inversion.estimate.sum() / moments.prior.sum() for moments in circuits])
     levels = np.maximum(levels, SMALLEST_ATTENUATION)
-    events = levels * np.array([moments.prior.sum() * moments.shots.count for moments in circuits])
+    events = levels * np.array([moments.prior.sum() * moments.inversion.shots for moments in circuits])
     if np.ptp(np.log(levels)) < max(_LIKE_LEVELS, _LEVEL_SIGMAS / np.sqrt(events.min())):
         return circuits
     factor = levels.max() / levels.min()

@@ -25,7 +25,7 @@ class Imitation:
         self._width = width
         self._effects = effects
         self._subsets = Subsets(detectors, width)
-        overlaps = scipy.sparse.csr_array(effects.flips[:, :width] @ incidence(self._subsets.sets, width))
+        overlaps = scipy.sparse.csr_array(effects.flips[:, :width] @ incidence(self._subsets.tree.table(), width))
         overlaps.data %= 2
         overlaps.eliminate_zeros()
         self._flips_parity = overlaps
@@ -37,7 +37,7 @@ class Imitation:
 
     def nearest(self, base: Array, chains: Chains) -> Array:
         """[mechanism]: for the chains on top of `base`. None is negative, and every detector keeps its rate."""
-        of_chains = sum(self._parity_attenuations(chains), np.zeros(len(self._subsets.sets)))
+        of_chains = sum(self._parity_attenuations(chains), np.zeros(len(self._subsets.tree)))
         wanted = sum_by_detector(self._detectors, base, self._width) + of_chains[: self._width]
         attenuation = np.maximum(base + self._solve(of_chains), np.maximum(base / 2, SMALLEST_ATTENUATION))
         for _ in range(_RESCALINGS):

@@ -40,3 +40,12 @@ def test_a_twin():
     twin = qi.Twin.load(STORED / "twin.json")
     assert (twin.rounds, twin.doubt, twin.hidden_states[0].stderr) == (2, 0.01, {"rate": 0.001})
     assert mechanisms_of(twin.dem) == pytest.approx({"0": 0.25, "1": 0.3})
+
+
+def test_a_running_learner():
+    # Its one detector fired in every tenth of 3,000 shots.
+    learner = qi.RunningLearner.load(STORED / "running.npz")
+    learner.add([[1], [0], [0]] * 1000)
+    assert (learner.shots, learner.half_life, learner.change_points) == (6000, None, pytest.approx((3000,), abs=128))
+    with pytest.warns(qi.InsituWarning, match="mixes"):
+        assert mechanisms_of(learner.model(pool=False).dem) == pytest.approx({"0": 1300 / 6000})

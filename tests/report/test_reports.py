@@ -79,7 +79,17 @@ def test_the_browser_check_can_fail(tmp_path):
 
 def test_the_demo_tells_the_whole_story(cli, tmp_path):
     story = cli("demo --out d --json").json
-    assert [row["step"] for row in story["rows"]] == ["sample", "validate", "fit", "fit", "learn", "budget", "bench"]
+    assert [row["step"] for row in story["rows"]] == [
+        "sample",
+        "validate",
+        "fit",
+        "fit",
+        "learn",
+        "budget",
+        "bench",
+        "twin",
+        "predict",
+    ]
     assert story["notes"] == [f"Report: {tmp_path.resolve() / 'd/report.html'}"]
     assert story["rows"][5]["found"].endswith(story["rows"][5]["hidden truth"])
     assert (tmp_path / "d/report.html").read_text().count("<figure>") == 11

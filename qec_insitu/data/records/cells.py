@@ -54,9 +54,9 @@ class Cells:
     def __init__(self, where: object, width: int) -> None:
         self._where = where
         self._width = width
-        self._decimal_mark = ""  # Until a number shows it.
-        self._kept_zeros = False  # Whether a syndrome has had a leading zero.
-        self._lost_zeros = False  # Whether a syndrome has been too short.
+        self.decimal_mark = ""  # Until a number shows it.
+        self.kept_zeros = False  # Whether a syndrome has had a leading zero.
+        self.lost_zeros = False  # Whether a syndrome has been too short.
 
     def parse(self, batch: RawBatch) -> pd.DataFrame:
         """The batch's checked values. The format version is checked and left out."""
@@ -71,9 +71,18 @@ class Cells:
                 parsed[name] = self._numbers(name, values, batch.rows)
         return pd.DataFrame(parsed, copy=False)
 
+    def follow(self, later: "Cells") -> None:
+        """Takes over what a later piece of the same source has shown, which was parsed apart."""
+        self.kept_zeros |= later.kept_zeros
+        self.lost_zeros |= later.lost_zeros
+        marks = {self.decimal_mark, later.decimal_mark} - {""}
+        if len(marks) > 1 or (self.kept_zeros and self.lost_zeros):
+            raise InputError(f"{self._where} changes its way of writing numbers.")
+        self.decimal_mark = "".join(marks)
+
     def finish(self) -> None:
         """Says what was mended, once the whole source has been read."""
-        if self._lost_zeros:
+        if self.lost_zeros:
             warn(f"{self._where}: leading zeros were restored to syndromes of fewer than {self._width} bits.")
 
     # Columns.
@@ -140,12 +149,12 @@ class Cells:
         bits = match["bits"]
         is_short = len(bits) < self._width
         has_leading_zero = len(bits) > 1 and bits.startswith("0")
-        if len(bits) > self._width or (is_short and (has_leading_zero or self._kept_zeros)):
+        if len(bits) > self._width or (is_short and (has_leading_zero or self.kept_zeros)):
             raise ValueError(f"has {len(bits)} bits, and the code has {self._width} stabilizers")
-        if has_leading_zero and self._lost_zeros:
+        if has_leading_zero and self.lost_zeros:
             raise ValueError("has its leading zeros, so the shorter syndromes before it cannot just have lost theirs")
-        self._kept_zeros |= has_leading_zero
-        self._lost_zeros |= is_short
+        self.kept_zeros |= has_leading_zero
+        self.lost_zeros |= is_short
         return bits.zfill(self._width)
 
     def _decimal(self, text: str) -> float:
@@ -155,9 +164,9 @@ class Cells:
             raise ValueError("is not a number")
         if found := re.search("[.,]", text):
             mark = found[0]
-            if self._decimal_mark not in ("", mark):
-                raise ValueError(f"has the decimal mark {mark!r}, and other numbers have {self._decimal_mark!r}")
-            self._decimal_mark = mark
+            if self.decimal_mark not in ("", mark):
+                raise ValueError(f"has the decimal mark {mark!r}, and other numbers have {self.decimal_mark!r}")
+            self.decimal_mark = mark
         return float(text.replace(",", "."))
 
     def _integer(self, text: str) -> float:
@@ -167,9 +176,9 @@ class Cells:
         if not grouped:
             return self._decimal(text)
         is_ambiguous = _NUMBER.fullmatch(text) is not None
-        if is_ambiguous and not self._decimal_mark:
+        if is_ambiguous and not self.decimal_mark:
             raise ValueError("may have a decimal mark or a thousands mark. Write it without one")
-        if is_ambiguous and grouped["mark"] == self._decimal_mark:
+        if is_ambiguous and grouped["mark"] == self.decimal_mark:
             return self._decimal(text)
         return self._decimal(text.replace(grouped["mark"], ""))
 

@@ -3,7 +3,9 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +23,8 @@ _TITLE_LINES = 100
 """How far down the headings are sought."""
 _BATCH_ROWS = 2**17
 """Each cell is a Python string, so these batches are smaller than those of typed columns."""
+_PIECE_BLOCKS = 4
+"""The blocks of text that a worker gets at a time: a few tenths of a second of parsing."""
 _SPARE_COLUMNS = 4
 """A row with up to so many cells too many gets our own message, and a longer one that of pandas."""
 _FIRST_VISIBLE = "!"
@@ -51,16 +55,39 @@ class _BlockReader(io.TextIOBase):
 
 def text_batches(path: Path) -> Iterator[RawBatch]:
     """The file's cells as text. A row's number is the one that a spreadsheet shows."""
+    header, places, blocks = _opened(path)
+    return _batches_below(header, places, blocks, path)
+
+
+def text_pieces(path: Path) -> Iterator[Callable[[], Iterator[RawBatch]]]:
+    """What reads each stretch of the file's lines. Each holds its text, and numbers its rows as if it stood first."""
+    header, places, blocks = _opened(path)
+    while piece := list(itertools.islice(blocks, _PIECE_BLOCKS)):
+        yield partial(_batches_below, header, places, piece, path)
+
+
+def _opened(path: Path) -> tuple[_Header, dict[str, int], Iterator[str]]:
+    """The header, the place of each column that we read, and the text below."""
     blocks = text_blocks(path)
     lines = next(blocks, "").split("\n", _TITLE_LINES)  # The last holds the rest of the block.
-    try:
+    with _as_csv(path):
         header = _find_header(lines[:_TITLE_LINES], path)
-        places = known_columns(header.headings, path)
-        below_header = "\n".join(lines[header.line :])
-        for frame in _frames(header, below_header, blocks):
+    return header, known_columns(header.headings, path), itertools.chain(["\n".join(lines[header.line :])], blocks)
+
+
+def _batches_below(header: _Header, places: dict[str, int], text: Iterable[str], path: Path) -> Iterator[RawBatch]:
+    blocks = iter(text)
+    with _as_csv(path):
+        for frame in _frames(header, next(blocks), blocks):
             cells, rows = _without_blank_rows(frame.to_numpy(), frame.index.to_numpy() + header.line)
             _refuse_extra_cells(cells, rows, header.used, path)
             yield RawBatch({name: cells[:, place] for name, place in places.items()}, rows)
+
+
+@contextmanager
+def _as_csv(path: Path) -> Iterator[None]:
+    try:
+        yield
     except (csv.Error, pd.errors.ParserError) as error:
         reason = gist(error).rpartition("C error: ")[2]
         raise InputError(f"{path} is not readable as CSV: {reason}.") from None

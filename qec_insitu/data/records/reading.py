@@ -2,22 +2,27 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qec_insitu import limits
+from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array
+from qec_insitu.data.records.cells import Cells
 from qec_insitu.data.records.controls import as_columns, checked_controls, read_controls
 from qec_insitu.data.records.counts import Counts
-from qec_insitu.data.records.tables import Table, batches, name_of
+from qec_insitu.data.records.tables import Piece, Table, batches, checked, name_of, pieces
 from qec_insitu.errors import InputError, InsituWarning
+from qec_insitu.files.outputs import is_path
 from qec_insitu.files.streams import format_of
 from qec_insitu.model.codes import Code, as_code, syndrome_bits
 from qec_insitu.model.settings import CONTROL_COLUMN, Settings
 
+_WORTH_WORKERS = 2**22
+"""Bytes. A smaller file is read in about the time that workers take to start."""
 _BATCHES_BEFORE_MERGING = 16
 """Merging more often saves memory, and costs time."""
 
@@ -56,12 +61,36 @@ def read_records(source: Table, code: Code | str) -> pd.DataFrame:
     return records[["syndrome", *records.columns.drop("syndrome")]]
 
 
-def count_records(source: Table, code: Code) -> Counts:
-    """How often each syndrome came at each setting."""
+def count_records(source: Table, code: Code, workers: parallel.Workers = 1) -> Counts:
+    """How often each syndrome came at each setting. Workers share out a large file."""
+    if workers != 1 and is_path(source) and Path(source).is_file() and Path(source).stat().st_size > _WORTH_WORKERS:
+        # A piece knows neither its rows' numbers nor what came before it. So if one is refused, or a worker cannot
+        # read it, the file is read again as a whole, which either succeeds or says just what is wrong.
+        with suppress(InputError):
+            return _count_in_pieces(Path(source), code, workers)
     tally = _Tally(source, code)
     for batch in batches(source, len(code.stabilizers)):
         tally.add(batch, window=np.zeros(len(batch), int))
     return tally.by_window()[0]
+
+
+def _count_in_pieces(path: Path, code: Code, workers: parallel.Workers) -> Counts:
+    width = len(code.stabilizers)
+    tally = _Tally(path, code)
+    cells = Cells(path, width)
+    for counted, its_cells in parallel.run(_count_piece, ((piece, path, width) for piece in pieces(path)), workers):
+        cells.follow(its_cells)
+        for rows in counted:
+            tally.add_merged(rows)
+    counts = tally.by_window()[0]
+    cells.finish()
+    return counts
+
+
+def _count_piece(piece: Piece, path: Path, width: int) -> tuple[list[pd.DataFrame], Cells]:
+    cells = Cells(path, width)
+    parsed = checked(piece(), cells, path, has_syndromes=True)
+    return [_distinct_rows(batch, np.zeros(len(batch), int), path) for batch in parsed], cells
 
 
 def count_windows(source: Table, code: Code, fractions: Array) -> Windows | None:
@@ -118,10 +147,12 @@ class _Tally:
 
     def add(self, batch: pd.DataFrame, window: Array) -> None:
         """Takes a batch, with the window of each of its rows."""
-        rows = batch.drop(columns="round", errors="ignore").assign(window=window, count=batch.get("count", 1))
+        self.add_merged(_distinct_rows(batch, window, self._where))
+
+    def add_merged(self, rows: pd.DataFrame) -> None:
         self._rounds += rows["count"].to_numpy().sum(dtype=float)
         limits.ROUNDS.check(self._rounds, self._where)
-        self._held.append(_merged(rows).astype({"syndrome": object}))
+        self._held.append(rows)
         # Merging only once the new rows outnumber the old keeps the work in proportion to the rows.
         oldest, *newer = self._held
         if len(self._held) > _BATCHES_BEFORE_MERGING and sum(map(len, newer)) > len(oldest):
@@ -134,6 +165,12 @@ class _Tally:
         table = pd.concat(self._held)
         table = table[table["count"] > 0]
         return {int(window): _as_counts(rows, self._code) for window, rows in table.groupby("window")}
+
+
+def _distinct_rows(batch: pd.DataFrame, window: Array, where: object) -> pd.DataFrame:
+    rows = batch.drop(columns="round", errors="ignore").assign(window=window, count=batch.get("count", 1))
+    limits.ROUNDS.check(rows["count"].to_numpy().sum(dtype=float), where)  # Before a sum of integers can overflow.
+    return _merged(rows).astype({"syndrome": object})
 
 
 def _merged(rows: pd.DataFrame) -> pd.DataFrame:

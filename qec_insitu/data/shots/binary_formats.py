@@ -4,6 +4,8 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -50,7 +52,7 @@ def parse_with_stim(data: bytes, form: str, where: object, **sizes: int) -> Arra
 def read_b8(path: Path, layout: Layout) -> Shots:
     """b8 is our own layout, so the file is read where it lies. Each range is checked as it is read."""
     stream = _open_b8(path)
-    unchecked = Shots.in_file(stream, layout.width)
+    unchecked = Shots.in_file(stream, layout.width, None if is_gzip(path) else path)
     size = stream.seek(0, os.SEEK_END)
     hint = _hint_of_longer_shots(size, layout)
     _check_size(path, size, layout, hint)
@@ -58,18 +60,21 @@ def read_b8(path: Path, layout: Layout) -> Shots:
         stream.seek(0)
         _look_for_longer_shots(path, stream.read(BLOCK), unchecked.count, layout, hint)
 
-    def read(start: int, stop: int) -> Array:
-        packed = unchecked.read(start, stop)
-        stray = layout.first_with_stray_bits(packed)
-        if stray is not None:
-            raise InputError(
-                f"{path} has bits set beyond the {layout} of a {layout.stride}-byte shot, first in shot "
-                f"{start + stray:,} of {unchecked.count:,}.\n{hint or 'It may come from another circuit.'}"
-            )
-        return packed
+    shots = replace(unchecked, read=partial(_read_checked, unchecked, path, layout.what, hint))
+    shots.read(0, min(shots.count, BLOCK // layout.stride + 1))  # A wrong file is best refused before any work.
+    return shots
 
-    read(0, min(unchecked.count, BLOCK // layout.stride + 1))  # A wrong file is best refused before any work.
-    return Shots(unchecked.count, layout.width, read)
+
+def _read_checked(unchecked: Shots, path: Path, what: str, hint: str, start: int, stop: int) -> Array:
+    layout = Layout(unchecked.width, what)
+    packed = unchecked.read(start, stop)
+    stray = layout.first_with_stray_bits(packed)
+    if stray is not None:
+        raise InputError(
+            f"{path} has bits set beyond the {layout} of a {layout.stride}-byte shot, first in shot "
+            f"{start + stray:,} of {unchecked.count:,}.\n{hint or 'It may come from another circuit.'}"
+        )
+    return packed
 
 
 def _open_b8(path: Path) -> IO[bytes]:

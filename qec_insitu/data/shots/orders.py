@@ -6,8 +6,9 @@ import itertools
 import re
 import shlex
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -237,8 +238,8 @@ def _range_of(name: str, saved: Registers) -> range:
 def reordered(shots: Shots, places: Array) -> Shots:
     if np.array_equal(places, np.arange(shots.width)):
         return shots
+    return shots.mapped(partial(_picked, shots.width, places), len(places))
 
-    def read(start: int, stop: int) -> Array:
-        return pack(unpack(shots.read(start, stop), shots.width)[:, places])
 
-    return replace(shots, width=len(places), read=read)
+def _picked(width: int, places: Array, packed: Array) -> Array:
+    return pack(unpack(packed, width)[:, places])

@@ -7,15 +7,16 @@ import hashlib
 import itertools
 import os
 import tempfile
-import threading
-import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from qec_insitu.arrays import Array, pack, unpack
+from qec_insitu.data.shots.b8_files import OpenFile
 from qec_insitu.files.outputs import writing
 from qec_insitu.parallel import spans
 
@@ -58,26 +59,20 @@ class Shots:
     """Gives the shots from start to stop, as [shot, byte] in Stim's b8 layout."""
     ordered: bool = True
     """Whether the shots stand in the order in which they were taken."""
+    in_named_files: bool = False
+    """Whether they pickle as their files' names, so that a worker which sees those files can read them itself."""
 
     @classmethod
     def in_memory(cls, packed: Array, width: int) -> Shots:
         """The shots of packed[shot, byte]."""
-        return cls(len(packed), width, lambda start, stop: np.ascontiguousarray(packed[start:stop]))
+        return cls(len(packed), width, partial(_read_array, packed))
 
     @classmethod
-    def in_file(cls, stream: IO[bytes], width: int) -> Shots:
-        """Takes over an open b8 file, and closes it when nothing can read it any more."""
+    def in_file(cls, stream: IO[bytes], width: int, path: Path | None = None) -> Shots:
+        """Takes over an open b8 file. `path` is its name, unless it is a temporary one."""
         stride = row_bytes(width)
-        lock = threading.Lock()  # Threads share the file's position.
-
-        def read(start: int, stop: int) -> Array:
-            with lock:
-                stream.seek(start * stride)
-                return np.fromfile(stream, np.uint8, (stop - start) * stride).reshape(stop - start, stride)
-
-        weakref.finalize(read, stream.close)
         size = stream.seek(0, os.SEEK_END)
-        return cls(size // stride, width, read)
+        return cls(size // stride, width, OpenFile(stream, stride, path), in_named_files=path is not None)
 
     @classmethod
     def spooled(cls, chunks: Iterable[Array], width: int, *, ordered: bool = True) -> Shots:
@@ -91,48 +86,33 @@ class Shots:
         if len(parts) == 1:
             return parts[0]
         *offsets, total = itertools.accumulate((part.count for part in parts), initial=0)
-
-        def read(start: int, stop: int) -> Array:
-            first = bisect.bisect_right(offsets, start) - 1
-            last = max(bisect.bisect_left(offsets, stop) - 1, first)
-            pieces = []
-            for part, offset in zip(parts[first : last + 1], offsets[first : last + 1], strict=True):
-                piece = part[max(start - offset, 0) : max(stop - offset, 0)]
-                pieces.append(piece.read(0, piece.count))
-            return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-
-        return cls(total, parts[0].width, read, ordered=all(part.ordered for part in parts))
+        return cls(
+            total,
+            parts[0].width,
+            partial(_read_joined, parts, offsets),
+            ordered=all(part.ordered for part in parts),
+            in_named_files=all(part.in_named_files for part in parts),
+        )
 
     def chunks(self) -> Iterator[Array]:
         """All the shots, a chunk at a time."""
         return (self.read(start, stop) for start, stop in spans(0, self.count, chunk_shots(self.width)))
 
+    def loaded(self) -> Shots:
+        """The same shots, read into memory."""
+        return replace(Shots.in_memory(self.read(0, self.count), self.width), ordered=self.ordered)
+
+    def mapped(self, function: Callable[[Array], Array], width: int | None = None) -> Shots:
+        """With a function applied to the packed shots as they are read. It must be one that can be pickled."""
+        return replace(self, width=self.width if width is None else width, read=partial(_read_mapped, self, function))
+
     def columns(self, first: int, width: int) -> Shots:
         """Of each shot, the `width` bits that start at `first`."""
-        first_byte, skipped_bits = divmod(first, 8)
-        padding_bits = -width % 8
-
-        def read(start: int, stop: int) -> Array:
-            part = self.read(start, stop)[:, first_byte : row_bytes(first + width)]
-            if skipped_bits:
-                return pack(unpack(part, skipped_bits + width)[:, skipped_bits:])
-            part = part.copy()
-            part[:, -1] &= 0xFF >> padding_bits
-            return part
-
-        return Shots(self.count, width, read, self.ordered)
+        return self.mapped(partial(_columns, first, width), width)
 
     def __getitem__(self, rows: slice) -> Shots:
         kept = range(self.count)[rows]
-
-        def read(start: int, stop: int) -> Array:
-            wanted = kept[start:stop]
-            if not wanted:
-                return self.read(0, 0)
-            covering = self.read(wanted[0], wanted[-1] + 1)
-            return np.ascontiguousarray(covering[:: wanted.step])
-
-        return Shots(len(kept), self.width, read, self.ordered)
+        return replace(self, count=len(kept), read=partial(_read_selection, self, kept))
 
     def fingerprint(self) -> str:
         """Tells one data set from another, by its size and some shots from each part of it."""
@@ -140,6 +120,43 @@ class Shots:
         for start, stop in spans(0, self.count, self.count // _FINGERPRINT_PARTS + 1):
             digest.update(self.read(start, min(stop, start + _FINGERPRINT_SHOTS)).tobytes())
         return digest.hexdigest()[:_FINGERPRINT_DIGITS]
+
+
+def _read_array(packed: Array, start: int, stop: int) -> Array:
+    return np.ascontiguousarray(packed[start:stop])
+
+
+def _read_joined(parts: Sequence[Shots], offsets: Sequence[int], start: int, stop: int) -> Array:
+    first = bisect.bisect_right(offsets, start) - 1
+    last = max(bisect.bisect_left(offsets, stop) - 1, first)
+    pieces = []
+    for part, offset in zip(parts[first : last + 1], offsets[first : last + 1], strict=True):
+        piece = part[max(start - offset, 0) : max(stop - offset, 0)]
+        pieces.append(piece.read(0, piece.count))
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+def _read_mapped(shots: Shots, function: Callable[[Array], Array], start: int, stop: int) -> Array:
+    return function(shots.read(start, stop))
+
+
+def _read_selection(shots: Shots, kept: range, start: int, stop: int) -> Array:
+    wanted = kept[start:stop]
+    if not wanted:
+        return shots.read(0, 0)
+    covering = shots.read(wanted[0], wanted[-1] + 1)
+    return np.ascontiguousarray(covering[:: wanted.step])
+
+
+def _columns(first: int, width: int, packed: Array) -> Array:
+    first_byte, skipped_bits = divmod(first, 8)
+    part = packed[:, first_byte : row_bytes(first + width)]
+    if skipped_bits:
+        return pack(unpack(part, skipped_bits + width)[:, skipped_bits:])
+    part = part.copy()
+    padding_bits = -width % 8
+    part[:, -1] &= 0xFF >> padding_bits
+    return part
 
 
 def spool(blocks: Iterable[bytes]) -> IO[bytes]:

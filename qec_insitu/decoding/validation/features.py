@@ -11,8 +11,10 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.learning.check import band_for
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.likelihood.windows import count_patterns
 from qec_insitu.learning.parity import count_parities
+from qec_insitu.learning.set_tree import SetTree
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +33,14 @@ class Features:
 
     @classmethod
     def of(cls, shots: Shots, windows: Array, workers: parallel.Workers) -> Features:
-        singles = np.arange(shots.width, dtype=np.int32)[:, None]
-        parities = count_parities(shots, singles, blocks=1, band=band_for(shots.width, thorough=False), workers=workers)
+        counter = Counter(workers)
+        singles = SetTree.of_singles(shots.width)
+        parities = count_parities(shots, singles, blocks=1, band=band_for(shots.width, thorough=False), counter=counter)
         by_events = np.zeros(shots.width + 1, np.int64)
         for chunk in shots.chunks():
             by_events += np.bincount(np.bitwise_count(chunk).sum(axis=1, dtype=np.int64), minlength=len(by_events))
-        fired = parities.odd[0].astype(np.int64)
-        return cls(shots.count, fired, parities.together, count_patterns(shots, windows, workers), by_events)
+        together = parities.together.astype(np.int64)
+        return cls(shots.count, parities.odd, together, count_patterns(shots, windows, counter), by_events)
 
     @property
     def mean_events(self) -> float:

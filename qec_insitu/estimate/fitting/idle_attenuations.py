@@ -17,6 +17,7 @@ from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.dem.standard_noise import STANDARD_NOISE, with_standard_noise
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, warn
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.inversion import Inversion, block_variance
 from qec_insitu.model.settings import Settings
 from qec_insitu.simulate.noise import at_marks
@@ -67,9 +68,11 @@ def measure_idle_attenuations(
     means = []
     weights = []
     for run in runs:
-        inversion = Inversion.of(recording_of(run).dets, mechanisms.detectors, mechanisms.given, workers=workers)
+        inversion = Inversion.of(
+            recording_of(run).dets, mechanisms.detectors, mechanisms.given, counter=Counter(workers)
+        )
         mean = classes.mean(inversion.estimate)
-        variance = block_variance(map(classes.mean, inversion.deviations()), inversion.parities.shots)
+        variance = block_variance(map(classes.mean, inversion.deviations()), inversion.parities)
         variance = np.maximum(variance, _counting_variance(mean, run.shots) / classes.sizes)
         lost = _near_saturation(classes, inversion)
         if lost.any():

@@ -43,6 +43,7 @@ def fit(
     drift: bool | float = False,
     particles: int = 4000,
     seed: int | None = None,
+    workers: parallel.Workers = 1,
 ) -> Fit:
     """Estimates the parameters that `channel` leaves unset. No prior or starting value is needed.
 
@@ -65,6 +66,7 @@ def fit(
             step in a round, in radians per unit of time, and True fits that too.
         particles: How many, for a posterior.
         seed: Makes a posterior repeatable.
+        workers: A number of processes, None for one on each core, or an executor. They read and count a large file.
 
     Returns:
         The estimates with their errors, the goodness of fit, and what the data leave open.
@@ -83,7 +85,7 @@ def fit(
     channel = with_readout(channel, readout, estimable=True)
     _check_method(method, per_qubit, drift)
     likelihood = Likelihood(code, channel, exact)
-    counts = count_records(records, code)
+    counts = count_records(records, code, workers)
     felt = counts.acting_on(channel, code.qubits)
     space = ChannelSpace(channel, code.qubits, felt.settings, priors, per_qubit)
     space.check_estimable(float(drift))

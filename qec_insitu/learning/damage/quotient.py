@@ -7,7 +7,8 @@ those form a class, and the shots determine each class's attenuation as they wou
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -70,12 +71,13 @@ def _slots(loud: Array, products: Sequence[Indices]) -> dict[int, Indices]:
 
 
 def _with_products(shots: Shots, loud: Array, by_slot: dict[int, Indices]) -> Shots:
-    def read(start: int, stop: int) -> Array:
-        bits = unpack(shots.read(start, stop), shots.width)
-        products = {slot: np.bitwise_xor.reduce(bits[:, members], axis=1) for slot, members in by_slot.items()}
-        bits[:, loud] = 0
-        for slot, values in products.items():
-            bits[:, slot] = values
-        return pack(bits)
+    return shots.mapped(partial(_products_in, shots.width, loud, by_slot))
 
-    return replace(shots, read=read)
+
+def _products_in(width: int, loud: Array, by_slot: dict[int, Indices], packed: Array) -> Array:
+    bits = unpack(packed, width)
+    products = {slot: np.bitwise_xor.reduce(bits[:, members], axis=1) for slot, members in by_slot.items()}
+    bits[:, loud] = 0
+    for slot, values in products.items():
+        bits[:, slot] = values
+    return pack(bits)

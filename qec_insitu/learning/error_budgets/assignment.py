@@ -22,7 +22,6 @@ from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.error_budgets.result import ErrorBudget
 from qec_insitu.learning.error_budgets.rows import SEPARATOR, BudgetRow
 from qec_insitu.learning.error_budgets.solver import Rows, Solution, called_for, least_squares
-from qec_insitu.learning.inversion import DEGREES_OF_FREEDOM
 from qec_insitu.learning.learned import LearnedModel, findings_of
 
 _TRADED = 1e-4
@@ -82,7 +81,7 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
     by_fault = sources.parts @ sources.fit.values
     fitted = unit_effect @ by_fault
     scores = ((rows.estimate - fitted) * np.sqrt(weight))[weight > 0]
-    p_value = _p_value(scores, sources.fit.rank)
+    p_value = _p_value(scores, sources.fit.rank, freedom_of_variances=found.plain.degrees_of_freedom)
 
     scales = np.divide(by_fault, given, out=np.ones(len(given)), where=given > 0)
     # Where the fit fails, its errors are as wide as its residuals show.
@@ -126,11 +125,11 @@ def _membership(label: Array, count: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(len(members)), (label[members], members)), (count, len(label)))
 
 
-def _p_value(scores: Array, fitted: int) -> float:
+def _p_value(scores: Array, fitted: int, freedom_of_variances: float) -> float:
     """Tests the residuals together, for a misfit that is spread thinly, and the worst alone."""
     freedom = max(len(scores) - fitted, 1)
     together = scipy.special.chdtrc(freedom, scores @ scores / _VARIANCE_ALLOWANCE)
-    worst = 2 * len(scores) * scipy.special.stdtr(DEGREES_OF_FREEDOM, -abs(scores).max() / _VARIANCE_ALLOWANCE**0.5)
+    worst = 2 * len(scores) * scipy.special.stdtr(freedom_of_variances, -abs(scores).max() / _VARIANCE_ALLOWANCE**0.5)
     return float(min(2 * together, 2 * worst, 1))
 
 

@@ -7,16 +7,16 @@ as a mechanism with more detectors than a window holds.
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.optimize
 
-from qec_insitu import parallel
 from qec_insitu.arrays import Array, pack
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION
 from qec_insitu.errors import warn
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.likelihood.histograms import Histograms
 from qec_insitu.learning.moments import Moments
 from qec_insitu.learning.pooling.hierarchy import Attenuations, Pooled
@@ -45,16 +45,13 @@ _RESIDUAL = 0.05
 """Their equations are solved until this share is left."""
 
 
-def fit_likelihood(
-    circuits: Sequence[Moments], start: Pooled, workers: parallel.Workers, *, pooled: bool
-) -> Attenuations:
+def fit_likelihood(circuits: Sequence[Moments], start: Pooled, counter: Counter, *, pooled: bool) -> Attenuations:
     """Every array runs through the mechanisms of each circuit in turn."""
     # A factor could never lift a mechanism from next to nothing.
     value = np.maximum(start.value, np.minimum(start.stderr, start.value.max()) / 4)
     looseness = _looseness(circuits, start) if pooled else _LOOSENESS
-    cores = workers if isinstance(workers, int) else parallel.cores()
-    with ThreadPoolExecutor(cores) as threads:
-        posterior = _Posterior(circuits, value, start, looseness, workers, threads)
+    with ThreadPoolExecutor(counter.threads) as threads:
+        posterior = _Posterior(circuits, value, start, looseness, counter, threads)
         point = posterior.maximum()
         fitted = posterior.attenuation(point)
         narrowing = _narrowing(posterior.prior_shares(point), looseness)[start.group]
@@ -81,8 +78,7 @@ def _looseness(circuits: Sequence[Moments], start: Pooled) -> float:
 
 def _upright(moments: Moments) -> Shots:
     """Attenuations keep every rate below one half, so a detector that fires more often than not is inverted."""
-    inverted = pack(moments.inversion.inverted)
-    return replace(moments.shots, read=lambda start, stop: moments.shots.read(start, stop) ^ inverted)
+    return moments.shots.mapped(partial(np.bitwise_xor, pack(moments.inversion.inverted)))
 
 
 def _narrowing(share: Array, looseness: float) -> Array:
@@ -103,7 +99,7 @@ class _Posterior:
         value: Array,
         start: Pooled,
         looseness: float,
-        workers: parallel.Workers,
+        counter: Counter,
         threads: Executor,
     ) -> None:
         self._value = value
@@ -113,7 +109,7 @@ class _Posterior:
         self._width = looseness * np.clip(relative_error, np.finfo(float).eps, _WIDEST)
         self._cuts = np.cumsum([len(moments.mechanisms) for moments in circuits])[:-1]
         self._histograms = [
-            Histograms(moments.mechanisms.detectors, own, moments.layout.time, _upright(moments), workers)
+            Histograms(moments.mechanisms.detectors, own, moments.layout.time, _upright(moments), counter)
             for moments, own in zip(circuits, np.split(value, self._cuts), strict=True)
         ]
 

@@ -15,6 +15,7 @@ from qec_insitu.compiled import vector_kernel
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import PADDING, set_sizes
 from qec_insitu.dem.walsh import walsh_in_place
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.likelihood.patterns import to_distribution, to_odd_sums, to_slopes
 from qec_insitu.learning.likelihood.windows import count_patterns, incidence, window_size, windows_of
 
@@ -43,13 +44,11 @@ class _Table(NamedTuple):
 class Histograms:
     """One circuit's shots, counted in its windows."""
 
-    def __init__(
-        self, detectors: Array, attenuation: Array, time: Array, shots: Shots, workers: parallel.Workers
-    ) -> None:
+    def __init__(self, detectors: Array, attenuation: Array, time: Array, shots: Shots, counter: Counter) -> None:
         """The windows suit a model with these padded `detectors` and attenuations."""
         flips = incidence(detectors, shots.width)
         windows = windows_of(flips, attenuation, time, window_size(shots.width))
-        counts = count_patterns(shots, windows, workers)
+        counts = count_patterns(shots, windows, counter)
         window, place = np.nonzero(windows != PADDING)
         place_values = scipy.sparse.csr_array(
             (2.0**place, (window, windows[window, place])), (len(windows), shots.width)

@@ -6,14 +6,20 @@ is nearly the same (Vecchia's approximation), and needs only the window's histog
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import numpy as np
 import scipy.sparse
 
-from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import kernel
-from qec_insitu.data.shots.packed import Shots, chunk_shots
+from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import PADDING
+from qec_insitu.learning.counting import Counter
+
+_STEPS_A_WINDOW = 4
+"""What it costs to count one shot in one window, in the units of a `Tally`."""
 
 _SIZES = (12, 15)
 _ALL_PATTERNS = 2**23
@@ -63,16 +69,41 @@ def windows_of(flips: scipy.sparse.csr_array, attenuation: Array, time: Array, s
     return windows
 
 
-def count_patterns(shots: Shots, windows: Array, workers: parallel.Workers) -> scipy.sparse.csr_array:
+def count_patterns(shots: Shots, windows: Array, counter: Counter) -> scipy.sparse.csr_array:
     """[window, pattern]: its shots. Bit k of a pattern is the window's k-th detector. These counts add."""
-    total = scipy.sparse.csr_array((len(windows), 1 << windows.shape[1]), dtype=np.int64)
-    spans = list(parallel.spans(0, shots.count, chunk_shots(shots.width)))
-    tasks = ((shots.read(start, stop), windows) for start, stop in spans)
-    with parallel.progress("counting windows", shots.count) as advance:
-        for (start, stop), counts in zip(spans, parallel.run(_count_chunk, tasks, workers, threads=True), strict=True):
-            total += counts
-            advance(stop - start)
-    return total
+    tally = _PatternTally(windows)
+    counter.count(shots, tally, "counting windows")
+    return tally.total
+
+
+class _PatternTally:
+    def __init__(self, windows: Array) -> None:
+        self._windows = windows
+        self.total = _no_counts(windows)
+        self.steps_a_shot = float(_STEPS_A_WINDOW * len(windows))
+
+    def stop_of_task(self, start: int, most_shots: int) -> int:
+        return start + most_shots
+
+    def task(self, start: int, stop: int) -> Callable[[Shots], scipy.sparse.csr_array]:
+        return partial(_count_part, windows=self._windows)
+
+    def add(self, start: int, part: scipy.sparse.csr_array) -> None:
+        self.total += part
+
+    def arrays(self) -> Sequence[Array]:
+        return self.total.data, self.total.indices, self.total.indptr
+
+    def restore(self, arrays: Sequence[Array]) -> None:
+        self.total = scipy.sparse.csr_array(tuple(arrays), self.total.shape)
+
+
+def _no_counts(windows: Array) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((len(windows), 1 << windows.shape[1]), dtype=np.int64)
+
+
+def _count_part(shots: Shots, windows: Array) -> scipy.sparse.csr_array:
+    return sum((_count_chunk(chunk, windows) for chunk in shots.chunks()), _no_counts(windows))
 
 
 def _count_chunk(packed: Array, windows: Array) -> scipy.sparse.csr_array:

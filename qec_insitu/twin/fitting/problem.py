@@ -14,6 +14,7 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array, pack, scrambled
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.layout import translation_keys
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.findings import Findings
 from qec_insitu.learning.likelihood.windows import count_patterns
 from qec_insitu.twin.effects import Effects
@@ -124,7 +125,7 @@ class Problem:
         return support[0], support[1]
 
     def _counts(self, shots: Shots) -> Array:
-        return np.asarray((self._merging @ count_patterns(shots, self._watched, self._workers)).toarray())
+        return np.asarray((self._merging @ count_patterns(shots, self._watched, Counter(self._workers))).toarray())
 
     def _by_group(self, values: Array) -> Array:
         return np.asarray(np.bincount(self.group, values) / self._members)

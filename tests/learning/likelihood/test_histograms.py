@@ -8,6 +8,7 @@ import pytest
 from qec_insitu.arrays import pack
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import padded
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.likelihood.histograms import Histograms
 from qec_insitu.learning.likelihood.windows import count_patterns
 from tests.oracle import joint_distribution
@@ -36,12 +37,12 @@ def threads():
 
 @pytest.fixture
 def histograms():
-    return Histograms(padded(SETS), ATTENUATION, np.zeros(4), Shots.in_memory(OUTCOMES[:, None], 4), workers=1)
+    return Histograms(padded(SETS), ATTENUATION, np.zeros(4), Shots.in_memory(OUTCOMES[:, None], 4), Counter(1))
 
 
 def test_counts():
     bits = np.random.default_rng(1).random((3000, 20)) < 0.3
-    counts = count_patterns(Shots.in_memory(pack(bits), 20), np.array([[19, 2, 8], [5, 11, -1]]), workers=1).toarray()
+    counts = count_patterns(Shots.in_memory(pack(bits), 20), np.array([[19, 2, 8], [5, 11, -1]]), Counter(1)).toarray()
     assert counts[0].tolist() == np.bincount(bits[:, [19, 2, 8]] @ [1, 2, 4]).tolist()
     assert counts[1].tolist() == np.bincount(bits[:, [5, 11]] @ [1, 2], minlength=8).tolist()
 
