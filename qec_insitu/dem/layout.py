@@ -221,5 +221,5 @@ def shape_keys(detectors: Array, layout: Layout) -> Array:
     present = detectors != PADDING
     time = np.where(present, layout.time[detectors], np.iinfo(np.int64).max)
     delay = (time - time.min(axis=1, keepdims=True)).astype(np.uint64)
-    members = scrambled(scrambled(layout.site[detectors]) + delay)
+    members = scrambled(scrambled(layout.site)[detectors] + delay)
     return np.asarray(np.where(present, members, 0).sum(axis=1, dtype=np.uint64))

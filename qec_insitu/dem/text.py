@@ -1,26 +1,24 @@
-"""The one reader and writer of a detector error model's text.
+"""A detector error model's errors as text.
 
 Going through text is many times faster than going through Stim's Python objects, and keeps probabilities whole.
 """
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
 import stim
 
 from qec_insitu.arrays import Array
+from qec_insitu.dem.unrolling import unrolled
 
 Indices: TypeAlias = tuple[int, ...]
 """Some detectors, or some observables, in rising order."""
 
-# A search for a line break is several times quicker than one for the start of a line.
-_ERROR = re.compile(r"\nerror(?:\[([^\]]*)\])?\(([^)]*)\) ?(.*)")
-_DECLARATION = re.compile(r"\n((?:detector|logical_observable).*)")
 _NO_LETTERS = str.maketrans("D^", "  ")
 
 
@@ -44,14 +42,8 @@ class ErrorList:
 
     @classmethod
     def of(cls, dem: stim.DetectorErrorModel) -> ErrorList:
-        pieces = _ERROR.split(f"\n{dem.flattened()}")
-        other_lines, tags, probabilities, targets = (pieces[first::4] for first in range(4))
-        return cls(
-            tags=[tag or "" for tag in tags],
-            probabilities=np.array(probabilities, float),
-            targets=targets,
-            declarations=_declarations("".join(other_lines), dem.num_detectors, dem.num_observables),
-        )
+        tags, probabilities, targets, rest = unrolled(dem)
+        return cls(tags, probabilities, targets, _declarations(str(rest), dem.num_detectors, dem.num_observables))
 
     def with_probabilities(self, probabilities: Array) -> ErrorList:
         return replace(self, probabilities=probabilities)
@@ -73,9 +65,10 @@ class ErrorList:
         return stim.DetectorErrorModel(str(self))
 
     def __str__(self) -> str:
+        spelled = map(cache(repr), self.probabilities.tolist())  # Rounds repeat their values, and digits are slow.
         lines = [
-            f"error[{tag}]({probability!r}) {targets}" if tag else f"error({probability!r}) {targets}"
-            for tag, probability, targets in zip(self.tags, self.probabilities.tolist(), self.targets, strict=True)
+            f"error[{tag}]({probability}) {targets}" if tag else f"error({probability}) {targets}"
+            for tag, probability, targets in zip(self.tags, spelled, self.targets, strict=True)
         ]
         return "\n".join([*lines, self.declarations])
 
@@ -85,7 +78,7 @@ class ErrorList:
 
 def _declarations(text: str, detectors: int, observables: int) -> str:
     """The model's own declarations, and one of its last detector and observable: its size must outlive its errors."""
-    lines = _DECLARATION.findall(text)
+    lines = text.splitlines()
     declared = {line.rpartition(" ")[2] for line in lines}
     if detectors and f"D{detectors - 1}" not in declared:
         lines.append(f"detector D{detectors - 1}")
