@@ -19,8 +19,6 @@ from qec_insitu.learning.pooling.groups import Groups, member_variance, steady_g
 from qec_insitu.learning.pooling.kinship import hints_from_kin, predicted_ratios
 from qec_insitu.learning.pooling.shrinkage import Ratios, shrink
 
-_HEAVY = 3
-"""Mechanisms of this many detectors or more are of one kind: none is an edge of a matching graph."""
 _DEEPEST_DIP = 10
 """No round falls below its group's mean by more than this factor, so that it stays above zero."""
 
@@ -41,6 +39,8 @@ class PlainEstimates:
 
     @classmethod
     def joined(cls, parts: Sequence[PlainEstimates]) -> PlainEstimates:
+        if len(parts) == 1:
+            return parts[0]
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
 
@@ -66,7 +66,7 @@ def pool(plain: PlainEstimates) -> Pooled:
     events = Events(plain.attenuation * exposure, plain.variance * exposure**2, plain.prior * exposure)
     groups = steady_groups(events, plain.translation_key)
     first = np.unique(groups.label, return_index=True)[1]
-    weight = np.minimum(plain.weight[first], _HEAVY)
+    weight = plain.weight[first]
     ratios = _group_ratios(events.summed_by(groups.label), weight, plain.prior[first], plain.kinship_keys[first])
     mean, sd = _members(events, groups, ratios)
     group_sd = np.minimum(np.sqrt(ratios.variance[groups.label]) * events.expected, sd)
@@ -78,7 +78,7 @@ def _class_ratios(events: Events, weight: Array, prior: Array) -> tuple[Array, A
     device = max(events.seen.sum(), 1) / events.expected.sum() if events.expected.sum() > 1e-6 else 1.0
     device_doubt = max(events.variance.sum(), 1) / max(events.seen.sum(), 1) ** 2
     octave = np.round(np.log2(prior))
-    label = np.unique(weight + (_HEAVY + 1) * octave, return_inverse=True)[1]
+    label = np.unique(weight + (weight.max() + 1) * octave, return_inverse=True)[1]
     classes = shrink(events.expecting(device).summed_by(label))
     doubt = classes.variance / classes.mean**2 + device_doubt
     return classes.mean[label] * device, doubt[label]
