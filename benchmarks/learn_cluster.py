@@ -6,12 +6,12 @@ import sys
 import tempfile
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 import psutil
-from distributed import LocalCluster
 
 import qec_insitu as qi
 from benchmarks.measure import claim, timed
@@ -48,6 +48,20 @@ class Relay:
             target.shutdown(socket.SHUT_WR)
 
 
+@contextmanager
+def local_cluster() -> Iterator[int]:
+    """A scheduler and two workers, in processes of their own. Gives the scheduler's port."""
+    with socket.create_server((HOST, 0)) as probe:
+        port = probe.getsockname()[1]
+    worker = ["worker", f"tcp://{HOST}:{port}", "--nthreads=1", "--no-nanny"]
+    with ExitStack() as stack:
+        for arguments in (["scheduler", f"--port={port}"], worker, worker):
+            quiet = [f"--host={HOST}", "--no-dashboard", f"--dashboard-address={HOST}:0"]
+            line = [sys.executable, "-m", "dask", *arguments, *quiet]
+            stack.callback(stack.enter_context(subprocess.Popen(line, stderr=subprocess.DEVNULL)).kill)
+        yield port
+
+
 def killed_and_resumed(folder: Path, address: str) -> tuple[bool, str]:
     """Whether the second run said that it resumed, and the model that it wrote."""
     out = folder / "resumed.dem"
@@ -62,27 +76,28 @@ def killed_and_resumed(folder: Path, address: str) -> tuple[bool, str]:
 
 def main() -> None:
     circuit = generated(7, 7)
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host=HOST, dashboard_address=None, silence_logs=50)
-    with tempfile.TemporaryDirectory() as name, cluster:
+    with tempfile.TemporaryDirectory() as name, local_cluster() as port:
+        address = f"tcp://{HOST}:{port}"
         folder = Path(name)
         qi.sample_circuit(circuit, shots=SHOTS, out=folder / "run", seed=1, workers=None)
         size = (folder / "run/detection_events.b8").stat().st_size
         local_seconds, local = timed(partial(qi.learn, folder / "run"))
         local.write_dem(folder / "local.dem")
 
-        relay = Relay(int(cluster.scheduler_address.rpartition(":")[2]))
+        relay = Relay(port)
         with qi.cluster(relay.address) as executor:
-            before = relay.passed + psutil.Process().io_counters().read_chars
+            read_before = psutil.Process().io_counters().read_chars
             seconds, shared = timed(partial(qi.learn, folder / "run", workers=executor))
-            moved = relay.passed + psutil.Process().io_counters().read_chars - before
-        with qi.cluster(cluster.scheduler_address) as executor:
+            read = psutil.Process().io_counters().read_chars - read_before
+        with qi.cluster(address) as executor:
             in_memory = qi.Experiment(circuit, dets=qi.Experiment.from_folder(folder / "run").detection_events())
             sending_seconds, _ = timed(partial(qi.learn, in_memory, workers=executor))
 
         what = "bytes that the client reads, sends or receives, in percent of the shots'"
-        claim(what, 100 * moved / size, f"{moved / 1e6:.1f} MB of {size / 1e6:,.0f} MB", most=1)
+        detail = f"{read / 1e6:.1f} MB read and {relay.passed / 1e6:.1f} MB exchanged, of {size / 1e6:,.0f} MB"
+        claim(what, 100 * (read + relay.passed) / size, detail, most=1)
         claim("the model equals the local one", shared.dem == local.dem, least=1)
         times = f"{seconds:.1f} s against {sending_seconds:.1f} s; two local threads take {local_seconds:.1f} s"
         claim("speed over sending the shots", sending_seconds / seconds, times)
-        resumed, model = killed_and_resumed(folder, cluster.scheduler_address)
+        resumed, model = killed_and_resumed(folder, address)
         claim("a killed run resumes to it", resumed and model == (folder / "local.dem").read_text(), least=1)

@@ -32,8 +32,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, source_at(FIRST_RELEASE) as released:
         qi.sample_circuit(generated(25, 25), shots=10**5, out=folder, seed=1, workers=None)
         line = f"learn {folder} --out {folder}/learned.dem"
-        seconds, memory = command(line, 3)
-        old_seconds, old_memory = command(line, 3, source=released)
+        in_turns = [(command(line), command(line, source=released)) for _ in range(3)]
+    (seconds, memory), (old_seconds, old_memory) = map(min, zip(*in_turns, strict=True))
     against = f"{seconds:.1f} s and {memory:.0f} MB against {old_seconds:.1f} s and {old_memory:.0f} MB"
     claim(f"d=25, 25 rounds, 1e5 shots, time over that of {FIRST_RELEASE}", seconds / old_seconds, against, most=0.5)
     with tempfile.TemporaryDirectory() as folder:

@@ -63,10 +63,12 @@ def connected(linked: Array) -> list[Array]:
 
 def scrambled(values: Array) -> Array:
     """A 64-bit hash of each integer (SplitMix64's mixer), so that sums of them can name sets."""
-    x = (values.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
-    return np.asarray(x ^ (x >> np.uint64(31)))
+    x = values.astype(np.uint64)
+    x += np.uint64(1)
+    for factor, shift in ((0x9E3779B97F4A7C15, 30), (0xBF58476D1CE4E5B9, 27), (0x94D049BB133111EB, 31)):
+        x *= np.uint64(factor)
+        x ^= x >> np.uint64(shift)
+    return x
 
 
 def aligned_zeros(size: int, dtype: Any) -> Array:

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.mechanisms import PADDING, sum_by_detector
 from qec_insitu.files.columns import Columns
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.pooling.hierarchy import Attenuations
-from qec_insitu.parallel import spans
 
 FALSE_ALARM = 0.001
 """The chance that data from a correct, steady model raise any alarm of one kind."""
@@ -76,8 +76,9 @@ def check(inversion: Inversion, model: Attenuations) -> Check:
     correlation = np.zeros((width, band), np.float32)
     pair_score = np.zeros((width, band), np.float32)
     usable = np.append(inversion.informative, np.zeros(band, bool))
-    tests = width
-    for start, stop in spans(0, width, _BATCH // max(band, 1) + 1):
+
+    def test_pairs(start: int, stop: int) -> int:
+        """Those whose first detector is in this range. Gives their number."""
         partners = np.arange(start, stop)[:, None] + 1 + np.arange(band)
         row, offset = np.nonzero(usable[start:stop, None] & usable[partners])
         i = start + row
@@ -85,7 +86,10 @@ def check(inversion: Inversion, model: Attenuations) -> Check:
         seen = _PairRates(inversion.rates[i], inversion.rates[i + offset + 1], both, inversion.shots)
         correlation[i, offset] = seen.shared_attenuation()
         pair_score[i, offset] = _pair_test(seen, shared[i, offset], shared_variance[i, offset])
-        tests += len(i)
+        return len(i)
+
+    batches = parallel.spans(0, width, _BATCH // max(band, 1) + 1)
+    tests = width + sum(parallel.run(test_pairs, batches, inversion.threads, threads=True))
     threshold = -NormalDist().inv_cdf(FALSE_ALARM / (2 * tests))
     excess = correlation - shared.astype(np.float32)
     return Check(inversion.rates, expected_rates, detector_score, correlation, excess, pair_score, threshold)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qec_insitu.arrays import Array, unpack
+from qec_insitu.arrays import Array, distinct_in_any_order, unpack
 from qec_insitu.compiled import kernel
 from qec_insitu.data.shots.blemishes import NOISY, is_loud
 from qec_insitu.data.shots.orders import Order
@@ -108,7 +108,7 @@ class Judge:
         # Scrambled bits keep the level of noise, so the pairs are expected at that level.
         level = -np.log1p(-2 * rates[usable[:-1]]).sum() / max(self._total[usable[:-1]].sum(), 1e-300)
         expected = ((1 - 2 * rates[first]) * (1 - 2 * rates[second]) * level * self._given[kept] / 2).sum()
-        first, second = np.unique([first, second], axis=1)
+        first, second = np.array([first, second])[:, distinct_in_any_order(self._sets[kept, :2])[0]]
         words = np.packbits(np.ascontiguousarray(events.T), axis=1)
         by_chance = rates[first] @ rates[second]
         seen = np.bitwise_count(words[first] & words[second]).sum() / len(events) - by_chance

@@ -69,7 +69,7 @@ class RunningLearner:
     Examples:
         >>> import stim
         >>> circuit = stim.Circuit.generated(
-        ...     "repetition_code:memory", distance=3, rounds=2, before_round_data_depolarization=0.1
+        ...     "repetition_code:memory", distance=3, rounds=2, after_clifford_depolarization=0.1
         ... )
         >>> device = circuit.compile_detector_sampler(seed=1)
         >>> learner = RunningLearner(circuit)
