@@ -29,25 +29,16 @@ from qec_insitu.cli import (
     sample,
     validate,
 )
+from qec_insitu.cli.help import JobsGroup
 from qec_insitu.errors import InsituError, InsituWarning, unmasking_interrupts
 
-_COMMANDS = (
-    demo,
-    circuit,
-    probs,
-    sample,
-    validate,
-    fit,
-    compare,
-    control,
-    plan,
-    annotate,
-    learn,
-    decode,
-    bench,
-    predict,
-    paper,
-)
+_JOBS = {
+    "Try it": (demo, paper),
+    "Learn a device's noise from its shots": (annotate, learn, validate),
+    "Decode with what was learned": (bench, decode, predict),
+    "Estimate a channel from records, and cancel it": (plan, fit, compare, control),
+    "Simulate": (circuit, sample, probs),
+}
 
 _FAILED = 2
 """The exit status of work that could not be done. 1 is for a validation that disagrees."""
@@ -60,7 +51,9 @@ _ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
 
 
 @click.group(
-    commands=[module.command for module in _COMMANDS],
+    cls=JobsGroup,
+    jobs={job: [module.command for module in modules] for job, modules in _JOBS.items()},
+    epilog="`qec-insitu COMMAND --help` gives a command's flags, and an example.",
     context_settings={
         "help_option_names": ["-h", "--help"],
         "token_normalize_func": lambda name: name.replace("-", "_"),
@@ -92,7 +85,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except InsituError as error:
         return _fail(error)
     except KeyboardInterrupt:
-        click.echo("interrupted. The same command resumes sampling, decoding or a benchmark with an output.", err=True)
+        click.echo(
+            "interrupted. The same command resumes a long sample, learn, decode or bench that has an output.", err=True
+        )
         return _INTERRUPTED
     except BrokenPipeError:
         _discard_output()

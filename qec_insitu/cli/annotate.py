@@ -4,9 +4,10 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import options, output
+from qec_insitu.cli.help import examples
 
 
-@click.command("annotate")
+@click.command("annotate", epilog=examples('annotate memory.qasm --observable "data[0]" --out memory.stim'))
 @click.argument("circuit")
 @click.option(
     "--observable",

@@ -6,9 +6,10 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output, parsing
+from qec_insitu.cli.help import examples
 
 
-@click.command("bench")
+@click.command("bench", epilog=examples("bench run --decoder correlated --decoder best"))
 @click.argument("folders", metavar="EXPERIMENT...", nargs=-1)
 @options.experiment
 @click.option(

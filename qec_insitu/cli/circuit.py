@@ -6,9 +6,16 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output
+from qec_insitu.cli.help import examples
 
 
-@click.command("circuit")
+@click.command(
+    "circuit",
+    epilog=examples(
+        "circuit --code repetition:3 --channel bitflip --set omega=1 --tau 0.7",
+        "circuit --code surface:3 --channel flips --rounds 5 --noise 0.003\n--out memory.stim",
+    ),
+)
 @options.together(options.code(required=True), options.channel(required=True), options.values, options.readout)
 @click.option("--exact", is_flag=True, hidden=True)  # Known only so that its refusal can say why.
 @options.setting
@@ -27,7 +34,7 @@ def command(
     as_json: bool,
     **more: Any,
 ) -> None:
-    """The Stim circuit of one round, or of a memory."""
+    """Write the Stim circuit of one round, or of a memory."""
     from qec_insitu.dem.stim_files import circuit_text, file_text
     from qec_insitu.files.outputs import write_text
 

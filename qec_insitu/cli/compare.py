@@ -7,11 +7,15 @@ from typing import Any
 import click
 
 import qec_insitu as qi
-from qec_insitu.cli import inputs, options, output, parsing
+from qec_insitu.cli import inputs, options, output
+from qec_insitu.cli.help import examples
 from qec_insitu.errors import InputError, listing
 
 
-@click.command("compare")
+@click.command(
+    "compare",
+    epilog=examples("compare rounds.parquet --code repetition:3\n--channel bitflip --channel pairflips_rates"),
+)
 @click.argument("records")
 @options.together(
     options.code(required=True),
@@ -22,7 +26,7 @@ from qec_insitu.errors import InputError, listing
     options.priors,
 )
 @options.path("--curve", "Write each model's probability against the rounds.", "F.csv")
-@click.option("--particles", type=parsing.count, default=8000, show_default=True, metavar="N")
+@options.particles(8000)
 @options.together(options.seed, options.report, options.as_json)
 def command(
     records: str,

@@ -6,11 +6,12 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output, parsing
+from qec_insitu.cli.help import examples
 
 
-@click.command("control")
+@click.command("control", epilog=examples("control --strategy budget --risk 0.001 --rounds 2000 --runs 10"))
 @click.option("--strategy", default="unitary", show_default=True, help="none, unitary, tau, unitary_tau or budget.")
-@click.option("--rounds", type=parsing.count, default=10_000, show_default=True, metavar="N")
+@click.option("--rounds", type=parsing.count, default=10_000, show_default=True, metavar="N", help="Of each device.")
 @click.option("--runs", type=parsing.count, default=100, show_default=True, metavar="K", help="Simulated devices.")
 @click.option("--risk", type=parsing.number, help="What budget may spend a round.  [default: 0.0025]")
 @click.option(
@@ -26,9 +27,21 @@ from qec_insitu.cli import inputs, options, output, parsing
 @click.option(
     "--drift", type=parsing.number, default=0.0, metavar="SD", help="Let the rotation walk by this much a round."
 )
-@click.option("--method", type=click.Choice(["smc", "qinfer"]), default="smc", show_default=True)
-@click.option("--device", type=click.Choice(["likelihood", "circuit"]), default="likelihood", show_default=True)
-@click.option("--particles", type=parsing.count, default=2000, show_default=True, metavar="N")
+@click.option(
+    "--method",
+    type=click.Choice(["smc", "qinfer"]),
+    default="smc",
+    show_default=True,
+    help="Our own particles, or QInfer's.",
+)
+@click.option(
+    "--device",
+    type=click.Choice(["likelihood", "circuit"]),
+    default="likelihood",
+    show_default=True,
+    help="Draw syndromes from the likelihood, or run the code's Stim circuit.",
+)
+@options.particles(2000)
 @options.path("--out", "Write the curves, a row a round.", "F.csv")
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(

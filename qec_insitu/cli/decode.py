@@ -6,9 +6,10 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output
+from qec_insitu.cli.help import examples
 
 
-@click.command("decode")
+@click.command("decode", epilog=examples("decode run --dem learned.dem --out predictions.csv"))
 @click.argument("folder", metavar="EXPERIMENT", required=False)
 @options.experiment
 @options.path("--dem", "The model to decode with.", "F.dem", required=True)

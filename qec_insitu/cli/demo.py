@@ -4,14 +4,15 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import options, output, parsing
+from qec_insitu.cli.help import examples
 
 
-@click.command("demo")
+@click.command("demo", epilog=examples("demo --out demo"))
 @options.path("--out", "The folder for its files.", "DIR", default="demo", show_default=True)
 @click.option(
     "--seed", type=parsing.count, default=1, show_default=True, metavar="N", help="Picks the device's hidden noise."
 )
 @options.as_json
 def command(out: str, seed: int, as_json: bool) -> None:
-    """The whole story on a simulated device, with no input."""
+    """Run the main commands on a simulated device, and write a report."""
     output.show(qi.demo(out, seed=seed), as_json=as_json)

@@ -7,18 +7,25 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output, parsing
+from qec_insitu.cli.help import examples
 from qec_insitu.errors import InputError, warn
 
 
-@click.command("fit")
+@click.command("fit", epilog=examples("fit rounds.parquet --code repetition:3 --channel bitflip"))
 @click.argument("sources", metavar="RECORDS | EXPERIMENT...", nargs=-1, required=True)
 @options.together(options.code(), options.channel(required=True), options.values, options.exact)
 @options.together(options.fitted_readout, options.priors)
-@click.option("--method", type=click.Choice(["mle", "smc", "qinfer"]), default="mle", show_default=True)
+@click.option(
+    "--method",
+    type=click.Choice(["mle", "smc", "qinfer"]),
+    default="mle",
+    show_default=True,
+    help="mle is maximum likelihood. smc and qinfer give a posterior and the evidence.",
+)
 @options.flag("--per_qubit", "Give each qubit its own parameters.")
 @options.flag("--drift", "Follow the rotation through ordered records.")
 @click.option("--drift_sd", type=parsing.number, metavar="SD", help="The same, when its step a round is known.")
-@click.option("--particles", type=parsing.count, default=4000, show_default=True, metavar="N")
+@options.particles(4000)
 @options.path("--circuit", "The experiments' circuit, instead of their own.")
 @options.path("--out", "Write the controls that cancel the estimated rotation.", "controls.json")
 @options.path("--table", "Write the estimates, or with --drift the track.", "F.csv")

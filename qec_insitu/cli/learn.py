@@ -12,6 +12,7 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output
+from qec_insitu.cli.help import examples
 from qec_insitu.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,7 +23,14 @@ _Writers: TypeAlias = dict[str, Callable[[str], None]]
 """For each file that is yet to be written, the function that takes its path and writes it."""
 
 
-@click.command("learn")
+@click.command(
+    "learn",
+    epilog=examples(
+        "learn run --out learned.dem --report report.html",
+        "learn --circuit memory.stim --measurements job.json\n--budget budget.csv",
+        "learn run --twin twin.json",
+    ),
+)
 @click.argument("folders", metavar="EXPERIMENT...", nargs=-1)
 @options.experiment
 @options.path("--out", "Write the model. Further circuits get F.2.dem, and so on.", "F.dem")
@@ -59,7 +67,8 @@ def command(
 ) -> None:
     """Learn a detector error model from detection events alone.
 
-    Several experiments on one device are learned together.
+    An EXPERIMENT is a folder with a circuit and its shots; --circuit with --dets or --measurements names the files
+    instead. Several experiments on one device are learned together.
     """
     from qec_insitu.data.shots.experiment import files_of
     from qec_insitu.files.outputs import check_outputs

@@ -43,6 +43,12 @@ def channel(**more: Any) -> Decorator:
     )
 
 
+def particles(default: int) -> Decorator:
+    return click.option(
+        "--particles", type=count, default=default, show_default=True, metavar="N", help="The size of a posterior."
+    )
+
+
 # The model.
 values = click.option(
     "--set",
@@ -50,7 +56,7 @@ values = click.option(
     metavar="NAME=VALUE",
     multiple=True,
     callback=assignments(numbers),
-    help="A parameter; with commas, a value for each qubit.",
+    help="A parameter of the channel; with commas, a value for each qubit.",
 )
 priors = click.option(
     "--prior",
@@ -80,21 +86,24 @@ workers = together(
 
 # The controls. In `setting` a list has a value for each qubit, and in `settings` one for each setting.
 setting = together(
-    click.option("--tau", type=number, help="The round's length."),
+    click.option("--tau", type=number, help="The round's length, in any unit of time."),
     click.option(
-        "--omega_c", "--omega_cx", type=numbers, help="The counter-rotation about x; with commas, one for each qubit."
+        "--omega_c",
+        "--omega_cx",
+        type=numbers,
+        help="The counter-rotation about x, in radians per unit of time; with commas, one for each qubit.",
     ),
     click.option("--omega_cy", type=numbers, help="The same about y."),
     click.option("--omega_cz", type=numbers, help="The same about z."),
 )
 settings = together(
-    click.option("--tau", type=numbers, metavar="T,...", help="Round lengths."),
+    click.option("--tau", type=numbers, metavar="T,...", help="Round lengths, in any unit of time."),
     click.option(
         "--omega_c",
         "--omega_cx",
         type=numbers,
         metavar="W,...",
-        help="Counter-rotations about x. Every combination is run.",
+        help="Counter-rotations about x, in radians per unit of time. Every combination is run.",
     ),
     click.option("--omega_cy", type=numbers, metavar="W,...", help="The same about y."),
     click.option("--omega_cz", type=numbers, metavar="W,...", help="The same about z."),

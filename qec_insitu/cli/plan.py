@@ -6,10 +6,13 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output, parsing
+from qec_insitu.cli.help import examples
 from qec_insitu.errors import InputError
 
 
-@click.command("plan")
+@click.command(
+    "plan", epilog=examples("plan --code repetition:3 --channel bitflip\n--set omega=1 --set gamma=0.01 --risk 0.05")
+)
 @options.together(options.code(), options.channel(required=True), options.values)
 @click.option(
     "--risk", type=parsing.number, default=0.05, show_default=True, help="Of an uncorrectable error in a round."
@@ -46,7 +49,7 @@ def command(
     as_json: bool,
     **surface: Any,
 ) -> None:
-    """The longest round and smallest code for a risk, or the best surface code."""
+    """Find the longest round and smallest code for a risk, or the best surface code."""
     from qec_insitu.files.columns import write_frame
     from qec_insitu.files.outputs import check_outputs
 

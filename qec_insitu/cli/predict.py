@@ -6,9 +6,12 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output, parsing
+from qec_insitu.cli.help import examples
 
 
-@click.command("predict")
+@click.command(
+    "predict", epilog=examples("predict --twin twin.json", "predict --dem learned.dem --circuit memory.stim")
+)
 @options.path("--twin", "The twin to sample.", "F.json")
 @options.path("--dem", "Or a detector error model, or a noisy circuit.", "F.dem")
 @click.option("--decoder", metavar="NAME", help="As for decode.  [default: correlated, or best if errors are no edges]")

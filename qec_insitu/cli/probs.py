@@ -6,9 +6,10 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output
+from qec_insitu.cli.help import examples
 
 
-@click.command("probs")
+@click.command("probs", epilog=examples("probs --code repetition:3 --channel bitflip --set omega=1 --tau 0.7"))
 @options.model
 @options.setting
 @options.as_json
@@ -22,7 +23,7 @@ def command(
     as_json: bool,
     **rotation: Any,
 ) -> None:
-    """The probability of each syndrome, and the risk of a round."""
+    """Give the probability of each syndrome, and the risk of a round."""
     chosen = inputs.channel_of(channel, values)
     result = qi.probs(code, chosen, tau=tau, omega_c=inputs.rotation_of(**rotation), exact=exact, readout=readout)
     output.show(result, as_json=as_json)

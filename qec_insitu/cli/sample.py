@@ -7,10 +7,17 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output, parsing
+from qec_insitu.cli.help import examples
 from qec_insitu.errors import InputError
 
 
-@click.command("sample")
+@click.command(
+    "sample",
+    epilog=examples(
+        "sample --circuit memory.stim --shots 1e5 --out run",
+        "sample --code repetition:3 --channel bitflip\n--set omega=1 --set gamma=0.01 --tau 0.3,0.6 --omega_c 0.7,1.3\n--shots 1e5 --out rounds.parquet",
+    ),
+)
 @options.together(options.code(), options.channel(), options.values, options.exact, options.readout)
 @options.path("--circuit", "Sample this circuit into an experiment; with --channel, at its I[idle] marks.")
 @options.path("--twin", "Sample this twin into an experiment; with --circuit, carried over to that.", "F.json")

@@ -7,13 +7,20 @@ import click
 
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output, parsing
+from qec_insitu.cli.help import examples
 from qec_insitu.errors import InputError
 
 _CONTROLS = ("tau", "omega_c", "omega_cy", "omega_cz", "controls")
 _OF_RECORDS = ("code", "channel", "values", "exact", "readout", "shots", *_CONTROLS)
 
 
-@click.command("validate")
+@click.command(
+    "validate",
+    epilog=examples(
+        "validate run --dem learned.dem",
+        "validate rounds.parquet --code repetition:3 --channel bitflip\n--set omega=1 --set gamma=0.01",
+    ),
+)
 @click.argument("records", metavar="[RECORDS | EXPERIMENT]", required=False)
 @options.together(options.code(), options.channel(), options.values, options.exact, options.readout)
 @options.settings
