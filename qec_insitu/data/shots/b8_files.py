@@ -1,4 +1,4 @@
-"""Reads ranges of a b8 file: here from an open stream, and in another process by the file's name."""
+"""Reads ranges of a file of equal rows, such as b8: here from an open stream, and elsewhere by the file's name."""
 
 from __future__ import annotations
 

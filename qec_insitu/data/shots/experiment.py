@@ -15,7 +15,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.records.controls import checked_controls, read_controls
 from qec_insitu.data.shots.checking import Saved, checked_order
 from qec_insitu.data.shots.folders import ExperimentFolder, read_metadata
-from qec_insitu.data.shots.formats import Detections, companion_of, read_detections, read_shots
+from qec_insitu.data.shots.formats import Detections, companion_of, read_detections, read_expected_shots
 from qec_insitu.data.shots.layout import APPENDED, Layout, name_of_source
 from qec_insitu.data.shots.measurements import read_measurements
 from qec_insitu.data.shots.orders import ACROSS_REGISTERS, Order, one_register, reordered, stated_order
@@ -283,7 +283,7 @@ def _with_observables(found: Detections, source: Any, observables: int, shots_na
     dets = found.dets
     if not dets.ordered:
         raise InputError(f"counts do not say which shot was which, so they cannot be paired with {name}.")
-    obs = read_shots(source, Layout(observables, "observables"))
+    obs = read_expected_shots(source, Layout(observables, "observables"), dets.count)
     if obs.count != dets.count:
         fits_if_appended = dets.count * row_bytes(dets.width) == obs.count * row_bytes(dets.width + observables)
         hint = f" The sizes would agree otherwise: {APPENDED}" if fits_if_appended else ""

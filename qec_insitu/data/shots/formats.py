@@ -55,6 +55,15 @@ def read_shots(source: Any, layout: Layout, where: object = None) -> Shots:
     return not_empty(_in_memory(array, layout), layout, array.where)
 
 
+def read_expected_shots(source: Any, layout: Layout, count: int) -> Shots:
+    """The same, where `count` are expected, which may spare reading them now. The caller compares the counts."""
+    if is_path(source) and Path(source).suffix == ".01":
+        in_place = text_formats.zero_one_in_place(Path(source), layout, count)
+        if in_place is not None:
+            return in_place
+    return read_shots(source, layout)
+
+
 def companion_of(source: Any, what: str) -> Stored | None:
     """The observables or the sweep bits that are stored by name beside some shots."""
     archive = Archive.open(source, "shots")

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from qec_insitu.arrays import Array, pack
+from qec_insitu.data.shots.b8_files import OpenFile
 from qec_insitu.data.shots.binary_formats import parse_with_stim
 from qec_insitu.data.shots.layout import APPENDED, Layout
-from qec_insitu.data.shots.packed import chunk_shots
+from qec_insitu.data.shots.packed import Shots, chunk_shots
 from qec_insitu.errors import InputError, warn
-from qec_insitu.files.streams import text_blocks
+from qec_insitu.files.streams import BLOCK, text_blocks
 from qec_insitu.parallel import spans
 
 _SUSPICIOUS = 0.01
@@ -27,6 +29,35 @@ def zero_one_chunks(path: Path, layout: Layout) -> Iterator[Array]:
             bits = _untidy_grid(block, layout, path, lines_before)
         lines_before += block.count("\n")
         yield pack(bits)
+
+
+def zero_one_in_place(path: Path, layout: Layout, count: int) -> Shots | None:
+    """A long 01 file that has just the size of so many tidy lines, and is tidy at both ends. None for any other.
+
+    Its lines can be found without reading it, so work that does not need it never does. Each range is checked as it is
+    read.
+    """
+    line_bytes = layout.width + 1
+    end_lines = BLOCK // line_bytes + 1
+    if count <= 2 * end_lines or not path.is_file() or path.stat().st_size != count * line_bytes:
+        return None
+    try:
+        lines = OpenFile(path.open("rb"), line_bytes, path=None)
+        shots = Shots(count, layout.width, partial(_read_lines, lines, path, layout))
+        shots.read(0, end_lines)
+        shots.read(count - end_lines, count)
+    except (InputError, OSError):
+        return None  # The usual reader copes, or says what is wrong.
+    return shots
+
+
+def _read_lines(lines: OpenFile, path: Path, layout: Layout, start: int, stop: int) -> Array:
+    text = lines(start, stop).tobytes().decode("ascii", "replace")
+    bits = _grid(text, layout.width)
+    if bits is None:
+        _untidy_grid(text, layout, path, start)  # It names the line, if one is wrong.
+        raise InputError(f"{path} has blank lines or spaces after line {start:,}, and so holds too few shots.")
+    return pack(bits)
 
 
 def _grid(text: str, width: int) -> Array | None:

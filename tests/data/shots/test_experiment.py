@@ -76,3 +76,29 @@ def test_mutated_files_give_a_result_or_our_own_error(name, edits):
         except qi.InputError:
             return
         assert learned.table["probability"].between(0, 0.5).all()
+
+
+LONG = 1_500_000
+ONE_OBSERVABLE = stim.DetectorErrorModel("error(0.1) D0 L0")
+
+
+def long_experiment(tmp_path, edit):
+    flips = np.random.default_rng(1).random(LONG) < 0.3
+    text = np.where(flips, b"1\n", b"0\n").tobytes()
+    (tmp_path / "obs.01").write_bytes(edit(text))
+    return qi.Experiment(ONE_OBSERVABLE, dets=flips[:, None], obs=tmp_path / "obs.01"), flips
+
+
+@pytest.mark.parametrize("line_end", [b"\n", b"\r\n", b"\r"])
+def test_a_long_file_of_logical_outcomes_is_read_whole(tmp_path, line_end):
+    run, flips = long_experiment(tmp_path, lambda text: text.replace(b"\n", line_end))
+    assert np.array_equal(run.observables()[:, 0], flips)
+    assert np.array_equal(run[7::3].observables()[:, 0], flips[7::3])
+
+
+@pytest.mark.parametrize(("fault", "message"), [(b"2", "line 750,001: '2' is neither"), (b"\n", "too few shots")])
+def test_its_middle_is_not_read_until_it_is_needed_and_is_checked_then(tmp_path, fault, message):
+    run, _ = long_experiment(tmp_path, lambda text: text[:LONG] + fault + text[LONG + 1 :])
+    assert qi.learn(run).table["probability"][0] == pytest.approx(0.3, abs=4 * np.sqrt(0.21 / LONG))
+    with pytest.raises(qi.InputError, match=message):
+        run.observables()
