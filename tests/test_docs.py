@@ -1,9 +1,11 @@
 """Runs each page's `sh` and `python` examples, in order. Those marked `bash` install or take long, and are left out."""
 
+import os
 import re
 import shlex
 import subprocess
 import sys
+from itertools import takewhile
 from pathlib import Path
 
 import pytest
@@ -14,13 +16,17 @@ from qec_insitu import limits
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+SHOWS_A_DISAGREEMENT = ("channel", "validate")
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.stem
 )
-def test_examples_run(cli, page):
+def test_examples_run(cli, page, request, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    if page.stem == "hardware":
+        Path("run").symlink_to(request.getfixturevalue("hardware") / "sycamore/surface_code_bZ_d3_r05_center_3_5")
     names = {"__name__": "__main__"}
     for language, text in EXAMPLE.findall(page.read_text()):
         if language == "python":
@@ -28,18 +34,18 @@ def test_examples_run(cli, page):
             continue
         for program, *arguments in map(shlex.split, text.replace("\\\n", "").splitlines()):
             if program == "qec-insitu":
-                cli("", *arguments)
+                before_pipe = takewhile(lambda word: word != "|", arguments)
+                cli("", *before_pipe, status=int((page.stem, arguments[0]) == SHOWS_A_DISAGREEMENT))
             else:
-                subprocess.run([Path(sys.executable).with_name(program), *arguments], check=True)
+                subprocess.run([program, *arguments], check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)\)", page.read_text()):
         assert (path := page.parent / target).exists()
-        assert not anchor or re.search(
-            rf"^#+ {anchor.replace('-', ' ')}$", path.read_text(), re.MULTILINE | re.IGNORECASE
-        )
+        heading = anchor.replace("-", ",? ")
+        assert not anchor or re.search(rf"^#+ {heading}$", path.read_text(), re.MULTILINE | re.IGNORECASE)
 
 
 def test_the_api_page_names_everything_that_is_public():

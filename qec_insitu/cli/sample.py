@@ -15,7 +15,8 @@ from qec_insitu.errors import InputError
     "sample",
     epilog=examples(
         "sample --circuit memory.stim --shots 1e5 --out run",
-        "sample --code repetition:3 --channel bitflip\n--set omega=1 --set gamma=0.01 --tau 0.3,0.6 --omega_c 0.7,1.3\n--shots 1e5 --out rounds.parquet",
+        "sample --code repetition:3 --channel bitflip\n"
+        "--set omega=1 --set gamma=0.01 --tau 0.3,0.6 --omega_c 0.7,1.3\n--shots 1e5 --out rounds.parquet",
     ),
 )
 @options.together(options.code(), options.channel(), options.values, options.exact, options.readout)
