@@ -13,7 +13,7 @@ nav:
       - A Qiskit job: tutorials/qiskit.md
       - A channel and the closed loop: tutorials/channel.md
       - Working at scale: tutorials/scale.md
-  - Recipes: recipes.md
+      - Recipes: recipes.md
   - Reference:
       - Using the commands: commands.md
       - Every command and flag: reference/commands.md
@@ -38,7 +38,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+  features: [navigation.sections, navigation.footer, toc.integrate, content.code.copy, search.highlight]
   palette: {primary: blue grey}
 extra:
   polyfills: [assets/iframe-worker.js]
@@ -60,6 +60,7 @@ plugins:
             inherited_members: true
             members_order: source
             docstring_section_style: list
+            docstring_options: {returns_multiple_items: false}
             filters: ["!^_"]
 
 markdown_extensions:
