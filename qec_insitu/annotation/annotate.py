@@ -14,7 +14,7 @@ from qec_insitu.annotation.names import Names
 from qec_insitu.annotation.sources import read_any_circuit
 from qec_insitu.dem.instructions import add
 from qec_insitu.dem.stim_files import error_model, file_text
-from qec_insitu.errors import InputError, warn
+from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.files.names import file_part
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path, write_text
 
@@ -59,6 +59,11 @@ def annotate(
     basis = local_basis(Regions.of(_with_fixed_parities(bare)), bare.num_observables)
     if not basis.detectors:
         raise InputError("the circuit has no detector: it measures nothing whose value is known and is no observable.")
+    if basis.unnamed and basis.trivial:  # With no lasting parity left over, it may be a stability experiment.
+        warn(
+            f"observable {listing(basis.trivial)} is a product of measured stabilizers, so it holds no logical qubit, "
+            "and its errors are not logical ones. Name the bits of one logical operator instead."
+        )
     if basis.unnamed:
         count = len(basis.unnamed)
         warn(

@@ -13,6 +13,8 @@ class Basis(NamedTuple):
     """[detector]: its measurements."""
     unnamed: list[list[int]]
     """The same for parities that last as a logical observable does, and that no named one accounts for."""
+    trivial: list[int]
+    """The named observables that are sums of parities which do not last, and so protect nothing."""
 
 
 def local_basis(regions: Regions, observables: int) -> Basis:
@@ -27,7 +29,9 @@ def local_basis(regions: Regions, observables: int) -> Basis:
     def measurements(region: Iterable[int]) -> list[int]:
         return sorted(index for fault in region for index in regions.misreading.get(fault, ()))
 
-    return Basis(list(map(measurements, detectors)), list(map(measurements, unnamed)))
+    local = Span(row for row in shortest if not regions.lasts(row))
+    trivial = [number for number, row in enumerate(regions.of_parity[parities:]) if row in local]
+    return Basis(list(map(measurements, detectors)), list(map(measurements, unnamed)), trivial)
 
 
 def _shortest(regions: Sequence[int]) -> list[int]:

@@ -1,6 +1,7 @@
 """The result of a benchmark of decoders and models."""
 
 import hashlib
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -98,9 +99,21 @@ class Benchmark(Result):
         errors = totals[decoder, model]
         given = totals[decoder, "given"]
         saved = f", {1 - errors / given:.1%} fewer than with the given model" if errors < given else ""
+        if saved and given - errors <= self._reach_against_given(decoder, model):
+            saved += ", which is within the counting error"
         return (
             f"The fewest logical errors in {shots:,} shots are {errors:,}, by {decoder} with the {model} model{saved}."
         )
+
+    def _reach_against_given(self, decoder: str, model: str) -> float:
+        """Half the 95% interval of the paired difference, over all experiments."""
+        paired = (
+            row
+            for row in self.differences
+            if row["decoder"] == row["against_decoder"] == decoder
+            and {row["model"], row["against_model"]} == {model, "given"}
+        )
+        return math.hypot(*(row["high"] - row["difference"] for row in paired))
 
     @property
     def notes(self) -> tuple[str, ...]:

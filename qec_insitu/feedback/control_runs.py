@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from qec_insitu.errors import listing
 from qec_insitu.feedback.curves import thinned
 from qec_insitu.files.columns import Columns
 from qec_insitu.report.result import Result
@@ -51,10 +52,11 @@ class ControlRuns(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The chance of surviving all the rounds."""
+        """The chance of surviving all the rounds, and the priors."""
         interval = f"{self._last('survival_low'):.2g} to {self._last('survival_high'):.2g}"
         return (
             f"The chance of no uncorrectable error in all the rounds is {self._last('survival'):.2g} ({interval}).",
+            f"Priors: {listing(f'{name}={prior}' for name, prior in self.priors.items())}.",
         )
 
     def _last(self, column: str) -> float:

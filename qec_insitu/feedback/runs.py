@@ -120,7 +120,8 @@ def control(
     mean_risk = float(np.mean([run.mean_risk for run in results]))
     failures = _failures(simulation.strategy, results, mean_risk)
     for failure in failures:
-        warn(f"{failure}. Are the true values within the priors?")
+        stated = listing(f"{name}={prior}" for name, prior in space.prior_texts().items())
+        warn(f"{failure}. Are the true values within the priors? Those are {stated}, and --prior changes them.")
     return ControlRuns(
         curves,
         dict(zip(space.names, space.families, strict=True)),

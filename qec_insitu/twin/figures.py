@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.section import Panel
-from qec_insitu.report.style import SCALE, ranked
+from qec_insitu.report.style import BLUE, GREY, SCALE, ranked
 from qec_insitu.twin.prediction.sources import CAUSE, PLACE
 
 _Coordinates: TypeAlias = Mapping[int, Sequence[float]]
@@ -39,13 +39,16 @@ def prediction_panels(rows: Sequence[Mapping[str, Any]], coordinates: _Coordinat
     elif places:
         panels.append(Panel("Logical errors by place", "With 95% intervals.", partial(_shares, places[:_MOST_PLACES])))
     if len(causes) > 1:
-        panels.append(Panel("Logical errors by cause", "With 95% intervals.", partial(_shares, causes)))
+        caveat = " Grey marks a rough share, which syndromes do not fix." * any(row["rough"] for row in causes)
+        panels.append(Panel("Logical errors by cause", f"With 95% intervals.{caveat}", partial(_shares, causes)))
     return panels
 
 
 def _shares(rows: Sequence[Mapping[str, Any]], ax: Axes) -> None:
     share, stderr = (100 * np.array([row[name] for row in rows]) for name in ("share", "stderr"))
-    ranked(ax, [row["source"] for row in rows], share, share - Z95 * stderr, share + Z95 * stderr)
+    reach = np.where([row["rough"] for row in rows], 0, Z95 * stderr)
+    colours = [GREY if row["rough"] else BLUE for row in rows]
+    ranked(ax, [row["source"] for row in rows], share, share - reach, share + reach, colours)
     ax.set_xlabel("share of the logical errors (%)")
 
 

@@ -1,5 +1,7 @@
 """Detectors are removed from circuits that others wrote, and must be found again."""
 
+import warnings
+
 import numpy as np
 import pymatching
 import pytest
@@ -137,3 +139,12 @@ def test_the_superdense_colour_code_has_the_same_parities_and_is_no_denser(hardw
     assert all(vector_of(parity) in theirs for parity in parities(found))
     their_symptoms, our_symptoms = (str(c.detector_error_model().flattened()).count(" D") for c in (written, found))
     assert our_symptoms <= their_symptoms
+
+
+def test_an_observable_that_is_a_product_of_stabilizers_is_called_so():
+    memory = stim.Circuit("R 0 1 2 3\nREPEAT 3 {\nMZZ 0 1 1 2 2 3\n}\nM 0 1 2 3")
+    with pytest.warns(qi.InsituWarning) as said:
+        qi.annotate(memory, "rec[-1],rec[-2],rec[-3],rec[-4]")
+    assert "observable 0 is a product of measured stabilizers" in str(said[0].message)
+    with warnings.catch_warnings(action="error"):
+        qi.annotate(memory, "rec[-1],rec[-2],rec[-3]")

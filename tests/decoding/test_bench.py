@@ -1,4 +1,5 @@
 import itertools
+import warnings
 
 import numpy as np
 import pymatching
@@ -10,7 +11,7 @@ import stim
 import qec_insitu as qi
 from qec_insitu.decoding.decoders import compile_decoder
 from qec_insitu.decoding.propagation import Tanner, propagate
-from tests.devices import experiment, generated, shots_of, uneven
+from tests.devices import experiment, generated, rescaled, shots_of, uneven
 
 
 def errors(result):
@@ -135,3 +136,14 @@ def test_error_per_round_from_several_lengths():
     result = qi.bench([experiment(memory(r), memory(r), 1e5, seed=r) for r in (2, 8, 20)], decoders=["vacuous"])
     fit = result.error_per_round[0]
     assert abs(fit["value"] - 0.01) < 4 * fit["stderr"] < 0.001
+
+
+def test_a_gain_within_the_counting_error_is_called_so():
+    nominal = generated(3, 3, 0.005)
+    device = rescaled(nominal, lambda qubits: 10 if 10 in qubits else 1)
+    for shots in (400, 40_000):
+        with warnings.catch_warnings(action="ignore"):
+            result = qi.bench(experiment(nominal, device, shots, seed=1), decoders=["pymatching"])
+        (gain,) = result.differences
+        assert gain["difference"] < 0
+        assert ("within the counting error" in result.finding) == (gain["high"] >= 0) == (shots == 400)

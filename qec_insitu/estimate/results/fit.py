@@ -166,7 +166,7 @@ class Fit(Result):
 
     def _notes_on_ambiguity(self) -> Iterator[str]:
         for row in self.known[:_MOST_KNOWN]:
-            yield f"Known at {row['setting']}: P = {with_error(row['P'], row['stderr'])}."
+            yield f"Known at {row['setting']}: a qubit errs with the chance P = {with_error(row['P'], row['stderr'])}."
         for setting in self.suggested:
             yield f"To separate them, add rounds at {_spelled(setting)}."
         for other in self.alternatives[:_MOST_ALTERNATIVES]:

@@ -9,6 +9,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 import scipy.special
 import stim
@@ -23,6 +24,7 @@ from qec_insitu.learning.error_budgets.result import ErrorBudget
 from qec_insitu.learning.error_budgets.rows import SEPARATOR, BudgetRow
 from qec_insitu.learning.error_budgets.solver import Rows, Solution, called_for, least_squares
 from qec_insitu.learning.learned import LearnedModel, findings_of
+from qec_insitu.report.numbers import Z95
 
 _TRADED = 1e-4
 """Two sources are in one group if the projector onto the undetermined directions links them by more than this."""
@@ -165,19 +167,41 @@ def _table(sources: _Sources, locations: Locations, scales: Array, widening: flo
         numbers, place = np.unique(location_of[faults], return_inverse=True)
         ordered = numbers[np.argsort(-np.bincount(place, values), kind="stable")]
         alone = len(numbers) == 1
+        stderr = widening * np.sqrt(max(fit.covariance[np.ix_(members, members)].sum(), 0))
         rows.append(
             BudgetRow(
                 locations=SEPARATOR.join(str(names[number]) for number in ordered),
                 kind="+".join(sorted({names[number].kind for number in ordered})),
                 errors_per_shot=values.sum() / 2,
-                stderr=widening * np.sqrt(max(fit.covariance[np.ix_(members, members)].sum(), 0)) / 2,
+                stderr=stderr / 2,
                 share=values.sum() / max(fit.values.sum(), 1e-300),
                 probability=fitted[ordered[0]] if alone else np.nan,
                 given=given[ordered[0]] if alone else np.nan,
                 noise=_composition(channels[faults], values),
+                first_at_least=1.0 if alone else _least_share(sources, members, location_of == ordered[0], stderr),
             )
         )
     return sorted(rows, key=lambda row: -row.errors_per_shot)
+
+
+def _least_share(sources: _Sources, members: Array, is_own: Array, stderr: float) -> float:
+    """The least share of a group that one location has in any fit that is as good. `is_own` is [fault].
+
+    Noise can be traded within a group only until some member has none left, which makes this a linear programme.
+    The group's own error is taken off, as an allowance for the noise of counting.
+    """
+    values = sources.fit.values[members]
+    total = values.sum()
+    is_only_there = (~is_own).astype(float) @ sources.parts[:, members] == 0
+    if not total or not is_only_there.any():
+        return 0.0
+    directions, sizes, _ = np.linalg.svd(sources.fit.free[members], full_matrices=False)
+    trades = directions[:, sizes > _TRADED**0.5]
+    least = values[is_only_there].sum() / total
+    if trades.size:
+        lowest = scipy.optimize.linprog(is_only_there @ trades, A_ub=-trades, b_ub=values / total, bounds=(None, None))
+        least = least + lowest.fun if lowest.success else 0.0
+    return float(max(least - Z95 * stderr / total, 0))
 
 
 def _composition(channels: Array, values: Array) -> str:

@@ -17,6 +17,8 @@ from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
 
 _BRIEF_ROWS = 10
+_TELLING_SHARE = 0.2
+"""A location is singled out from its group if at least this share is surely its own."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,7 +80,11 @@ class ErrorBudget(Result):
     def notes(self) -> tuple[str, ...]:
         notes = []
         if groups := sum(row.is_group for row in self._rows):
-            notes.append(f"{groups:,} rows are groups of locations that syndromes cannot tell apart.")
+            counted = "1 row is a group" if groups == 1 else f"{groups:,} rows are groups"
+            notes.append(f"{counted} of locations that syndromes cannot tell apart, named with the likeliest first.")
+        for row in self._rows[:_BRIEF_ROWS]:
+            if row.is_group and row.first_at_least >= _TELLING_SHARE:
+                notes.append(f"Even so, {row.first} must cause at least {row.first_at_least:.0%} of its row's errors.")
         notes.append(
             f"Mechanism by mechanism, the budget differs from the learned model by {self.misfit:.0%} of its noise."
         )

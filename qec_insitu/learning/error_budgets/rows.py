@@ -8,7 +8,7 @@ SEPARATOR = "; "
 
 
 class BudgetRow(NamedTuple):
-    """One location, or a group of them that syndromes cannot tell apart."""
+    """One location, or a group of them that syndromes cannot tell apart, with the largest in the fit first."""
 
     locations: str
     kind: str
@@ -21,10 +21,16 @@ class BudgetRow(NamedTuple):
     """The same in the given circuit."""
     noise: str
     """What its errors are made of: Paulis on one qubit, and other channels by their instruction's name."""
+    first_at_least: float
+    """The share of the row that its first location must have, however the rest is traded; 1 if it is alone."""
 
     @property
     def is_group(self) -> bool:
         return SEPARATOR in self.locations
+
+    @property
+    def first(self) -> str:
+        return self.locations.split(SEPARATOR)[0]
 
     def short_name(self, most: int = 3) -> str:
         return listing(self.locations.split(SEPARATOR), most).replace(", ", " + ")

@@ -171,7 +171,8 @@ class RunningLearner:
             timeline=replace(timeline, edges=timeline.edges + self._first_remembered),
             stretches=(),
         )
-        return LearnedModel(_NAME, round(moments.inversion.shots), findings)
+        name = _NAME if self.half_life is None else f"{_NAME}, with older shots counted as less"
+        return LearnedModel(name, round(moments.inversion.shots), findings)
 
     def save(self, path: PathLike) -> None:
         """Writes all that it knows, so that `load` goes on from here.

@@ -92,7 +92,7 @@ def predict(
     return Prediction(
         counts,
         whole_device,
-        sources.sources,
+        sources,
         {} if device.circuit is None else device.circuit.get_final_qubit_coordinates(),
         decoder=name,
         without=tuple(sources.sources[number].name for number in removed),

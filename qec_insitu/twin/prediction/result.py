@@ -15,10 +15,10 @@ from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
-from qec_insitu.twin.prediction.sources import CAUSE, PLACE, STATE, Source
+from qec_insitu.twin.prediction.sources import CAUSE, PLACE, STATE, Sources
 from qec_insitu.twin.prediction.trials import Counts
 
-_ROWS_SHOWN = {CAUSE: 8, PLACE: 5, STATE: 3}
+_ROWS_SHOWN = {PLACE: 5, STATE: 3, CAUSE: 8}
 _CLEAR_SIGMAS = 3
 """Shares are given only if the logical errors are seen to grow with the noise, by so many standard errors."""
 
@@ -36,7 +36,7 @@ class Prediction(Result):
 
     _counts: Counts = field(kw_only=False)
     _whole_device: Counts = field(kw_only=False)
-    _sources: Sequence[Source] = field(kw_only=False)
+    _sources: Sources = field(kw_only=False)
     _coordinates: Mapping[int, Sequence[float]] = field(kw_only=False)
     decoder: str
     without: tuple[str, ...]
@@ -75,13 +75,16 @@ class Prediction(Result):
 
         The `family` "place" has the qubits, and "cause" the kinds of operation and of hidden state; the shares of
         either add up to 1. `halving_gain` is the share of the logical errors that halving the source would save.
+
+        The `stderr` is that of the sampling alone. A share is `rough` if it also rests on a guess: syndromes do not
+        show how a learned model's noise divides among the kinds of operation.
         """
         *slopes, total = self._counts.slopes
         *stderrs, total_stderr = self._counts.slope_stderr
         if not total > _CLEAR_SIGMAS * total_stderr:
             total = math.nan
         rows = []
-        for source, slope, stderr in zip(self._sources, slopes, stderrs, strict=True):
+        for source, slope, stderr in zip(self._sources.sources, slopes, stderrs, strict=True):
             if not stderr:
                 continue  # It gave no errors at all.
             share = slope / total
@@ -94,6 +97,7 @@ class Prediction(Result):
                     "share": share,
                     "stderr": stderr / total,
                     "halving_gain": gain,
+                    "rough": source.name in self._sources.rough,
                 }
             )
         return sorted(rows, key=lambda row: -np.nan_to_num(row["share"]))
@@ -120,7 +124,12 @@ class Prediction(Result):
                 "A device with leakage makes more logical errors than this model of independent ones. A twin has it."
             )
         else:
-            notes.append("Errors that leave no trace in syndromes are beyond the interval. Hardware may do 5% worse.")
+            notes.append("Errors that leave no trace in syndromes are beyond the interval. Hardware may do 6% worse.")
+        if any(row["rough"] for row in self.sources):
+            notes.append(
+                "Syndromes often cannot tell kinds of operation apart, so those shares are rough: they follow the "
+                "noise that was assumed, and can be far off. Rely on the shares of qubits."
+            )
         if any(math.isnan(row["share"]) for row in self.sources):
             notes.append(
                 "These samples do not show how the logical errors grow with the noise, so there are no shares."
@@ -135,16 +144,7 @@ class Prediction(Result):
         rows = [
             row for family, most in _ROWS_SHOWN.items() for row in [r for r in known if r["family"] == family][:most]
         ]
-        return to_columns(
-            [
-                {
-                    "source": row["source"],
-                    "share of logical errors": f"{row['share']:.1%} ± {row['stderr']:.1%}",
-                    "halving it saves": f"{row['halving_gain']:.1%}",
-                }
-                for row in rows
-            ]
-        )
+        return to_columns([_for_people(row) for row in rows])
 
     def _panels(self) -> list[Panel]:
         from qec_insitu.twin.figures import prediction_panels
@@ -155,6 +155,17 @@ class Prediction(Result):
         names = ("rate", "interval", "shots", "decoder", "doubt", "without", "sources")
         fields = {name: getattr(self, name) for name in names} | {"errors": self._counts.errors}
         return fields | {"gain": self.gain, "rate_with_all": _rate(self._whole_device)} if self.without else fields
+
+
+def _for_people(row: Mapping[str, Any]) -> dict[str, str]:
+    """A rough share gets no error bar, which would promise too much."""
+    if row["rough"]:
+        share = f"roughly {row['share']:.0%}"
+        gain = f"roughly {row['halving_gain']:.0%}"
+    else:
+        share = f"{row['share']:.1%} ± {row['stderr']:.1%}"
+        gain = f"{row['halving_gain']:.1%}"
+    return {"source": row["source"], "share of logical errors": share, "halving it saves": gain}
 
 
 def _rate(counts: Counts) -> float:

@@ -28,6 +28,9 @@ STATE = "hidden state"
 """The families of sources. Every error has one place and one cause, so the shares of either add up to 1."""
 
 _OPERATIONS = {"measurement": "measurements", "reset": "resets", "idle": "idling", "noise": "other noise"}
+_GATES = ("one-qubit gates", "two-qubit gates")
+_SAME_NOISE = 0.01
+"""A model is its circuit's own if no fault needs scaling by more than this share to give it."""
 _SCALINGS = 200
 """Sweeps of expectation-maximization. Later ones only move noise between causes that look nearly alike."""
 
@@ -48,6 +51,8 @@ class Sources:
     """[error, source]: its part in each error of the model, as the sampler lists them."""
     of_chains: scipy.sparse.csr_array
     """[chain, source]."""
+    rough: frozenset[str]
+    """The kinds of operation, unless the circuit's own noise says how each mechanism is shared among them."""
 
     @classmethod
     def of(cls, dem: stim.DetectorErrorModel, circuit: stim.Circuit | None, states: Sequence[HiddenState]) -> Sources:
@@ -60,11 +65,12 @@ class Sources:
             values = [value for parts in listed for value in parts.values()]
             return scipy.sparse.coo_array((values, (row, column)), (len(listed), len(number)))
 
-        shares, parts = _shared_out(without_likely_errors(dem)[1], circuit)
+        shares, parts, is_guess = _shared_out(without_likely_errors(dem)[1], circuit)
         by_part = matrix(parts)
         by_chain = matrix(map(_sources_of_state, states))
         by_part.resize(by_part.shape[0], len(number))
-        return cls(list(number), scipy.sparse.csr_array(shares @ by_part), scipy.sparse.csr_array(by_chain))
+        rough = frozenset([*_OPERATIONS.values(), *_GATES] if is_guess else [])
+        return cls(list(number), scipy.sparse.csr_array(shares @ by_part), scipy.sparse.csr_array(by_chain), rough)
 
     def numbers_of(self, names: Iterable[str]) -> list[int]:
         """Refuses a name that is no source. A qubit may be given by its number alone."""
@@ -81,31 +87,38 @@ class Sources:
         return numbers
 
 
-def _shared_out(
-    dem: stim.DetectorErrorModel, circuit: stim.Circuit | None
-) -> tuple[scipy.sparse.csr_array, list[dict[Source, float]]]:
-    """[error, part], whose rows add up to 1, and each part's sources. The last part has what no other accounts for."""
+class _Sharing(NamedTuple):
+    weights: scipy.sparse.csr_array
+    """[mechanism or error, part]."""
+    parts: list[dict[Source, float]]
+    """Each part's sources."""
+    is_guess: bool
+    """Whether the parts' noise was fitted, so that another fit could share it out otherwise."""
+
+
+def _shared_out(dem: stim.DetectorErrorModel, circuit: stim.Circuit | None) -> _Sharing:
+    """By error, with rows that add up to 1. The last part has what no other accounts for."""
     unaccounted = {_NOWHERE: 1.0, _UNKNOWN: 1.0}
     errors = dem.flattened().num_errors
     if not errors:
-        return scipy.sparse.csr_array((0, 1)), [unaccounted]
+        return _Sharing(scipy.sparse.csr_array((0, 1)), [unaccounted], is_guess=False)
     blueprint = Blueprint(dem)
     mechanisms = blueprint.mechanisms
-    weights, parts = _by_stabilizer(blueprint) if circuit is None else _by_location(blueprint, circuit)
+    weights, parts, is_guess = _by_stabilizer(blueprint) if circuit is None else _by_location(blueprint, circuit)
     by_error = scipy.sparse.vstack([weights, scipy.sparse.csr_array((1, len(parts)))], format="csr")[mechanisms.owner]
     total = by_error.sum(axis=1)
     shares = scipy.sparse.hstack([by_error / np.maximum(total, 1e-300)[:, None], (total == 0)[:, None]], format="csr")
-    return shares, [*parts, unaccounted]
+    return _Sharing(shares, [*parts, unaccounted], is_guess)
 
 
-def _by_location(
-    blueprint: Blueprint, circuit: stim.Circuit
-) -> tuple[scipy.sparse.csr_array, list[dict[Source, float]]]:
+def _by_location(blueprint: Blueprint, circuit: stim.Circuit) -> _Sharing:
     mechanisms = blueprint.mechanisms
     locations = Locations(noisy_circuit(circuit))
     weights = incidence(locations.tagged(), mechanisms.sets, len(locations.faults))
     by_location = [_sources_of_location(location) for location in locations.index]
-    return weights * _scales(weights, mechanisms.given), [by_location[location] for location in locations.location_of]
+    scales = _scales(weights, mechanisms.given)
+    is_guess = bool((abs(scales - 1)[weights.sum(axis=0) > 0] > _SAME_NOISE).any())
+    return _Sharing(weights * scales, [by_location[location] for location in locations.location_of], is_guess)
 
 
 def _scales(weights: scipy.sparse.csr_array, attenuation: Array) -> Array:
@@ -117,7 +130,7 @@ def _scales(weights: scipy.sparse.csr_array, attenuation: Array) -> Array:
     return scales
 
 
-def _by_stabilizer(blueprint: Blueprint) -> tuple[scipy.sparse.csr_array, list[dict[Source, float]]]:
+def _by_stabilizer(blueprint: Blueprint) -> _Sharing:
     """A model alone knows no qubits and no gates. A stabilizer is named by its first detector."""
     site = blueprint.layout.site_number
     sets = blueprint.mechanisms.sets
@@ -126,12 +139,13 @@ def _by_stabilizer(blueprint: Blueprint) -> tuple[scipy.sparse.csr_array, list[d
         (np.ones(len(rows)), (rows, site[np.concatenate(sets)])), (len(sets), site.max() + 1)
     )
     first = np.unique(site, return_index=True)[1]
-    return weights, [{Source(f"stabilizer D{detector}", PLACE): 1.0, _UNKNOWN: 1.0} for detector in first]
+    parts = [{Source(f"stabilizer D{detector}", PLACE): 1.0, _UNKNOWN: 1.0} for detector in first]
+    return _Sharing(weights, parts, is_guess=False)
 
 
 def _sources_of_location(location: Location) -> dict[Source, float]:
     """A gate's noise is shared equally among its qubits."""
-    gates = "two-qubit gates" if len(location.qubits) > 1 else "one-qubit gates"
+    gates = _GATES[len(location.qubits) > 1]
     places = {Source(f"qubit {qubit}", PLACE): 1 / len(location.qubits) for qubit in location.qubits}
     return (places or {_NOWHERE: 1.0}) | {Source(_OPERATIONS.get(location.kind, gates), CAUSE): 1.0}
 

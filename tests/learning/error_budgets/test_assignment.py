@@ -65,3 +65,20 @@ def test_a_fault_that_other_locations_match_only_by_negative_noise_is_fitted(dis
     fitted, truth = (mechanisms_of(circuit.detector_error_model()) for circuit in (budget.circuit, device))
     # Five standard errors of a probability of 0.05.
     assert {name: fitted.get(name, 0) for name in truth} == pytest.approx(truth, abs=5 * (0.05 / 1e5) ** 0.5)
+
+
+@pytest.mark.parametrize(("first", "second"), [(0.025, 0.005), (0.005, 0.005)])
+def test_a_group_says_how_much_its_first_location_must_have(first, second):
+    """The pair's noise fires either detector alike, so it can stand in for both qubits until the quieter has none."""
+
+    def circuit(on_first, on_second, on_pair):
+        noise = (
+            f"X_ERROR({on_first}) 0\nX_ERROR({on_second}) 1\nPAULI_CHANNEL_2({on_pair},0,0,{on_pair}{',0' * 11}) 0 1"
+        )
+        return stim.Circuit(f"{noise}\nM 0 1\nDETECTOR rec[-2]\nDETECTOR rec[-1]")
+
+    device = circuit(first, second, 0)
+    nominal = circuit(0.01, 0.01, 0.001)
+    table = qi.error_budget(qi.learn(experiment(nominal, device, 2e6, seed=1))).to_frame()
+    assert table["locations"][0].count(";") == 2
+    assert table["first_at_least"][0] == pytest.approx((first - second) / (first + second), abs=0.03)

@@ -83,3 +83,15 @@ def test_errors_that_are_no_edges_go_to_the_sum_over_errors():
     )
     with pytest.raises(qi.InputError, match="no observable"):
         qi.predict(stim.DetectorErrorModel("error(0.3) D0"))
+
+
+def test_shares_of_operations_are_called_rough_unless_the_circuits_own_noise_gives_them():
+    own = qi.predict(MEMORY, shots=20_000)
+    assert not any(row["rough"] for row in own.sources)
+    assert "rough" not in str(own)
+
+    guessed = qi.predict(MEMORY.detector_error_model(), circuit=MEMORY.without_noise(), shots=20_000)
+    rough = {row["source"] for row in guessed.sources if row["rough"]}
+    assert rough == {row["source"] for row in guessed.sources if row["family"] == "cause"}
+    assert "±" not in next(line for line in str(guessed).splitlines() if "two-qubit gates" in line)
+    assert "those shares are rough" in guessed.notes[-1]
