@@ -1,4 +1,4 @@
-"""How the text of an option is read. Click turns a ValueError into a message that names the option."""
+"""How the text of an option is read. Click adds the option's name to the message of a BadParameter."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -18,9 +18,9 @@ def numbers(text: str) -> list[float]:
     try:
         values = [float(part) for part in text.split(",")]
     except ValueError:
-        raise ValueError(f"{text!r} is not a number, or numbers separated by commas.") from None
+        raise click.BadParameter(f"{text!r} is not a number, or numbers separated by commas.") from None
     if any(map(math.isnan, values)):
-        raise ValueError(f"{text!r} is not a number.")
+        raise click.BadParameter(f"{text!r} is not a number.")
     return values
 
 
@@ -28,7 +28,7 @@ def number(text: str) -> float:
     """One number. Click passes an option's default through here too, which is not text."""
     values = numbers(str(text))
     if len(values) > 1:
-        raise ValueError(f"{text!r} is not one number.")
+        raise click.BadParameter(f"{text!r} is not one number.")
     return values[0]
 
 
@@ -44,7 +44,7 @@ def count(text: str) -> int:
             return int(value)
     except InvalidOperation:
         pass
-    raise ValueError(f"{text!r} is not a whole number.")
+    raise click.BadParameter(f"{text!r} is not a whole number.")
 
 
 def assignments(parse: Callable[[str], Any]) -> Callable[..., dict[str, Any]]:
@@ -60,7 +60,7 @@ def assignments(parse: Callable[[str], Any]) -> Callable[..., dict[str, Any]]:
                 raise click.BadParameter(f"{name} is given twice.")
             try:
                 found[name] = parse(value)
-            except ValueError as error:
+            except (click.BadParameter, ValueError) as error:
                 raise click.BadParameter(f"{name}: {error}") from None
         return found
 
@@ -88,6 +88,6 @@ def indices(text: str) -> list[int]:
         first, colon, last = part.partition(":")
         span = range(count(first), count(last) if colon else count(first) + 1)
         if not 0 <= span.start < span.stop <= limits.DETECTORS.most:
-            raise ValueError(f"{part!r} is neither an index nor a range such as 8:16.")
+            raise click.BadParameter(f"{part!r} is neither an index nor a range such as 8:16.")
         found += span
     return found
