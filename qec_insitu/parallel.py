@@ -10,7 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -37,6 +37,8 @@ _MOST_PROCESSES_ON_WINDOWS = 61
 _CONNECT_SECONDS = 10
 _FIRST_WORKER_SECONDS = 60
 """How long to wait for a scheduler, and for its first worker. Longer waits are slower to report a wrong address."""
+_WATCH_SECONDS = 1.0
+"""How often a wait for a result checks that the scheduler is still there."""
 
 _QUIET_SECONDS = 1.0
 """Work that is done sooner shows no progress bar."""
@@ -148,7 +150,7 @@ def _in_order(function: Callable[..., T], tasks: Iterable[_Task], pool: _OwnPool
             try:
                 for task in itertools.islice(unfinished, len(futures), None):
                     futures.append(pool.executor.submit(function, *task))
-                value = futures[0].result()
+                value = _result(futures[0], pool.executor)
             except Exception as error:
                 if _has_lost_scheduler(pool.executor, error):
                     raise WorkersDied("the connection to the Dask scheduler was lost.") from error
@@ -167,10 +169,24 @@ def _in_order(function: Callable[..., T], tasks: Iterable[_Task], pool: _OwnPool
         pool.close(abandoning_work=bool(futures))
 
 
+def _result(future: Future[T], executor: Executor) -> T:
+    """Dask may never finish a future that was sent as its scheduler went, so the wait watches the connection too."""
+    while not future.done():
+        if _is_disconnected(executor):
+            raise CancelledError
+        with suppress(TimeoutError):
+            future.exception(timeout=_WATCH_SECONDS)
+    return future.result()
+
+
+def _is_disconnected(executor: Executor) -> bool:
+    client = getattr(executor, "_client", None)
+    return getattr(client, "status", "running") != "running"
+
+
 def _has_lost_scheduler(executor: Executor, error: Exception) -> bool:
     """Dask then cancels what is under way, and refuses new work, with errors that say nothing of the cause."""
-    client = getattr(executor, "_client", None)
-    return getattr(client, "status", "running") != "running" or type(error).__name__ == "CommClosedError"
+    return _is_disconnected(executor) or type(error).__name__ == "CommClosedError"
 
 
 def _is_lost_worker(error: Exception) -> bool:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
 
@@ -89,6 +89,18 @@ def test_a_real_dask_cluster_even_when_a_worker_is_killed(alone, tmp_path):
         with pytest.raises(qi.InsituError, match="connection to the Dask scheduler was lost"):
             qi.sample("repetition:3", DEVICE, tau=0.7, shots=10**13, counts=True, workers=executor)
     assert survived.equals(qi.sample("repetition:3", DEVICE, **options))
+
+
+def test_work_that_a_lost_scheduler_never_answers_is_not_waited_for():
+    class Deaf(Executor):
+        _client = SimpleNamespace(status="running")
+
+        def submit(self, function, *arguments):
+            threading.Timer(0.05, setattr, (self._client, "status", "connecting")).start()
+            return Future()
+
+    with pytest.raises(qi.InsituError, match="connection to the Dask scheduler was lost"):
+        list(parallel.run(abs, [(1,)], Deaf()))
 
 
 def test_a_dead_local_worker_is_replaced_or_reported(tmp_path):

@@ -124,7 +124,7 @@ class Prediction(Result):
                 "A device with leakage makes more logical errors than this model of independent ones. A twin has it."
             )
         else:
-            notes.append("Errors that leave no trace in syndromes are beyond the interval. Hardware may do 6% worse.")
+            notes.append("Errors that leave no trace in syndromes are beyond the interval. Hardware has done 6% worse.")
         if any(row["rough"] for row in self.sources):
             notes.append(
                 "Syndromes often cannot tell kinds of operation apart, so those shares are rough: they follow the "
