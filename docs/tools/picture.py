@@ -12,14 +12,14 @@ FOLDER = Path(os.environ["QEC_INSITU_DATA"], "sycamore/surface_code_bZ_d5_r05_ce
 PICTURE = Path(__file__).parents[1] / "picture.png"
 
 run = qi.Experiment.from_folder(FOLDER, circuit=FOLDER / "circuit_ideal.stim")
-learned = qi.learn(run)
+with_states = qi.learn_twin(run)
 panels = {
-    "Where the errors are": learned,
-    "Which operations are the noisiest": qi.error_budget(learned),
-    "What causes logical errors": qi.predict(qi.learn_twin(run).twin),
+    "Where the errors are": qi.learn(run),
+    "The hardware beside its twin": with_states,
+    "Which qubits cause logical errors": qi.predict(with_states.twin),
 }
 with style():
-    figure = Figure(figsize=(12.5, 3.6))
+    figure = Figure(figsize=(12.5, 4))
     for (title, result), ax in zip(panels.items(), figure.subplots(1, len(panels)), strict=True):
         result.plot(ax).set_title(title)
     figure.savefig(PICTURE, dpi=110)
