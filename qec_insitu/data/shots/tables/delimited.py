@@ -21,6 +21,7 @@ _SEPARATORS = ";\t,|"
 """The comma comes after those that make room for decimal commas. A line with none of them is split at spaces."""
 _MOST_HEADING_LINES = 100
 _INDEX_HEADINGS = {"", "unnamed: 0", "index", "id", "shot", "shots", "#"}
+_DETECTOR_HEADINGS = {"d", "det", "detector"}
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?|[0-9]+\.|true|false|nan", re.IGNORECASE)
 
 
@@ -67,7 +68,7 @@ def _table_of(lines: list[str], width: int) -> _Table:
     filled = [line for line in lines if not _is_blank(line)]
     separator = next((mark for mark in _SEPARATORS if filled and mark in filled[-1]), None)
     rows = [[_bare(cell) for cell in _cells(line, separator)] for line in lines]
-    is_data = [not _is_blank(line) and not _is_heading(row) for line, row in zip(lines, rows, strict=True)]
+    is_data = [not _is_blank(line) and not _is_heading(row, width) for line, row in zip(lines, rows, strict=True)]
     start = is_data.index(True) if any(is_data) else 0
     headings = rows[start - 1] if start else []
     data = list(itertools.compress(rows, is_data))
@@ -78,12 +79,16 @@ def _table_of(lines: list[str], width: int) -> _Table:
     return _Table(separator, start, has_index, _order_of(headings[has_index:], width))
 
 
-def _is_heading(cells: list[str]) -> bool:
-    """Words, or the column numbers that pandas writes, with an empty cell over its index."""
-    named = cells[1:] if len(cells) > 1 and not cells[0] else cells
-    has_numbers = any(_NUMBER.fullmatch(cell.replace(" ", "")) for cell in cells)
-    is_numbering = len(cells) > 2 and _counts_up(named)
-    return not has_numbers or is_numbering or not _NUMBER.fullmatch(cells[0].replace(" ", ""))
+def _is_heading(cells: list[str], width: int) -> bool:
+    """Words, the numbers of the columns, or a note such as "rounds,5". A shot with a spoiled cell is none of these."""
+    is_number = [bool(_NUMBER.fullmatch(cell.replace(" ", ""))) for cell in cells]
+    if not any(is_number):
+        return True
+    if is_number[0]:
+        return len(cells) > 2 and _counts_up(cells)
+    numbers_columns = _counts_up(cells[1:]) and len(cells[1:]) >= min(width, 3)  # "0,1" could be bits.
+    fits_a_shot = len(cells) in (width, width + 1)  # With or without an index.
+    return numbers_columns or not fits_a_shot
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -93,14 +98,16 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _order_of(headings: list[str], width: int) -> Array | None:
-    """Headings such as D0, D1, D10, D2 were sorted as text."""
+    """Headings such as m0, m1, m10, m2 were sorted as text. Only a detector's number holds in any other order,
+    since q3, q0, q1 may name the qubits in the order that they were measured."""
     parts = [re.fullmatch(r"(\D*)([0-9]{1,9})", heading) for heading in headings]
     matches = [part for part in parts if part]
     if len(matches) != width or len(parts) != width or len({match[1] for match in matches}) > 1:
         return None
     numbers = np.array([int(match[2]) for match in matches])
     is_numbering = np.array_equal(np.sort(numbers), np.arange(width))
-    return np.argsort(numbers) if is_numbering and headings == sorted(headings) else None
+    is_binding = headings == sorted(headings) or matches[0][1].strip("_ ").lower() in _DETECTOR_HEADINGS
+    return np.argsort(numbers) if is_numbering and is_binding else None
 
 
 def _tidy_rows(block: str, width: int) -> Array | None:

@@ -116,6 +116,9 @@ WRITERS = {
     "decimal commas": lambda path, frame: frame.astype(float).to_csv(path, sep=";", decimal=",", encoding="utf-16"),
     "strings": lambda path, frame: frame.astype(str).sum(axis=1).to_csv(path, header=["bits"]),
     "sorted as text": lambda path, frame: sorted_as_text(frame).to_csv(path, index=False),
+    "last detector first": lambda path, frame: frame.add_prefix("D").iloc[:, ::-1].to_csv(path, index=False),
+    "named by qubit": lambda path, frame: frame.to_csv(path, header=[f"q{12 - bit}" for bit in frame], index=False),
+    "under a note": lambda path, frame: path.write_text("rounds,1\n" + frame.to_csv(index_label="trial")),
 }
 
 
@@ -128,7 +131,14 @@ def test_csv_as_it_is_usually_written(tmp_path, writer):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("0,1,0\n0,2,1\n", "line 2: '2' is neither"), ("0,1,0\n1,1\n", "line 2: 2 bits"), ("010\n10\n", "leading zeros")],
+    [
+        ("0,1,0\n0,2,1\n", "line 2: '2' is neither"),
+        ("0,1,0\n1,1\n", "line 2: 2 bits"),
+        ("010\n10\n", "leading zeros"),
+        ("n/a,0,1\n0,1,1\n", "line 1: 'n/a' is neither"),
+        (",0,1\n0,1,1\n", "line 1: '' is neither"),
+        ("D0,D1,D2\n#REF!,1,1\n0,1,1\n", "line 2: '#REF!' is neither"),
+    ],
 )
 def test_csv_names_the_line_that_is_wrong(tmp_path, text, message):
     (tmp_path / "shots.csv").write_text(text)
