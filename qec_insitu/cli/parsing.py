@@ -60,7 +60,7 @@ def assignments(parse: Callable[[str], Any]) -> Callable[..., dict[str, Any]]:
                 raise click.BadParameter(f"{name} is given twice.")
             try:
                 found[name] = parse(value)
-            except (click.BadParameter, ValueError) as error:
+            except click.BadParameter as error:
                 raise click.BadParameter(f"{name}: {error}") from None
         return found
 
