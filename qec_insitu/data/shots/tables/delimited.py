@@ -20,6 +20,8 @@ DELIMITED_FORMATS = ("csv", "tsv", "txt")
 _SEPARATORS = ";\t,|"
 """The comma comes after those that make room for decimal commas. A line with none of them is split at spaces."""
 _MOST_HEADING_LINES = 100
+_LEAST_NUMBERING = 3
+"""So many cells that count up are a numbering. Fewer, such as 0 and 1, could be bits."""
 _INDEX_HEADINGS = {"", "unnamed: 0", "index", "id", "shot", "shots", "#"}
 _DETECTOR_HEADINGS = {"d", "det", "detector"}
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?|[0-9]+\.|true|false|nan", re.IGNORECASE)
@@ -74,7 +76,7 @@ def _table_of(lines: list[str], width: int) -> _Table:
     data = list(itertools.compress(rows, is_data))
 
     is_named_index = bool(data) and len(headings) == len(data[0]) > 1 and headings[0].lower() in _INDEX_HEADINGS
-    counts_up = len(data) > 2 and len(data[0]) > 1 and _counts_up([row[0] for row in data])
+    counts_up = len(data) >= _LEAST_NUMBERING and len(data[0]) > 1 and _counts_up([row[0] for row in data])
     has_index = is_named_index or counts_up
     return _Table(separator, start, has_index, _order_of(headings[has_index:], width))
 
@@ -85,8 +87,8 @@ def _is_heading(cells: list[str], width: int) -> bool:
     if not any(is_number):
         return True
     if is_number[0]:
-        return len(cells) > 2 and _counts_up(cells)
-    numbers_columns = _counts_up(cells[1:]) and len(cells[1:]) >= min(width, 3)  # "0,1" could be bits.
+        return len(cells) >= _LEAST_NUMBERING and _counts_up(cells)
+    numbers_columns = _counts_up(cells[1:]) and len(cells[1:]) >= min(width, _LEAST_NUMBERING)
     fits_a_shot = len(cells) in (width, width + 1)  # With or without an index.
     return numbers_columns or not fits_a_shot
 
