@@ -6,111 +6,28 @@ its *score* is that plus the logarithm of its mass. Only states whose score is w
 Indices are unsigned where speed matters, since Numba tests any other for being negative.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy import float32, uint64
 
-from qec_insitu.arrays import Array, aligned_zeros
+from qec_insitu.arrays import Array
 from qec_insitu.compiled import inlined, lean_kernel
 from qec_insitu.decoding.sums.steps import IMPOSSIBLE, NONE, Steps
+from qec_insitu.decoding.sums.workspace import States, Winners, Workspace
 from qec_insitu.simd import BLOCK, above, add_where, copy_block, lowest_bit
 
-_ROOM = 6
-"""A step may find so many times the beam's states. Beyond that, further ones are dropped."""
-_HASH_ROOM = 4
-"""The hash table is at least so many times larger again, so that a search seldom meets another state."""
 _GROWTH = float32(1.0)
 """By how much the gap may widen in a step, after a full beam has narrowed it."""
-_BINS = 64
-"""A full beam's gap is found to one part in so many."""
 _HOPELESS = IMPOSSIBLE / float32(10)
+"""Below the score of any real move, and above that of the moves that only fill up a block."""
+_HASH_SHIFT = uint64(32)
+"""A signature's upper half gives its place in the hash table. Its lowest bit is not random."""
 
 _ONE = uint64(1)
 _TWO = uint64(2)
 _WORD = uint64(64)
-
-
-class States(NamedTuple):
-    """Each is [state, ...], flattened. State 0 is not used, so that 0 can mean none."""
-
-    bits: Array
-    """[state, word]."""
-    signature: Array
-    mass: Array
-    """[state, value of the first observable]."""
-    look: Array
-    score: Array
-
-
-class Workspace(NamedTuple):
-    """One thread's memory."""
-
-    these: States
-    those: States
-    state_at: Array
-    """The hash table of a step's new states."""
-    place: Array
-    """[state]: in that table."""
-    hit_parent: Array
-    hit_move: Array
-    hit_look: Array
-    """[hit]: the moves that are worth making, and from where."""
-    base: Array
-    """[move]: the change in score that it brings to a state with none of the step's entries flipped."""
-    changes: Array
-    """[move]: the same for the state at hand."""
-    gain: Array
-    """[slot]: what it adds to the look if it is flipped."""
-    gain_change: Array
-    """[slot]: by how much that changed at this step."""
-    flipper: Array
-    """[slot]: where its words begin among the step's flippers."""
-    bins: Array
-
-    @classmethod
-    def of(cls, steps: Steps, beam: int) -> "Workspace":
-        room = _ROOM * beam + BLOCK
-        words = steps.footprint.shape[1]
-        moves = BLOCK * int(np.diff(steps.first_block).max())
-        hits = 2 * room + moves
-
-        def states() -> States:
-            size = room + 1
-            scores = [np.zeros(size, float32) for _ in range(2)]
-            return States(np.zeros(size * words, uint64), np.zeros(size, uint64), np.zeros(2 * size), *scores)
-
-        return cls(
-            these=states(),
-            those=states(),
-            state_at=np.zeros(1 << (_HASH_ROOM * room).bit_length(), np.uint32),
-            place=np.zeros(room + 1, np.uint32),
-            hit_parent=np.zeros(hits, np.uint32),
-            hit_move=np.zeros(hits, np.uint32),
-            hit_look=np.zeros(hits, float32),
-            base=aligned_zeros(moves, float32),
-            changes=aligned_zeros(BLOCK, float32),
-            gain=np.zeros(64 * words, float32),
-            gain_change=np.zeros(64 * words, float32),
-            flipper=np.zeros(64 * words, uint64),
-            bins=np.zeros(_BINS, np.uint32),
-        )
-
-
-class Winners(NamedTuple):
-    """Each shot's likeliest class."""
-
-    bits: Array
-    """[shot, word]: the slots of all observables but the first."""
-    first: Array
-    doubt: Array
-    log_odds: Array
-    """Of all the errors that were found."""
-
-    @classmethod
-    def of(cls, steps: Steps, shots: int) -> "Winners":
-        bits = np.zeros((shots, steps.footprint.shape[1]), uint64)
-        return cls(bits, np.zeros(shots, np.uint8), np.ones(shots), np.full(shots, -np.inf))
+"""Unsigned, since Numba makes a signed number of a sum with a plain one."""
 
 
 @lean_kernel
@@ -198,14 +115,14 @@ def _find_moves(
     first_move = uint64(steps.first_block[step] * BLOCK)
     blocks = steps.first_block[step + 1] - steps.first_block[step]
     if steps.detector[step] != NONE:
-        blocks //= 2
+        blocks //= 2  # Of each of its two lists.
     compared_word, compared_bit = _compared(steps, step)
     compared_gain = float32(0)
     if compared_bit:
         compared_gain = work.gain[steps.slot[step]]
         work.gain[steps.slot[step]] = 0.0  # The slot is free again.
     leader_log_mass = old.score[leader] - old.look[leader]
-    room = uint64(len(work.hit_move) - len(work.base))
+    room = uint64(len(work.hit_move) - len(work.base))  # One more parent's moves must still fit.
 
     hits = uint64(0)
     floor = _HOPELESS
@@ -214,23 +131,11 @@ def _find_moves(
         if old.score[parent] < cut or hits > room:
             continue
         is_flipped = (old.bits[parent * words + compared_word] & compared_bit) != 0
-        first_block = blocks * (is_flipped != wanted)
+        first_block = blocks * (is_flipped != wanted)  # The second list of moves flips the compared detector.
         log_mass = old.score[parent] - old.look[parent] - leader_log_mass
         for block in range(first_block, first_block + blocks):
             look = old.look[parent] - compared_gain * float32(is_flipped)
-            copy_block(work.changes, 0, work.base, block * BLOCK)
-            for word in range(words):
-                flipped = old.bits[parent * words + word] & steps.footprint[step, word]
-                while flipped:  # A move that flips one of these takes its gain away, where the base adds it.
-                    slot = word * _WORD + lowest_bit(flipped)
-                    flipped &= flipped - _ONE
-                    look += work.gain_change[slot]
-                    add_where(
-                        work.changes,
-                        0,
-                        steps.flippers[work.flipper[slot] + uint64(block)],
-                        float32(-2) * work.gain[slot],
-                    )
+            look = _weigh_block(steps, step, old, uint64(parent), block, look, work)
             good = above(work.changes, 0, floor - log_mass - look)
             while good:
                 place = lowest_bit(good)
@@ -240,9 +145,28 @@ def _find_moves(
                 work.hit_parent[hits] = parent
                 work.hit_move[hits] = move
                 work.hit_look[hits] = look + work.changes[place] - steps.move_log_odds[move]
-                hits += uint64(score > floor)
+                hits += uint64(score > floor)  # The floor may have risen within the block.
                 floor = max(floor, score - gap)
     return _signed(hits)
+
+
+@inlined
+def _weigh_block(
+    steps: Steps, step: int, old: States, parent: uint64, block: int, look: float32, work: Workspace
+) -> float32:
+    """Fills `work.changes` for a block of moves from the parent. Gives its `look` under this step's gains."""
+    words = uint64(steps.footprint.shape[1])
+    copy_block(work.changes, 0, work.base, block * BLOCK)
+    for word in range(words):
+        flipped = old.bits[parent * words + word] & steps.footprint[step, word]
+        while flipped:
+            slot = word * _WORD + lowest_bit(flipped)
+            flipped &= flipped - _ONE
+            look += work.gain_change[slot]
+            # A move that flips this slot back loses its gain, where the base added it: twice the gain in all.
+            flippers = steps.flippers[work.flipper[slot] + uint64(block)]
+            add_where(work.changes, 0, flippers, float32(-2) * work.gain[slot])
+    return look
 
 
 @inlined
@@ -263,26 +187,20 @@ def _make_moves(steps: Steps, step: int, old: States, hits: int, scale: float, n
     """Makes the listed moves, and merges those that lead to one state. Gives the number of new states."""
     words = uint64(steps.footprint.shape[1])
     first_fault = uint64(steps.first_fault[step])
-    no_fault = uint64(len(steps.fault_slots) - 1)
     compared_word, compared_bit = _compared(steps, step)
-    last_place = uint64(len(work.state_at) - 1)
     room = uint64(len(work.place) - 1)
     count = uint64(0)
     for hit in range(uint64(hits)):
         parent = uint64(work.hit_parent[hit])
         move = uint64(work.hit_move[hit])
-        swaps = steps.move_signature[move] & _ONE
+        swaps = steps.move_signature[move] & _ONE  # Flipping the first observable swaps the two masses.
         # All new states agree on the compared detector, so its part of their signatures may stay.
         signature = old.signature[parent] ^ steps.move_signature[move] ^ swaps
         odds = steps.move_odds[move] * scale
         mass_0 = odds * old.mass[_TWO * parent + swaps]
         mass_1 = odds * old.mass[_TWO * parent + (swaps ^ _ONE)]
 
-        place = (signature >> uint64(32)) & last_place
-        state = uint64(work.state_at[place])
-        while state and new.signature[state] != signature:
-            place = (place + _ONE) & last_place
-            state = uint64(work.state_at[place])
+        place, state = _look_up(signature, new, work.state_at)
         if state:
             new.mass[_TWO * state] += mass_0
             new.mass[_TWO * state + _ONE] += mass_1
@@ -294,20 +212,42 @@ def _make_moves(steps: Steps, step: int, old: States, hits: int, scale: float, n
             new.mass[_TWO * count] = mass_0
             new.mass[_TWO * count + _ONE] = mass_1
             new.look[count] = work.hit_look[hit]
-            # Nearly every move has one fault or none, which a branch could not foretell.
-            faults = steps.move_faults[move]
-            fault = first_fault + lowest_bit(faults) if faults else no_fault
-            for word in range(words):
-                new.bits[count * words + word] = old.bits[parent * words + word] ^ steps.fault_slots[fault, word]
-            faults &= faults - _ONE
-            while faults:
-                for word in range(words):
-                    new.bits[count * words + word] ^= steps.fault_slots[first_fault + lowest_bit(faults), word]
-                faults &= faults - _ONE
+            _apply_faults(steps, first_fault, move, old, parent, new, count)
             new.bits[count * words + compared_word] &= ~compared_bit
-    for index in range(_ONE, count + _ONE):
+    for index in range(_ONE, count + _ONE):  # The next step needs an empty table.
         work.state_at[work.place[index]] = 0
     return _signed(count)
+
+
+@inlined
+def _look_up(signature: uint64, states: States, state_at: Array) -> tuple[uint64, uint64]:
+    """The signature's place in the hash table, and the state there: 0 if none has this signature yet."""
+    last_place = uint64(len(state_at) - 1)  # The length is a power of two, so this is a mask.
+    place = (signature >> _HASH_SHIFT) & last_place
+    state = uint64(state_at[place])
+    while state and states.signature[state] != signature:
+        place = (place + _ONE) & last_place
+        state = uint64(state_at[place])
+    return place, state
+
+
+@inlined
+def _apply_faults(
+    steps: Steps, first_fault: uint64, move: uint64, old: States, parent: uint64, new: States, child: uint64
+) -> None:
+    """The child gets the parent's bits, flipped by each of the move's faults."""
+    words = uint64(steps.footprint.shape[1])
+    no_fault = uint64(len(steps.fault_slots) - 1)
+    # Nearly every move has one fault or none, which a branch could not foretell.
+    faults = steps.move_faults[move]
+    fault = first_fault + lowest_bit(faults) if faults else no_fault
+    for word in range(words):
+        new.bits[child * words + word] = old.bits[parent * words + word] ^ steps.fault_slots[fault, word]
+    faults &= faults - _ONE
+    while faults:
+        for word in range(words):
+            new.bits[child * words + word] ^= steps.fault_slots[first_fault + lowest_bit(faults), word]
+        faults &= faults - _ONE
 
 
 @inlined
@@ -335,13 +275,13 @@ def _rough_log(value: float) -> float32:
 @inlined
 def _gap_that_holds(beam: int, states: States, count: int, leader: int, gap: float32, bins: Array) -> float32:
     """The widest gap, up to `gap`, with no more than `beam` states within it; or the narrowest, if many are tied."""
-    for index in range(_BINS):
+    for index in range(len(bins)):
         bins[index] = 0
-    per_score = float32(_BINS) / gap
+    per_score = float32(len(bins)) / gap
     for state in range(_ONE, uint64(count + 1)):
-        bins[uint64(min((states.score[leader] - states.score[state]) * per_score, float32(_BINS - 1)))] += 1
+        bins[uint64(min((states.score[leader] - states.score[state]) * per_score, float32(len(bins) - 1)))] += 1
     held = bins[0]
-    for index in range(1, _BINS):
+    for index in range(1, len(bins)):
         held += bins[index]
         if held > beam:
             return float32(index) / per_score

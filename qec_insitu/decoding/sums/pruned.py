@@ -10,11 +10,12 @@ import numpy as np
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array, unpack
-from qec_insitu.decoding.sums.beam import Winners, Workspace, follow
+from qec_insitu.decoding.sums.beam import follow
 from qec_insitu.decoding.sums.classes import Likeliest
 from qec_insitu.decoding.sums.lookahead import Lookahead
 from qec_insitu.decoding.sums.steps import COMPLETE_GROUP, NONE, steps_of
 from qec_insitu.decoding.sums.sweep import Sweep
+from qec_insitu.decoding.sums.workspace import Winners, Workspace
 from qec_insitu.parallel import spans
 
 _SHOTS_AT_ONCE = 32
