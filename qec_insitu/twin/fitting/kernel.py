@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.compiled import lean_kernel
+from qec_insitu.compiled import inlined, lean_kernel
 from qec_insitu.dem.walsh import walsh_in_place
 from qec_insitu.elementary import decay, logarithm
 from qec_insitu.learning.likelihood.patterns import ROUNDING, to_distribution, to_odd_sums, to_slopes
@@ -107,10 +107,16 @@ def _height(counts: Array, chance: Array) -> float:
 @lean_kernel
 def _forward(table: Table, link: int, values: Values, offset: int, scratch: Scratch) -> None:
     """Adds the link's attenuations to the window's, and leaves its history in the scratch from `offset` on."""
+    _fill_decays(table, link, values, offset, scratch)
+    _follow_chain(table, link, values, offset, scratch)
+    _add_attenuations(table, link, offset, scratch)
+
+
+@inlined
+def _fill_decays(table: Table, link: int, values: Values, offset: int, scratch: Scratch) -> None:
+    """decay[round, parity]: the factor on the parity's bias if the chain is on in that round."""
     size = table.link_size[link]
     rounds = table.link_rounds[link]
-    rate = values.rate[table.link_chain[link]]
-    stay = values.stay[table.link_chain[link]]
     decays = scratch.decay[offset : offset + rounds * size]
     for place in range(len(decays)):
         decays[place] = 0.0
@@ -121,10 +127,18 @@ def _forward(table: Table, link: int, values: Values, offset: int, scratch: Scra
     for place in range(len(decays)):
         decays[place] = decay(decays[place])
 
+
+@inlined
+def _follow_chain(table: Table, link: int, values: Values, offset: int, scratch: Scratch) -> None:
+    """on[round, parity] and off: the sum of chance times decays, over the histories that are so in that round."""
+    size = table.link_size[link]
+    rounds = table.link_rounds[link]
+    rate = values.rate[table.link_chain[link]]
+    stay = values.stay[table.link_chain[link]]
     on = scratch.on[offset : offset + size]
     off = scratch.off[offset : offset + size]
     for parity in range(size):
-        on[parity] = values.on[link] * decays[parity]
+        on[parity] = values.on[link] * scratch.decay[offset + parity]
         off[parity] = 1 - values.on[link]
     for round_ in range(1, rounds):
         was_on = on
@@ -137,6 +151,14 @@ def _forward(table: Table, link: int, values: Values, offset: int, scratch: Scra
             on[parity] = (stay * was_on[parity] + rate * was_off[parity]) * own[parity]
             off[parity] = (1 - stay) * was_on[parity] + (1 - rate) * was_off[parity]
 
+
+@inlined
+def _add_attenuations(table: Table, link: int, offset: int, scratch: Scratch) -> None:
+    """The factor is on + off in the last round. Its attenuations are 2/size times the Walsh transform of its log."""
+    size = table.link_size[link]
+    last = offset + (table.link_rounds[link] - 1) * size
+    on = scratch.on[last : last + size]
+    off = scratch.off[last : last + size]
     attenuation = scratch.after_on[:size]
     for parity in range(size):
         attenuation[parity] = logarithm(max(on[parity] + off[parity], ROUNDING)) * (2 / size)
@@ -151,11 +173,19 @@ def _forward(table: Table, link: int, values: Values, offset: int, scratch: Scra
 @lean_kernel
 def _backward(table: Table, link: int, values: Values, offset: int, scratch: Scratch, slopes: Values) -> None:
     """From the slopes by the window's attenuations to those by the link's values. This overwrites its decays."""
+    _slopes_by_factor(table, link, offset, scratch)
+    _slopes_through_rounds(table, link, values, offset, scratch, slopes)
+    for touch in range(table.first_touch[link], table.first_touch[link + 1]):
+        slopes.added[table.touch_cause[touch]] += scratch.decay[offset + table.touch_place[touch]]
+
+
+@inlined
+def _slopes_by_factor(table: Table, link: int, offset: int, scratch: Scratch) -> None:
+    """`_add_attenuations` in reverse: after_on and after_off become the slopes by the last round's on and off."""
     size = table.link_size[link]
-    rounds = table.link_rounds[link]
-    chain = table.link_chain[link]
-    rate = values.rate[chain]
-    stay = values.stay[chain]
+    last = offset + (table.link_rounds[link] - 1) * size
+    on = scratch.on[last : last + size]
+    off = scratch.off[last : last + size]
     after_on = scratch.after_on[:size]
     after_off = scratch.after_off[:size]
     bits = table.link_bits[link]
@@ -164,13 +194,23 @@ def _backward(table: Table, link: int, values: Values, offset: int, scratch: Scr
         after_on[pattern] = scratch.slopes[np.uint64(mask)]
         mask = (mask - bits) & bits
     walsh_in_place(after_on)
-    last = offset + (rounds - 1) * size
-    on = scratch.on[last : last + size]
-    off = scratch.off[last : last + size]
     for parity in range(size):
         after_on[parity] *= (2 / size) / max(on[parity] + off[parity], ROUNDING)
         after_off[parity] = after_on[parity]
 
+
+@inlined
+def _slopes_through_rounds(
+    table: Table, link: int, values: Values, offset: int, scratch: Scratch, slopes: Values
+) -> None:
+    """`_follow_chain` in reverse. It adds the chain's slopes, and turns each decay into the slope by an attenuation."""
+    size = table.link_size[link]
+    rounds = table.link_rounds[link]
+    chain = table.link_chain[link]
+    rate = values.rate[chain]
+    stay = values.stay[chain]
+    after_on = scratch.after_on[:size]
+    after_off = scratch.after_off[:size]
     by_rate = 0.0
     by_stay = 0.0
     by_start = 0.0
@@ -196,5 +236,3 @@ def _backward(table: Table, link: int, values: Values, offset: int, scratch: Scr
     slopes.rate[chain] += by_rate
     slopes.stay[chain] += by_stay
     slopes.on[link] += by_start
-    for touch in range(table.first_touch[link], table.first_touch[link + 1]):
-        slopes.added[table.touch_cause[touch]] += scratch.decay[offset + table.touch_place[touch]]
