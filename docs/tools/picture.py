@@ -15,7 +15,7 @@ run = qi.Experiment.from_folder(FOLDER, circuit=FOLDER / "circuit_ideal.stim")
 with_states = qi.learn_twin(run)
 panels = {
     "Where the errors are": qi.learn(run),
-    "The hardware beside its twin": with_states,
+    "The twin, and the shots it learned from": with_states,
     "Which qubits cause logical errors": qi.predict(with_states.twin),
 }
 with style():
