@@ -55,17 +55,15 @@ class BeliefMatching:
     def __call__(self, dets: Array) -> Array:
         first, label = distinct(dets)
         predictions = []
-        for start, stop in spans(0, len(first), LANES):
-            fired = unpack(dets[first[start:stop]], self._width)
-            for shot, weights in zip(fired, self._edge_weights(fired), strict=True):
+        batches = (unpack(dets[first[start:stop]], self._width) for start, stop in spans(0, len(first), LANES))
+        for fired, beliefs in propagate(self._tanner, batches, _SWEEPS, _TRUST):
+            for shot, weights in zip(fired, self._edge_weights(beliefs.chance), strict=True):
                 matching = pymatching.Matching.from_check_matrix(
                     self._edges, weights=weights, faults_matrix=self._observables, use_virtual_boundary_node=True
                 )
                 predictions.append(matching.decode(shot))
         return pack(np.array(predictions))[label]
 
-    def _edge_weights(self, fired: Array) -> Array:
-        """[shot, edge], from fired[shot, detector]."""
-        signs = np.ascontiguousarray(1 - 2 * fired.T.astype(np.float32))
-        beliefs, _, _ = propagate(self._tanner, signs, _SWEEPS, _TRUST)
-        return np.asarray(-np.log(np.clip(self._to_edges @ beliefs, *_BELIEF_RANGE).T.astype(float)))
+    def _edge_weights(self, chance: Array) -> Array:
+        """[shot, edge], from chance[mechanism, shot]."""
+        return np.asarray(-np.log(np.clip(self._to_edges @ chance, *_BELIEF_RANGE).T.astype(float)))

@@ -1,5 +1,6 @@
 """Belief propagation on a detector error model, for many shots at once on the vector units."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,20 +32,53 @@ class Tanner(NamedTuple):
         return cls(odds.astype(np.float32), flips.indptr.astype(np.int64), flips.indices.astype(np.int64), order)
 
 
-@vector_kernel
-def propagate(tanner: Tanner, signs: Array, sweeps: int, trust: float) -> tuple[Array, Array, Array]:
-    """Gives each mechanism's probability, averaged over the sweeps; its last odds; and each edge's last message.
+class Beliefs(NamedTuple):
+    """What propagation finds for a batch of shots, with a lane for each."""
 
-    Arrays have a lane for each shot, and signs[detector, lane] is −1 where it fired. Detectors speak in turn, each
-    seeing what the earlier ones said. Messages are odds, so no logarithm is needed; `trust` below 1 softens them,
-    since short loops make the detectors repeat each other.
+    chance: Array
+    """[mechanism, lane]: its probability, averaged over the sweeps."""
+    odds: Array
+    """[mechanism, lane]: after the last sweep."""
+    message: Array
+    """[edge, lane]: the last one."""
+
+    @classmethod
+    def empty(cls, tanner: Tanner, lanes: int) -> "Beliefs":
+        rows = len(tanner.odds), len(tanner.odds), len(tanner.member)
+        return cls(*(np.empty((count, lanes), np.float32) for count in rows))
+
+
+def propagate(tanner: Tanner, batches: Iterable[Array], sweeps: int, trust: float) -> Iterator[tuple[Array, Beliefs]]:
+    """Each batch fired[shot, detector] in turn, with its beliefs, which the next batch overwrites.
+
+    Were the arrays freed between batches, their pages would go back to the system, which is slow to give them again.
+    """
+    beliefs = Beliefs.empty(tanner, lanes=0)
+    for fired in batches:
+        if beliefs.chance.shape[1] != len(fired):
+            beliefs = Beliefs.empty(tanner, len(fired))
+        _sweep(tanner, signs_of(fired), sweeps, trust, beliefs)
+        yield fired, beliefs
+
+
+def signs_of(fired: Array) -> Array:
+    """[detector, lane], from fired[shot, detector]: −1 where it fired, and 1 elsewhere."""
+    return np.ascontiguousarray(1 - 2 * fired.T.astype(np.float32))
+
+
+@vector_kernel
+def _sweep(tanner: Tanner, signs: Array, sweeps: int, trust: float, out: Beliefs) -> None:
+    """Fills `out`. Detectors speak in turn, each seeing what the earlier ones said.
+
+    Messages are odds, so no logarithm is needed; `trust` below 1 softens them, since short loops make the detectors
+    repeat each other.
     """
     odds, start, member, order = tanner
+    mean, belief, message = out
     one = np.float32(1)
     lanes = signs.shape[1]
-    belief = np.empty((len(odds), lanes), np.float32)
-    mean = np.zeros((len(odds), lanes), np.float32)
-    message = np.ones((len(member), lanes), np.float32)
+    mean.fill(0)
+    message.fill(1)
     product = np.empty(lanes, np.float32)
     bias = np.empty((np.max(start[1:] - start[:-1]), lanes), np.float32)
     before = np.empty_like(bias)
@@ -82,4 +116,4 @@ def propagate(tanner: Tanner, signs: Array, sweeps: int, trust: float) -> tuple[
         for m in range(len(odds)):
             for lane in range(lanes):
                 mean[m, lane] += belief[m, lane] / (one + belief[m, lane])
-    return mean / np.float32(sweeps), belief, message
+    mean /= np.float32(sweeps)

@@ -85,9 +85,11 @@ def test_propagation_is_exact_on_a_tree():
     checks, chances = np.array([[1, 1, 1, 0, 0], [0, 0, 1, 1, 1]]), np.array([0.1, 0.2, 0.05, 0.3, 0.15])
     patterns = np.array(list(itertools.product((0, 1), repeat=5)))
     weights = np.where(patterns, chances, 1 - chances).prod(axis=1) * (patterns @ checks.T % 2 == [1, 0]).all(axis=1)
-    odds, signs = (chances / (1 - chances)).astype(np.float32), np.array([[-1], [1]], np.float32)
-    found, _, _ = propagate(Tanner.of(scipy.sparse.csr_array(checks), odds), signs, 2000, 1.0)
-    assert found[:, 0] == pytest.approx(weights @ patterns / weights.sum(), abs=1e-3)
+    tanner = Tanner.of(scipy.sparse.csr_array(checks), chances / (1 - chances))
+    # Neither a wider batch nor one that shares its arrays may leave a trace in the last.
+    batches = [np.ones((3, 2), np.uint8), np.array([[0, 1]]), np.array([[1, 0]])]
+    *_, (_, found) = propagate(tanner, batches, 2000, 1.0)
+    assert found.chance[:, 0] == pytest.approx(weights @ patterns / weights.sum(), abs=1e-3)
 
 
 @pytest.mark.parametrize("decoder", ["pymatching", "correlated", "belief", "fusion_blossom"])

@@ -3,11 +3,13 @@
 It comes from belief propagation, and only ranks the states of the pruned sum: it never enters their mass.
 """
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import vector_kernel
-from qec_insitu.decoding.propagation import Tanner, propagate
+from qec_insitu.decoding.propagation import Tanner, propagate, signs_of
 from qec_insitu.decoding.sums.steps import Steps
 from qec_insitu.decoding.sums.sweep import Sweep
 
@@ -32,13 +34,13 @@ class Lookahead:
         keys = edge_detector * (len(faults) + 1) + self._tanner.member
         self._last_applied = np.searchsorted(keys, self._detector * (len(faults) + 1) + applied) - 1
 
-    def __call__(self, fired: Array) -> Array:
-        """[shot, entry]: by how much a state's score changes if it has that detector flipped."""
-        signs = np.ascontiguousarray(1 - 2 * fired.T.astype(np.float32))
-        _, belief, message = propagate(self._tanner, signs, _SWEEPS, _TRUST)
-        _odds_of_later_faults(self._tanner, belief, message)
-        # If the detector fired, a state that has not flipped it is the one that needs those faults.
-        return np.ascontiguousarray((signs[self._detector] * np.log(message[self._last_applied])).T)
+    def __call__(self, batches: Iterable[Array]) -> Iterator[Array]:
+        """[shot, entry] for each batch: by how much a state's score changes if it has that detector flipped."""
+        for fired, beliefs in propagate(self._tanner, batches, _SWEEPS, _TRUST):
+            _odds_of_later_faults(self._tanner, beliefs.odds, beliefs.message)
+            log_odds = np.log(beliefs.message[self._last_applied])
+            # If the detector fired, a state that has not flipped it is the one that needs those faults.
+            yield np.ascontiguousarray((signs_of(fired)[self._detector] * log_odds).T)
 
 
 @vector_kernel

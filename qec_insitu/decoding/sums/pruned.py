@@ -46,10 +46,10 @@ class _Search:
     def run(self, fired: Array, beam: int, gap: float) -> Likeliest:
         work = Workspace.of(self._steps, beam)
         winners = Winners.of(self._steps, len(fired))
-        for start, stop in spans(0, len(fired), _SHOTS_AT_ONCE):
-            some = fired[start:stop]
-            theirs = Winners(*(column[start:stop] for column in winners))
-            follow(self._steps, some, self._lookahead(some), beam, gap, work, theirs)
+        batches = [slice(*span) for span in spans(0, len(fired), _SHOTS_AT_ONCE)]
+        for batch, gains in zip(batches, self._lookahead(fired[batch] for batch in batches), strict=True):
+            theirs = Winners(*(column[batch] for column in winners))
+            follow(self._steps, fired[batch], gains, beam, gap, work, theirs)
 
         slot = self._steps.observable_slot
         flips = unpack(winners.bits.view(np.uint8), 64 * winners.bits.shape[1])[:, slot] * (slot != NONE)
