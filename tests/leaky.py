@@ -23,8 +23,9 @@ def leaky_experiment(circuit, leaks, shots, seed):
             leaked[qubit] = np.where(leaked[qubit], lot > 1 / lifetime, lot < rate)
 
     def scramble(victims_and_causes):
+        rows = max((victim + 1 for victim, _ in victims_and_causes), default=0)  # Stim reads a mask bit by bit.
         for pauli in "XZ":
-            mask = np.zeros((circuit.num_qubits, shots), bool)
+            mask = np.zeros((rows, shots), bool)
             for victim, cause in victims_and_causes:
                 mask[victim] ^= leaked[cause] & (rng.random(shots) < 0.5)
             simulator.broadcast_pauli_errors(pauli=pauli, mask=mask)

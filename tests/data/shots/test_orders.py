@@ -18,7 +18,7 @@ SURFACE = generated(3, 3)
 
 def counts_of(registers):
     """Qiskit's keys: the last register first, and each one's bit 0 last."""
-    texts = [["".join(map(str, row[::-1])) for row in bits.astype(int)] for bits in reversed(registers)]
+    texts = [["".join(row) for row in np.where(bits[:, ::-1], "1", "0").tolist()] for bits in reversed(registers)]
     return dict(Counter(" ".join(parts) for parts in zip(*texts, strict=True)))
 
 
