@@ -1,5 +1,6 @@
 import json
 import os
+from concurrent.futures import Executor, ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -34,6 +35,22 @@ def cli(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(out=out, err=err, json=parsed)
 
     return call
+
+
+class Passing(Executor):
+    """Gives each job a thread that ends with it."""
+
+    def submit(self, function, *arguments):
+        with ThreadPoolExecutor(1) as own:
+            return own.submit(function, *arguments)
+
+
+@pytest.fixture(scope="session")
+def aer():
+    """Aer's own thread never ends, and beside it every later test would spawn its workers, at seconds a pool."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("qiskit_aer.jobs.utils.DEFAULT_EXECUTOR", Passing())
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -20,6 +20,7 @@ SHOWS_A_DISAGREEMENT = ("channel", "validate")
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("aer")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.stem
 )

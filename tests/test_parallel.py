@@ -22,10 +22,14 @@ from tests.devices import generated
 DEVICE = qi.BitFlip(omega=1, gamma=0.01)
 
 
+def counted(workers):
+    return qi.sample("repetition:3", DEVICE, tau=0.7, shots=10**7, counts=True, seed=1, workers=workers).to_dict()
+
+
 def everything(workers):
     run = qi.sample_circuit(generated(3, 3, 0.01), shots=300_000, seed=1, workers=workers)
     return (
-        qi.sample("repetition:3", DEVICE, tau=0.7, shots=10**7, counts=True, seed=1, workers=workers).to_dict(),
+        counted(workers),
         qi.learn(run, drift=True, workers=workers).dem,
         [row["errors"] for row in qi.bench(run[:100_000], workers=workers).results],
         qi.control("budget", runs=3, rounds=300, seed=1, workers=workers).to_dict(),
@@ -41,6 +45,14 @@ def test_local_workers(alone):
     assert everything(3) == alone
     with ThreadPoolExecutor(1) as executor:
         assert everything(executor) == alone
+
+
+def test_workers_start_afresh_beside_another_thread(alone):
+    with ThreadPoolExecutor(1) as other:
+        other.submit(int).result()
+        inherits = "'tests.devices' in __import__('sys').modules"
+        assert list(parallel.run(eval, [(inherits,)], 2)) == [False]
+        assert counted(workers=2) == alone[0]
 
 
 def test_a_real_dask_cluster_even_when_a_worker_is_killed(alone, tmp_path):

@@ -13,6 +13,8 @@ from qiskit_aer.primitives import SamplerV2
 import qec_insitu as qi
 from qec_insitu.annotation.from_qiskit import from_qiskit
 
+pytestmark = pytest.mark.usefixtures("aer")
+
 
 def memory(rounds=3, reset="reset"):
     """A phase-flip code on three qubits, as in the IBM data. Its registers are not declared in the order measured."""

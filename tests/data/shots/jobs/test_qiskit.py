@@ -36,7 +36,7 @@ PREPARED = [1, 1, 0, 1, 0, 0, 0, 0, 0, 0, 1, 0]
 
 
 @pytest.fixture(scope="module")
-def forms():
+def forms(aer):
     """What Qiskit itself gives for a circuit that always reads `PREPARED`."""
     circuit = QuantumCircuit(QuantumRegister(12), ClassicalRegister(3, "z"), ClassicalRegister(9, "a"))
     circuit.x(np.flatnonzero(PREPARED).tolist())
