@@ -78,7 +78,7 @@ def _untidy_grid(block: str, layout: Layout, path: Path, lines_before: int) -> A
     if bits is not None:
         return bits
     numbered = enumerate(lines, lines_before + 1)
-    number, line = next((n, line) for n, line in numbered if line and _grid(f"{line}\n", layout.width) is None)
+    number, line = next((n, line) for n, line in numbered if len(line) not in (0, layout.width) or line.strip("01"))
     if stray := re.search("[^01]", line):
         raise InputError(f"{path}, line {number:,}: {stray[0]!r} is neither 0 nor 1.")
     hint = f" It has room for more: {APPENDED}" if layout.spare and len(line) == layout.appended.width else ""
