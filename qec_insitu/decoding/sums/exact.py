@@ -84,8 +84,8 @@ def _sum(program: _Program, fired: Array, table: Array) -> tuple[Array, Array, A
         size = _apply(program, 0, program.ends[0], table, 1)
         for turn in range(len(program.order)):
             size = _apply(program, program.ends[turn], program.ends[turn + 1], table, size)
-            wanted[:] = 0
-            wanted[:lanes] = fired[first : first + lanes, program.order[turn]]
+            for lane in range(_LANES):  # Assigning a slice would take Numba seconds more to compile.
+                wanted[lane] = lane < lanes and fired[first + lane, program.order[turn]] != 0
             size = _compare(program.place[turn], wanted, table, size, total, scale)
             for lane in range(lanes):
                 log_odds[first + lane] += np.log(total[lane])

@@ -5,7 +5,7 @@ forward algorithm gives that. Its logarithm is what some attenuations, not all p
 enters the window as independent errors do.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from qec_insitu.dem.walsh import walsh_in_place
 from qec_insitu.elementary import decay, logarithm
 from qec_insitu.learning.likelihood.patterns import ROUNDING, to_distribution, to_odd_sums, to_slopes
 from qec_insitu.twin.fitting.table import Table
+
+_START: Any = np.int64(0)
+"""Given a plain 0, Numba would compile each pass twice: for that very value, and for any integer."""
 
 
 class Values(NamedTuple):
@@ -69,7 +72,7 @@ def evaluate(
             bias[pattern] = 0.0
         for touch in range(table.first_base[window], table.first_base[window + 1]):
             bias[table.base_mask[touch]] += values.base[table.base_group[touch]]
-        offset = 0
+        offset = _START
         for link in range(table.first_link[window], table.first_link[window + 1]):
             _forward(table, link, values, offset, scratch)
             offset += table.link_size[link] * table.link_rounds[link]
@@ -87,7 +90,7 @@ def evaluate(
         to_slopes(by_pattern, bias, chance)
         for touch in range(table.first_base[window], table.first_base[window + 1]):
             slopes.base[table.base_group[touch]] += by_pattern[table.base_mask[touch]]
-        offset = 0
+        offset = _START
         for link in range(table.first_link[window], table.first_link[window + 1]):
             _backward(table, link, values, offset, scratch, slopes)
             offset += table.link_size[link] * table.link_rounds[link]
