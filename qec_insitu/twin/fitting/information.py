@@ -34,9 +34,9 @@ class Information:
         self._rows = scipy.sparse.csc_array(scipy.sparse.vstack(parts, format="csr") @ jacobian)
         """[probe and window, parameter], in units of the priors' widths, whose own information is then 1."""
 
-    def among(self, parameters: Array) -> Array:
-        """[parameter, parameter], with the priors'."""
-        part = scipy.sparse.csr_array(self._rows[:, parameters])
+    def among(self, parameters: Array, precision: type = np.float64) -> Array:
+        """[parameter, parameter], with the priors'. The products are summed in this precision."""
+        part = scipy.sparse.csr_array(self._rows[:, parameters], dtype=precision)
         dense = part[np.diff(part.indptr) > 0].toarray()
         return np.asarray(dense.T @ dense + np.eye(len(parameters)))
 
@@ -46,7 +46,7 @@ class Information:
         blocks = list(_blocks(np.arange(len(places)), places))
         roots = []
         for block in blocks:
-            information = self.among(block)
+            information = self.among(block, np.float32)  # Twice as fast, and its rounding is far below the damping.
             information[np.diag_indices_from(information)] *= 1 + _DAMPING
             roots.append(scipy.linalg.cholesky(information, check_finite=False))
         return Whitening(blocks, roots, self._width)
