@@ -1,5 +1,6 @@
 """Timing, memory and reporting."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
+
+_CLONE = Path(__file__).parents[1]
 
 # A small process in between, since a child inherits its parent's peak memory.
 _WATCHER = """
@@ -41,6 +44,8 @@ def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
 
 def command(line: str, repeats: int = 1, *, source: Path | None = None) -> tuple[float, float]:
     """A whole qec-insitu command's least seconds and megabytes. `source` is a folder with another version of it."""
+    # As pip does on installing. Under PYTHONDONTWRITEBYTECODE, a clone would otherwise be compiled at every start.
+    compileall.compile_dir((source or _CLONE) / "qec_insitu", quiet=1)
     watcher = [sys.executable, "-c", _WATCHER, *line.split()]
     runs = [subprocess.check_output(watcher, cwd=source).split() for _ in range(repeats)]
     seconds, memory = min((float(a), float(b)) for a, b in runs)
@@ -50,7 +55,7 @@ def command(line: str, repeats: int = 1, *, source: Path | None = None) -> tuple
 @contextmanager
 def source_at(commit: str) -> Iterator[Path]:
     """A folder with the package as it was at this commit."""
-    archive = subprocess.check_output(["git", "archive", commit, "qec_insitu"], cwd=Path(__file__).parents[1])
+    archive = subprocess.check_output(["git", "archive", commit, "qec_insitu"], cwd=_CLONE)
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
