@@ -37,7 +37,7 @@ def cli(capsys, tmp_path, monkeypatch):
     return call
 
 
-class Passing(Executor):
+class ThreadPerJob(Executor):
     """Gives each job a thread that ends with it."""
 
     def submit(self, function, *arguments):
@@ -49,7 +49,7 @@ class Passing(Executor):
 def aer():
     """Aer's own thread never ends, and beside it every later test would spawn its workers, at seconds a pool."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("qiskit_aer.jobs.utils.DEFAULT_EXECUTOR", Passing())
+        patch.setattr("qiskit_aer.jobs.utils.DEFAULT_EXECUTOR", ThreadPerJob())
         yield
 
 

@@ -71,6 +71,11 @@ def _grid(text: str, width: int) -> Array | None:
     return bits if is_valid else None
 
 
+def _is_shot(line: str, width: int) -> bool:
+    """What `_grid` asks of each line, without the cost of an array."""
+    return len(line) == width and not line.strip("01")
+
+
 def _untidy_grid(block: str, layout: Layout, path: Path, lines_before: int) -> Array:
     """The slow way, which allows blank lines and spaces around a line, and names the first line that is wrong."""
     lines = [line.strip() for line in block.split("\n")]
@@ -78,7 +83,7 @@ def _untidy_grid(block: str, layout: Layout, path: Path, lines_before: int) -> A
     if bits is not None:
         return bits
     numbered = enumerate(lines, lines_before + 1)
-    number, line = next((n, line) for n, line in numbered if len(line) not in (0, layout.width) or line.strip("01"))
+    number, line = next((n, line) for n, line in numbered if line and not _is_shot(line, layout.width))
     if stray := re.search("[^01]", line):
         raise InputError(f"{path}, line {number:,}: {stray[0]!r} is neither 0 nor 1.")
     hint = f" It has room for more: {APPENDED}" if layout.spare and len(line) == layout.appended.width else ""
