@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+import stim
 
 import qec_insitu as qi
 from tests.oracle import mechanisms_of
@@ -49,3 +52,39 @@ def test_a_running_learner():
     assert (learner.shots, learner.half_life, learner.change_points) == (6000, None, pytest.approx((3000,), abs=128))
     with pytest.warns(qi.InsituWarning, match="mixes"):
         assert mechanisms_of(learner.model(pool=False).dem) == pytest.approx({"0": 1300 / 6000})
+
+
+def test_a_learned_twin():
+    # It was learned from a device whose qubit 2 leaks in 2% of the rounds, for four of them.
+    twin = qi.Twin.load(STORED / "learned_twin.json")
+    (state,) = twin.hidden_states
+    assert (twin.rounds, twin.doubt, state.qubits, state.rate, state.lifetime) == (6, 0.009185, (2,), 0.02009, 3.973)
+    assert (len(state.effect), state.effect["X 3 after CX 2 3"], state.effect["misread M 2"]) == (6, 0.2242, 0.4511)
+    # That device had 1.30 detection events a shot, with a variance of 2.7.
+    events = np.bitwise_count(twin.sample(shots=100_000, seed=1).detection_events()).sum(axis=1)
+    assert events.mean() == pytest.approx(1.30, abs=5 * np.sqrt(2 * 2.7 / 100_000))
+
+
+def test_a_running_learner_that_forgets():
+    # Its detectors fired in two and in three shots of every ten, independently as far as its circuit knows.
+    learner = qi.RunningLearner.load(STORED / "running_with_half_life.npz")
+    assert (learner.shots, learner.half_life) == (10_000, 2000)
+    assert mechanisms_of(learner.model(pool=False).dem) == pytest.approx({"0": 0.2, "1": 0.3}, abs=0.001)
+
+
+@pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
+def test_a_running_learner_of_a_noiseless_circuit_of_products():
+    # Its counts are of the mechanisms that standard noise gave then. D0 alone fired, in every tenth of 3,000 shots.
+    learner = qi.RunningLearner.load(STORED / "running_of_products.npz")
+    learner.add([[0] * 8] * 1000)
+    assert learner.shots == 4000
+    assert mechanisms_of(learner.model(pool=False).dem)["0"] == pytest.approx(300 / 4000, abs=0.001)
+
+
+@pytest.mark.parametrize(("name", "read"), [("predictions.csv", pd.read_csv), ("predictions.parquet", pd.read_parquet)])
+def test_predictions_are_written_as_they_were(name, read, tmp_path):
+    # Users read these with their own programs, so the columns are the format.
+    dem = stim.DetectorErrorModel("error(0.1) D0 L0\nerror(0.025) D0")
+    qi.decode(qi.Experiment(dem, dets=[[1], [0]]), dem, out=tmp_path / name)
+    stored = read(STORED / name)
+    pd.testing.assert_frame_equal(read(tmp_path / name)[stored.columns], stored)

@@ -10,6 +10,7 @@ import json
 import tempfile
 import warnings
 from importlib import import_module
+from pathlib import Path
 
 import qec_insitu as qi
 from qec_insitu.cli import group, run
@@ -44,6 +45,15 @@ COMMAND_LINES = [
     "bench short/setting_0 long/setting_0 --decoder pymatching --workers 1",
     "demo --out demo",
     "paper --out paper --runs 1 --rounds 10 --workers 1",
+    "annotate bare.stim --observable rec[-1] --out annotated.stim",
+    f"sample --twin leaky.json --shots 20000 {ALONE} --out leaky",
+    "learn leaky --twin twin.json --nearest nearest.dem --out plain.dem --method likelihood --drift --workers 1",
+    f"predict --twin twin.json --without leakage --shots 5000 {ALONE}",
+    f"predict --dem plain.dem --circuit leaky/circuit.stim --shots 5000 {ALONE}",
+    f"validate leaky --dem plain.dem {ALONE}",
+    f"validate leaky --twin twin.json {ALONE}",
+    f"decode leaky --dem nearest.dem --out predictions.csv {ALONE}",
+    f"bench leaky --decoder best --postselect 0 {ALONE}",
 ]
 
 
@@ -109,6 +119,8 @@ def instances():
         "Posterior": posterior,
         "Fit.parameters[]": posterior.estimate().parameters["p"],
         "LearnedModel.stretches[]": qi.learn(experiment).stretches[0],
+        "RunningLearner": qi.RunningLearner(experiment.circuit),
+        "Twin": qi.Twin(experiment.circuit),
     }
 
 
@@ -144,10 +156,19 @@ def key_paths(value, path=""):
     return paths
 
 
+def write_inputs():
+    """The files that users write themselves."""
+    Path("bare.stim").write_text("REPEAT 3 {\nMZZ 0 1 1 2\n}\nM 0 1 2")
+    memory = qi.circuit("repetition:3", qi.Flips(p=0.02), rounds=6, noise=0.005)
+    leak = {"qubits": [1], "rate": 0.02, "lifetime": 4}
+    Path("leaky.json").write_text(json.dumps({"circuit": str(memory), "hidden_states": [leak]}))
+
+
 def json_keys(lines):
-    """Runs the command lines in order, in an empty folder."""
+    """Runs the command lines in order, in a new folder."""
     keys = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        write_inputs()
         for line in lines:
             with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()) as err:
                 status = run([*line.split(), "--json"])
