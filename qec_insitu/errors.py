@@ -2,6 +2,7 @@
 
 import importlib
 import operator
+import reprlib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -44,6 +45,29 @@ def unmasking_interrupts() -> Iterator[None]:
         raise
 
 
+@contextmanager
+def refusing_damage(complaint: str) -> Iterator[None]:
+    """For reading a stored file. Damage can make a parser raise anything, so any error follows the complaint."""
+    try:
+        yield
+    except InsituError:
+        raise
+    except Exception as error:
+        reason = f"it lacks {gist(error)}" if type(error) is KeyError else gist(error)
+        raise InputError(f"{complaint}: {reason}.") from None
+
+
+@contextmanager
+def naming_file(path: object) -> Iterator[None]:
+    """For checks that take a file's values as arguments, and so do not know where those came from."""
+    try:
+        yield
+    except InputError as error:
+        if str(path) in str(error):
+            raise
+        raise InputError(f"in {path}, {error}") from None
+
+
 def optional_module(name: str, *, extra: str, purpose: str) -> Any:
     """Imports a package that one of our extras installs."""
     try:
@@ -60,7 +84,7 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     except TypeError:
         number = None
     if number is None or number < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(f"{name} must be a whole number of at least {least}, not {reprlib.repr(value)}.")
     return number
 
 

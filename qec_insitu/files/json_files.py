@@ -8,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from qec_insitu import limits
 from qec_insitu.errors import InputError, gist
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.files.streams import read_text
+
+_NO_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+"""The bytes that neither open nor close anything."""
 
 
 def plain(value: Any) -> Any:
@@ -36,12 +40,25 @@ def write_json(path: PathLike, fields: Mapping[str, Any]) -> None:
 def read_json(path: Path) -> Any:
     """The file's value. A repeated key is refused, since one of its values would be lost."""
     text = read_text(path)
+    limits.NESTING.check(_depth(text), path, "It is nested too deeply to be read.")
     try:
         return json.loads(text, object_pairs_hook=_without_repeated_keys)
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply to be read.") from None
     except ValueError as error:
         raise InputError(f"{path} is not valid JSON: {gist(error)}.") from None
+
+
+def _depth(text: str) -> int:
+    """How deeply its arrays and objects nest. The parser recurses, and so does whatever prints or copies a value.
+
+    >>> _depth('{"a": [1, "]]{{{", []]}')
+    3
+    """
+    unescaped = text.encode().replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(unescaped.translate(None, _NO_STRUCTURE), np.uint8)
+    is_quote = marks == ord('"')
+    brackets = marks[~is_quote & ~np.logical_xor.accumulate(is_quote)]
+    steps = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1))
+    return int(steps.cumsum(dtype=np.int32).max(initial=0))
 
 
 def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -51,15 +51,14 @@ def read_twin(path: Path) -> Contents:
     limits.check_version(fields.get("format_version", limits.FORMAT_VERSION), path)
     _check_keys(fields, _KEYS, path)
     states = fields.get("hidden_states", [])
-    doubt = fields.get("doubt", 0.0)
-    if not isinstance(states, list) or not isinstance(doubt, int | float):
-        raise InputError(f"in {path}, hidden_states must be a list, and doubt a number.")
+    if not isinstance(states, list):
+        raise InputError(f"in {path}, hidden_states must be a list.")
     return Contents(
         circuit=_circuit_in(fields["circuit"], path),
         states=[_state_in(state, path) for state in states],
         errors=parse_structure(_text_of(fields["errors"], path), path, is_dem=True) if "errors" in fields else None,
         rounds=fields.get("rounds"),
-        doubt=doubt,
+        doubt=fields.get("doubt", 0.0),
     )
 
 
@@ -74,7 +73,7 @@ def _text_of(value: Any, path: Path) -> str:
     lines = [value] if isinstance(value, str) else value
     if not isinstance(lines, list) or not all(isinstance(line, str) for line in lines):
         raise InputError(f"in {path}, the circuit and the errors must each be text, or a list of its lines.")
-    return "\n".join(lines)
+    return "\n".join(lines).encode(errors="replace").decode()  # JSON can spell half a character, and Stim takes none.
 
 
 def _state_in(fields: Any, path: Path) -> HiddenState:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+import reprlib
+import sys
+from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, field
+from typing import TypeGuard
 
 import numpy as np
 
@@ -49,9 +52,10 @@ class HiddenState:
     stderr: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if isinstance(self.qubits, str) or not np.ndim(self.qubits) == 1 or not len(self.qubits):
-            raise InputError(f"a hidden state's qubits are a list of numbers, not {self.qubits!r}.")
-        object.__setattr__(self, "qubits", tuple(whole("a qubit", qubit, least=0) for qubit in self.qubits))
+        qubits = self.qubits.tolist() if isinstance(self.qubits, np.ndarray) else self.qubits
+        if isinstance(qubits, str | bytes | Mapping | Set) or not isinstance(qubits, Collection) or not len(qubits):
+            raise InputError(f"a hidden state's qubits are a list of numbers, not {reprlib.repr(qubits)}.")
+        object.__setattr__(self, "qubits", tuple(whole("a qubit", qubit, least=0) for qubit in qubits))
         if self.start is None:
             object.__setattr__(self, "start", self.rate)
         _check("rate", self.rate, 0, 1)
@@ -59,6 +63,8 @@ class HiddenState:
         _check("lifetime", self.lifetime, 1, math.inf)
         for chance in self.effect.values() if isinstance(self.effect, Mapping) else [self.effect]:
             _check("effect", chance, 0, 0.5)
+        if not isinstance(self.stderr, Mapping) or not all(e is None or is_number(e) for e in self.stderr.values()):
+            raise InputError(f"a hidden state's stderr gives numbers by name, not {reprlib.repr(self.stderr)}.")
 
     @property
     def kind(self) -> str:
@@ -78,10 +84,17 @@ class HiddenState:
         return float(np.mean(list(self.effect.values()) or 0) if isinstance(self.effect, Mapping) else self.effect)
 
 
+def is_number(value: object) -> TypeGuard[float]:
+    """Whether a float can hold it. JSON's integers have no bound."""
+    if isinstance(value, int):
+        return not isinstance(value, bool) and abs(value) <= sys.float_info.max
+    return isinstance(value, numbers.Real)
+
+
 def _check(name: str, value: object, low: float, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+    if not is_number(value) or not low <= value <= high:
         allowed = f"between {low:g} and {high:g}" if high < math.inf else f"{low:g} or more"
-        raise InputError(f"a hidden state's {name} must be {allowed}, not {value!r}.")
+        raise InputError(f"a hidden state's {name} must be {allowed}, not {reprlib.repr(value)}.")
 
 
 def as_chains(states: Sequence[HiddenState], effects: Effects) -> Chains:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import reprlib
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
@@ -19,7 +19,7 @@ from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.dem.stim_files import Structure, error_model, read_circuit
 from qec_insitu.dem.text import ErrorList, detectors_of
-from qec_insitu.errors import InputError, whole
+from qec_insitu.errors import InputError, naming_file, whole
 from qec_insitu.files.outputs import PathLike, is_path
 from qec_insitu.files.streams import format_of
 from qec_insitu.simulate.experiments import sample_source
@@ -28,7 +28,10 @@ from qec_insitu.twin.carrying import carried_errors
 from qec_insitu.twin.effects import Effects
 from qec_insitu.twin.nearest import Imitation
 from qec_insitu.twin.sampler import Sampler
-from qec_insitu.twin.states import HiddenState, as_chains
+from qec_insitu.twin.states import HiddenState, as_chains, is_number
+
+_LARGEST_DOUBT = 10
+"""A level of noise that is uncertain by a factor of e¹⁰ is unknown. A learned twin's doubt is below 3."""
 
 
 class Twin:
@@ -51,7 +54,8 @@ class Twin:
         doubt: As given.
 
     Raises:
-        InputError: The errors are of another size than the circuit, or a state names what the circuit lacks.
+        InputError: The errors are of another size than the circuit, a state names what the circuit lacks, or `rounds`
+            or `doubt` is out of range.
 
     Examples:
         >>> import qec_insitu as qi
@@ -74,11 +78,14 @@ class Twin:
         self.hidden_states = tuple(hidden_states)
         if not self.circuit.num_detectors:
             raise InputError("a twin's circuit needs detectors.")
-        if not 0 <= doubt < math.inf:
-            raise InputError(f"a twin's doubt must be 0 or more, not {doubt}.")
+        if not is_number(doubt) or not 0 <= doubt <= _LARGEST_DOUBT:
+            raise InputError(
+                f"a twin's doubt must be between 0 and {_LARGEST_DOUBT}, not {reprlib.repr(doubt)}. "
+                "It is a relative standard error: 0.05 stands for 5%."
+            )
         self.doubt = doubt
         blueprint = Blueprint(self.circuit)
-        self.rounds = blueprint.layout.rounds if rounds is None else whole("rounds", rounds)
+        self.rounds = blueprint.layout.rounds if rounds is None else _checked_rounds(rounds, self.circuit)
         if errors is None:
             errors = blueprint.given_model if has_noise(self.circuit) else stim.DetectorErrorModel()
         self.errors = _declared(errors, self.circuit)
@@ -98,10 +105,11 @@ class Twin:
         Raises:
             InputError: The file is no twin, or a later release wrote it.
         """
-        contents = files.read_twin(Path(path))
-        return cls(
-            contents.circuit, contents.states, errors=contents.errors, rounds=contents.rounds, doubt=contents.doubt
-        )
+        with naming_file(path):
+            contents = files.read_twin(Path(path))
+            return cls(
+                contents.circuit, contents.states, errors=contents.errors, rounds=contents.rounds, doubt=contents.doubt
+            )
 
     def save(self, path: PathLike) -> None:
         """Writes the whole twin, with its circuit.
@@ -193,6 +201,17 @@ def share_on_by_qubit(twin: Twin) -> dict[int, float]:
         if len(state.qubits) == 1:
             shares[state.qubits[0]] += share
     return shares
+
+
+def _checked_rounds(rounds: int, circuit: stim.Circuit) -> int:
+    """Each round has a measurement or a detector of its own, which bounds the arrays that have an entry for each."""
+    count = whole("rounds", rounds)
+    if count > max(circuit.num_measurements, circuit.num_detectors):
+        raise InputError(
+            f"a circuit of {circuit.num_measurements:,} measurements cannot have {reprlib.repr(count)} rounds. "
+            "For a longer memory, give its circuit."
+        )
+    return count
 
 
 def _declared(errors: stim.DetectorErrorModel, circuit: stim.Circuit) -> stim.DetectorErrorModel:

@@ -10,6 +10,7 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.data.records.reading import count_records
 from qec_insitu.data.records.tables import Table
+from qec_insitu.errors import naming_file, refusing_damage
 from qec_insitu.estimate.bayes import saving
 from qec_insitu.estimate.bayes.belief import TrackedBelief
 from qec_insitu.estimate.bayes.joint_tracker import JointTracker
@@ -162,7 +163,7 @@ class Posterior(TrackedBelief):
             InputError: The file is no saved posterior, or a later release wrote it.
         """
         state = read_json(Path(path))
-        with saving.refusing_damage(path):
+        with naming_file(path), refusing_damage(f"{path} is not a saved posterior, or is damaged"):
             setup = saving.setup_in(state, path)
             posterior = cls(setup.code, setup.channel, priors=setup.priors, particles=setup.particles, **setup.options)
             saving.restore(posterior._joint, state)

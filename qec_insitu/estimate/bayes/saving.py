@@ -1,15 +1,15 @@
 """A posterior's whole state as JSON values. The keys are a stored format: files of earlier releases must still open."""
 
 import dataclasses
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from qec_insitu import limits
+from qec_insitu.arrays import Array
 from qec_insitu.data.records.counts import Counts
-from qec_insitu.errors import InputError, gist
+from qec_insitu.errors import whole
 from qec_insitu.estimate.bayes.joint_tracker import JointTracker
 from qec_insitu.estimate.bayes.particles import Cloud, Moments
 from qec_insitu.estimate.bayes.past import Past, SettingKey, setting_key
@@ -21,6 +21,9 @@ from qec_insitu.model.readout import split_readout
 from qec_insitu.model.settings import Settings
 
 State: TypeAlias = dict[str, Any]
+
+_MOST_ROUNDS = 2**62
+"""Counts of rounds are added up in 64 bits."""
 
 
 def state_of(tracker: JointTracker, *, readout_is_stated: bool) -> State:
@@ -63,17 +66,6 @@ def _state_of_counts(counts: Counts) -> State:
     }
 
 
-@contextmanager
-def refusing_damage(path: PathLike) -> Iterator[None]:
-    """Turns whatever a state of the wrong shape causes into one clear error."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
-        raise InputError(f"{path} is not a saved posterior ({gist(error)}).") from None
-
-
 class Setup(NamedTuple):
     """What makes a fresh posterior like the saved one."""
 
@@ -91,7 +83,7 @@ def setup_in(state: State, path: PathLike) -> Setup:
         channel=Channel.parse(state["channel"]["name"], **state["channel"]["values"]),
         particles=len(state["cloud"]["weights"]),
         code=Code(**state["code"]),
-        options=state["options"],
+        options=state["options"] | {"drift": float(_numbers("drift", state["options"].get("drift", 0), low=0))},
     )
 
 
@@ -100,46 +92,73 @@ def _prior_in(fields: State) -> Prior:
 
 
 def restore(tracker: JointTracker, state: State) -> None:
-    """Brings a fresh tracker of the same setup to the saved state."""
-    tracker.rounds = int(state["rounds"])
+    """Brings a fresh tracker of the same setup to the saved state. Raises ValueError for one that none could reach."""
+    tracker.rounds = int(_numbers("rounds", whole("rounds", state["rounds"], least=0), 0, _MOST_ROUNDS))
     # Files without these keys come from a release whose defaults all suited rounds of length 1.
-    time_unit = state.get("time_unit", 1.0)
-    tracker.time_unit = None if time_unit is None else float(time_unit)
+    unit = state.get("time_unit", 1.0)
+    tracker.time_unit = None if unit is None else float(_numbers("time_unit", unit, 1 / limits.LARGEST_NUMBER))
     tracker.unsettled = [name for name in tracker.space.names if name in state.get("unsettled", ())]
     _restore_cloud(tracker.cloud, state["cloud"])
     tracker.cloud.rng.bit_generator.state = state["generator"]
-    _restore_past(tracker.past, state)
+    _restore_past(tracker.past, state, len(tracker.code.stabilizers))
+
+
+def _numbers(name: str, values: Any, low: float = -limits.LARGEST_NUMBER, high: float = limits.LARGEST_NUMBER) -> Array:
+    numbers = np.array(values, float)
+    strays = numbers[~((low <= numbers) & (numbers <= high))]
+    if strays.size:
+        raise ValueError(f"its {name} must be between {low:g} and {high:g}, not {strays[0]:g}")
+    return numbers
 
 
 def _restore_cloud(cloud: Cloud, state: State) -> None:
-    cloud.columns[...] = np.reshape(state["columns"], cloud.columns.shape)
-    cloud.weights[...] = np.reshape(state["weights"], cloud.weights.shape)
+    cloud.columns[...] = _numbers("columns", state["columns"]).reshape(cloud.columns.shape)
+    cloud.weights[...] = _numbers("weights", state["weights"], low=0).reshape(cloud.weights.shape)
+    if not math.isclose(cloud.weights.sum(), 1):
+        raise ValueError(f"its weights add up to {cloud.weights.sum():g}, and not to 1")
+    if not cloud.space.valid(cloud.points).all():
+        raise ValueError("its columns hold values that the parameters cannot have")
     # Worked out anew, the moments would differ in their last digits, and so would every later control.
-    mean, sd = np.reshape(state["moments"], np.shape(cloud.moments))
-    cloud.moments.mean[...] = mean
-    cloud.moments.sd[...] = sd
-    cloud.anchor = Moments(*np.array(state.get("anchor", [mean, sd]), float).reshape(np.shape(cloud.moments)))
-    cloud.log_evidence = float(state["log_evidence"])
+    for kept, saved in zip(cloud.moments, _moments_in(state["moments"], cloud), strict=True):
+        kept[...] = saved
+    cloud.anchor = _moments_in(state.get("anchor", state["moments"]), cloud)
+    cloud.log_evidence = float(_numbers("log_evidence", state["log_evidence"]))
 
 
-def _restore_past(past: Past, state: State) -> None:
+def _moments_in(saved: Any, cloud: Cloud) -> Moments:
+    mean, sd = _numbers("moments", saved).reshape(np.shape(cloud.moments))
+    return Moments(mean, _numbers("standard deviations", sd, low=0))
+
+
+def _restore_past(past: Past, state: State, stabilizers: int) -> None:
     past.settings = {_setting_key_in(*saved) for saved in state["settings"]}
     past.is_whole = bool(state.get("whole", state["recent"] is not None))
     past.singles = {
-        (syndrome, *_setting_key_in(tau, omega_c)): count for syndrome, tau, omega_c, count in state["recent"] or ()
+        (syndrome, *_setting_key_in(tau, omega_c)): whole("a count of rounds", count)
+        for syndrome, tau, omega_c, count in state["recent"] or ()
     }
+    _numbers("counts", list(past.singles.values()), 0, _MOST_ROUNDS)
+    if any(len(syndrome) != stabilizers or syndrome.strip("01") for syndrome, _, _ in past.singles):
+        raise ValueError(f"its recent syndromes must each have {stabilizers} bits")
     if state["history"]:
-        past.batches = _counts_in(state["history"])
+        past.batches = _counts_in(state["history"], stabilizers)
+    # These refuse controls that do not suit the channel, which would otherwise show only in a later estimate.
+    past.counts()
+    if past.settings:
+        past.settings_seen()
 
 
 def _setting_key_in(tau: Any, omega_c: Any) -> SettingKey:
     return setting_key(Settings.one(tau, omega_c)) if isinstance(omega_c, list) else (tau, omega_c)
 
 
-def _counts_in(state: State) -> Counts:
+def _counts_in(state: State, stabilizers: int) -> Counts:
+    tau = np.array(state["settings"]["tau"], float).ravel()
+    omega_c = np.array(state["settings"]["omega_c"], float)
+    count = _numbers("counts", state["count"], 1, _MOST_ROUNDS).ravel()
     return Counts.of(
-        Settings(**{name: np.array(values, float) for name, values in state["settings"].items()}),
-        np.array(state["setting"], np.int64),
-        np.array(state["syndromes"], np.uint8),
-        np.array(state["count"], np.int64),
+        Settings(tau, omega_c.reshape(len(tau), omega_c.shape[1], len("xyz"))),
+        _numbers("setting", state["setting"], 0, len(tau) - 1).astype(np.int64).reshape(len(count)),
+        _numbers("syndromes", state["syndromes"], 0, 1).astype(np.uint8).reshape(len(count), stabilizers),
+        np.array(state["count"], np.int64).ravel(),
     )

@@ -55,6 +55,13 @@ class Bins:
             shots.append(rest)
         return Blocks(self.odd[: len(shots)], np.array(shots))
 
+    def is_sound(self, shots: int) -> bool:
+        """Whether counting this many shots could have left the bins as they are."""
+        if not 0 < self.length <= _MOST_SHOTS or not min(shots, 1) <= self.held <= shots:
+            return False
+        in_bin = np.clip(self.held - self.length * np.arange(len(self.odd)), 0, self.length)
+        return bool(in_bin.sum() == self.held and (self.odd.max(axis=1, initial=0) <= in_bin).all())
+
     def _fitting(self, packed: Array) -> Iterator[Array]:
         """The shots in pieces, each of which has room by the time that it comes."""
         while len(packed):

@@ -25,6 +25,10 @@ _WINDOWS_A_HALF_LIFE = 64
 """And a change is seen within a small part of a half-life, however long the run."""
 _FADINGS_A_HALF_LIFE = 16
 """Weights fall in so many steps, each of about 4%."""
+_MOST_SHOTS = 2**62
+"""Shots are numbered in 64 bits."""
+_ROUNDING = 1e-9
+"""Faded sums that should be equal may differ by this share."""
 
 
 class RunningCounts:
@@ -103,7 +107,7 @@ class RunningCounts:
         taken = {}
         for name, ours in self.arrays().items():
             taken[name] = stored[name].astype(ours.dtype, casting="same_kind")
-            if taken[name].shape != ours.shape or not (taken[name] >= 0).all():
+            if taken[name].shape != ours.shape or not ((taken[name] >= 0) & (taken[name] < _MOST_SHOTS)).all():
                 raise ValueError(f"its {name} do not fit its model")
         place = self._tree.places_in(SetTree(taken["set_start"], taken["set_size"], taken["set_last"]))
         taken["blocks"] = np.ascontiguousarray(taken["blocks"][:, place])
@@ -114,5 +118,13 @@ class RunningCounts:
         for bins, name in ((self._blocks, "block"), (self.windows, "window")):
             bins.odd = taken[f"{name}s"]
             bins.length, bins.held = taken[f"{name}_shots"].tolist()
-            if not bins.length or bins.held > min(len(bins.odd) * bins.length, self.shots):
-                raise ValueError(f"its {name}s hold more shots than they can")
+            if not bins.is_sound(self.shots):
+                raise ValueError(f"its {name}s do not agree with its {self.shots:,} shots")
+        if not self._totals_are_sound():
+            raise ValueError(f"its totals do not agree with its {self.shots:,} shots")
+
+    def _totals_are_sound(self) -> bool:
+        """No weight is above 1, the latest shot's is 1, and nothing is counted more often than there are shots."""
+        total, squares = self._weights.tolist()
+        largest = max(squares, self._odd.max(initial=0), self._together.max(initial=0))
+        return min(self.shots, 1) <= squares and largest <= total * (1 + _ROUNDING) and total <= self.shots

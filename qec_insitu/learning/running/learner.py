@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import zipfile
-import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,8 +20,9 @@ from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.mechanisms import Mechanisms, holding_any
 from qec_insitu.dem.stim_files import ANNOTATE, Structure, file_text, parse_structure, read_structure
-from qec_insitu.errors import InputError, gist, listing, warn, whole
+from qec_insitu.errors import InputError, listing, naming_file, refusing_damage, warn, whole
 from qec_insitu.files.outputs import PathLike, new_file
+from qec_insitu.files.stored_arrays import read_npz
 from qec_insitu.files.streams import open_bytes
 from qec_insitu.learning.cautions import warn_of_shots
 from qec_insitu.learning.check import check
@@ -208,29 +207,17 @@ class RunningLearner:
         Raises:
             InputError: The file is no saved learner, is damaged, or was written by a later release.
         """
-        with open_bytes(Path(path)) as stream:
-            try:
-                stored = np.lib.npyio.NpzFile(stream, allow_pickle=False)
-                limits.check_version(stored["format_version"].item(), path)
-                is_dem = "dem" in stored
-                text = stored["dem" if is_dem else "circuit"].item().decode()
-                structure = parse_structure(text, Path(path), is_dem=is_dem)
-                learner = cls(
-                    structure, half_life=int(stored["half_life"]) or None, rounds=int(stored["rounds"]) or None
-                )
-                learner._counts.restore(stored)
-            except InputError:
-                raise
-            except (
-                KeyError,
-                ValueError,
-                TypeError,
-                AttributeError,
-                RuntimeError,
-                zipfile.BadZipFile,
-                zlib.error,
-            ) as error:
-                raise InputError(f"{path} is not a saved running learner, or is damaged: {gist(error)}.") from None
+        complaint = f"{path} is not a saved running learner, or is damaged"
+        with open_bytes(Path(path)) as stream, naming_file(path), refusing_damage(complaint):
+            stored = read_npz(stream, path)
+            limits.check_version(stored["format_version"].item(), path)
+            is_dem = "dem" in stored
+            text = stored["dem" if is_dem else "circuit"].item().decode()
+            structure = parse_structure(text, Path(path), is_dem=is_dem)
+            learner = cls(
+                structure, half_life=stored["half_life"].item() or None, rounds=stored["rounds"].item() or None
+            )
+            learner._counts.restore(stored)
         return learner
 
     def _shots_of(self, batch: Any) -> Shots:
