@@ -1,6 +1,7 @@
 """Circuits and detector error models as text, within the limits."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
@@ -8,7 +9,7 @@ import stim
 
 from qec_insitu import limits
 from qec_insitu.dem.text import ErrorList
-from qec_insitu.errors import InputError, gist
+from qec_insitu.errors import QUOTED, InputError, gist
 from qec_insitu.files.outputs import PathLike, is_path
 from qec_insitu.files.streams import format_of, read_text
 
@@ -21,6 +22,8 @@ ANNOTATE = "To find its detectors, run: qec-insitu annotate CIRCUIT --observable
 _HEADER = "# qec-insitu format_version "
 _BRACES = re.compile(r"#[^\n]*|\[[^\]\n]*\]|([{}])")
 """Captures the braces that are in no comment and no tag."""
+_SHIFTS = re.compile(r"_(?i:detectors)(?:\[[^\]\n]*\])?(?:\([^)\n]*\))?[ \t]+([0-9]+)[ \t]*(?:[#}\n])")
+"""Captures how far each shift_detectors that another line follows moves the detectors."""
 _SNIFFED = 10_000
 """A file is known for a model by an error within this many characters of its start."""
 
@@ -47,11 +50,18 @@ def parse_structure(text: str, path: Path, *, is_dem: bool) -> Structure:
     if "\0" in text:
         raise InputError(f"{path} is not text: it holds zero bytes.")
     _check_nesting(text, path)
+    parse = stim.DetectorErrorModel if is_dem else stim.Circuit
     try:
-        structure = (stim.DetectorErrorModel if is_dem else stim.Circuit)(text + "\n")
+        structure = parse(text + "\n")
     except (ValueError, IndexError) as error:
         kind = "detector error model" if is_dem else "circuit"
-        raise InputError(f"{path} is not a valid Stim {kind}: {gist(error)}.") from None
+        # Stim's message quotes the first byte of a character, which Python then fails to decode.
+        reason = (
+            "a character that is not ASCII stands outside a comment" if isinstance(error, UnicodeError) else gist(error)
+        )
+        raise InputError(f"{path} is not a valid Stim {kind}: {reason}.{_first_bad_line(text, parse)}") from None
+    if is_dem:
+        _check_shifts(text, path)
     _check_size(structure, path, unrolled=None if "{" in text else text.count(" ") + text.count("\n"))
     return structure
 
@@ -60,6 +70,24 @@ def read_circuit(source: PathLike | stim.Circuit) -> stim.Circuit:
     if not isinstance(circuit := read_structure(source), stim.Circuit):
         raise InputError("a circuit is needed here: a detector error model has no gates.")
     return circuit
+
+
+def _first_bad_line(text: str, parse: Callable[[str], Structure]) -> str:
+    """A sentence that names it, which Stim's own message does not. Empty if each line is valid by itself."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        braces = "".join(_BRACES.findall(line))
+        try:
+            if "}" not in braces:
+                parse(line + "\n" + "}\n" * len(braces))
+        except (ValueError, IndexError):
+            return f" Line {number:,} is {line.strip()[:QUOTED]!r}."
+    return ""
+
+
+def _check_shifts(text: str, where: object) -> None:
+    """Stim counts detectors modulo 2⁶⁴, so huge shifts could add up to a count that looks small."""
+    for shift in _SHIFTS.findall(text):
+        limits.DETECTORS.check(float(shift), where)
 
 
 def _check_nesting(text: str, where: object) -> None:
