@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import json
 import sys
+import unicodedata
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import click
 
 if TYPE_CHECKING:
     from qec_insitu.report.result import Result
+
+_SPELLINGS = {"±": "+/-", "−": "-", "–": "-", "×": "x", "·": "*", "√": "sqrt", "∞": "inf", "½": "1/2", "µ": "u"}
+_SPELLINGS |= {"≤": "<=", "≥": ">=", "≈": "~", "≠": "!=", "→": "->"}
+"""The signs whose loss would change what a number says."""
 
 
 def say(text: str, fields: Mapping[str, Any], as_json: bool) -> None:
@@ -47,6 +52,32 @@ def _print_json(fields: Mapping[str, Any]) -> None:
 
 
 def _print(text: str) -> None:
-    """A character that the terminal's encoding lacks becomes a question mark."""
-    encoding = sys.stdout.encoding or "utf-8"
-    click.echo(text.encode(encoding, "replace").decode(encoding))
+    click.echo(printable(text, sys.stdout))
+
+
+def complain(text: str) -> None:
+    """Prints a warning or an error."""
+    click.echo(printable(text, sys.stderr), err=True)
+
+
+def printable(text: str, stream: TextIO) -> str:
+    """With the characters that the stream's encoding lacks spelt out. Windows encodes piped output as cp1252."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    lacking = [character for character in set(text) if not character.encode(encoding, "ignore")]
+    return text.translate({ord(character): _in_ascii(character) for character in lacking})
+
+
+def _in_ascii(character: str) -> str:
+    """A Greek letter becomes its name, and an accent is left off.
+
+    >>> [_in_ascii(character) for character in "ωΛ±é²語"]
+    ['omega', 'Lambda', '+/-', 'e', '^2', '?']
+    """
+    if character in _SPELLINGS:
+        return _SPELLINGS[character]
+    name = unicodedata.name(character, "").replace("LAMDA", "LAMBDA")
+    match name.split():
+        case ["GREEK", size, "LETTER", letter]:
+            return letter.title() if size == "CAPITAL" else letter.lower()
+    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode() or "?"
+    return f"^{plain}" if name.startswith("SUPERSCRIPT") else plain

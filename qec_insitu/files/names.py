@@ -8,6 +8,11 @@ from typing import NamedTuple
 
 from qec_insitu.files.outputs import PathLike
 
+_SYSTEM_FILES = re.compile(
+    r"\._.*|\.DS_Store|\.localized|\.directory|Icon\r|(eh)?thumbs\.db|desktop\.ini", re.IGNORECASE
+)
+"""What the file managers of macOS, Windows and KDE leave in a folder that was looked at or copied."""
+
 
 class FilePart(NamedTuple):
     """A file, and the part of it that is meant, as in run.h5:events or job.json:2."""
@@ -29,7 +34,13 @@ def matching_files(name: PathLike) -> list[PathLike]:
     """The files that a pattern such as job*.json stands for, in natural order. Any other name stands for itself."""
     if file_part(name).path.exists():
         return [name]
-    return [*naturally_sorted(glob.glob(str(name)))] or [name]  # noqa: PTH207 (Path.glob takes no absolute pattern)
+    matches = glob.glob(str(name))  # noqa: PTH207 (Path.glob takes no absolute pattern)
+    return [*naturally_sorted(match for match in matches if not is_system_file(Path(match)))] or [name]
+
+
+def is_system_file(path: Path) -> bool:
+    """Whether the system made it, so that it is neither data nor anything of the user's."""
+    return bool(_SYSTEM_FILES.fullmatch(path.name))
 
 
 def naturally_sorted(names: Iterable[str]) -> list[str]:

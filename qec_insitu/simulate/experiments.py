@@ -18,10 +18,11 @@ from qec_insitu.data.shots.packed import chunk_shots, row_bytes
 from qec_insitu.dem.instructions import has_noise, marked_qubits
 from qec_insitu.dem.standard_noise import with_standard_noise
 from qec_insitu.dem.stim_files import circuit_text, error_model, file_text, read_circuit
-from qec_insitu.errors import InputError, warn, whole
+from qec_insitu.errors import InputError, gist, warn, whole
 from qec_insitu.files.folders import new_folder
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.json_files import write_json
+from qec_insitu.files.names import is_system_file
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code
@@ -186,9 +187,7 @@ def _sample(
 ) -> list[Experiment]:
     """The jobs' circuits differ only in their noise. All their chunks share one run of the workers."""
     first = jobs[0].circuit
-    if not first.num_detectors:
-        raise InputError("the circuit has no detectors, so its shots would be empty.")
-    error_model(first.without_noise())  # Names any detector that is not deterministic.
+    _check_runnable(first)
     identity = ([job.identity for job in jobs], shots)
     limits.SHOTS.check(shots * len(jobs), "this sample")
 
@@ -216,6 +215,17 @@ def _sample(
             for job in jobs:
                 _write_folder(draft / job.name, job, chunks_of_next_job(), manifest)
     return [Experiment.from_folder(Path(out, job.name)) for job in jobs]
+
+
+def _check_runnable(circuit: stim.Circuit) -> None:
+    if not circuit.num_detectors:
+        raise InputError("the circuit has no detectors, so its shots would be empty.")
+    noiseless = circuit.without_noise()
+    error_model(noiseless)  # Names any detector that is not deterministic.
+    try:
+        stim.FlipSimulator(batch_size=1).do(noiseless)
+    except IndexError as error:  # Feedback that no detector sees is not checked until it runs.
+        raise InputError(f"Stim cannot run the circuit: {gist(error)}.") from None
 
 
 def _dets_and_obs(rows: Array, circuit: stim.Circuit) -> tuple[Array, Array]:
@@ -260,7 +270,7 @@ def earlier_sample(folder: Path) -> list[Path]:
     files = _files_we_wrote(folder)
     setting_folders = sorted(folder.glob("setting_*"))
     for inner in setting_folders:  # These go whole, so they may hold nothing else.
-        if not inner.is_dir() or _files_we_wrote(inner) != list(inner.iterdir()):
+        if not inner.is_dir() or not all(map(is_system_file, set(inner.iterdir()) - set(_files_we_wrote(inner)))):
             raise _not_ours(inner)
     return files + setting_folders
 
