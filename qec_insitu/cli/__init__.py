@@ -30,7 +30,9 @@ from qec_insitu.cli import (
     validate,
 )
 from qec_insitu.cli.help import JobsGroup
+from qec_insitu.cli.output import complain
 from qec_insitu.errors import InsituError, InsituWarning, unmasking_interrupts
+from qec_insitu.files.completion import whole_command
 
 _JOBS = {
     "Try it": (demo, paper),
@@ -71,6 +73,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     try:
         with (
             unmasking_interrupts(),
+            whole_command(),
             _printed_warnings() as said,
             group.make_context("qec-insitu", words, obj=said) as context,
         ):
@@ -85,9 +88,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
     except InsituError as error:
         return _fail(error)
     except KeyboardInterrupt:
-        click.echo(
-            "interrupted. The same command resumes a long sample, learn, decode or bench that has an output.", err=True
-        )
+        complain("interrupted. The same command resumes a long sample, learn, decode or bench that has an output.")
         return _INTERRUPTED
     except BrokenPipeError:
         _discard_output()
@@ -109,7 +110,7 @@ def _printed_warnings() -> Iterator[list[str]]:
     def show(message: Warning | str, category: type[Warning], *_: object) -> None:
         if str(message) not in said and issubclass(category, InsituWarning):
             said.append(str(message))
-            click.echo(f"warning: {message}", err=True)
+            complain(f"warning: {message}")
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InsituWarning)
@@ -118,7 +119,7 @@ def _printed_warnings() -> Iterator[list[str]]:
 
 
 def _fail(message: object) -> int:
-    click.echo(f"error: {message}", err=True)
+    complain(f"error: {message}")
     return _FAILED
 
 

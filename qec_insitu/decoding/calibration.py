@@ -15,6 +15,7 @@ from scipy.special import expit, logit
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, sum_by
 from qec_insitu.decoding.chunks import Contender
+from qec_insitu.files.snapshots import Snapshot
 
 _ENOUGH_ERRORS = 1500
 """So many errors fix their rate to about 2%."""
@@ -38,30 +39,44 @@ class Calibration:
     coefficients: Array
 
     @classmethod
-    def of(cls, contender: Contender, shots: int, seed: int, workers: parallel.Workers) -> Calibration:
-        """For decoding so many shots."""
-        dem = stim.DetectorErrorModel(contender.model)
-        size = contender.chunk_shots(dem.num_detectors)
-        outcomes = []
-
-        def samples() -> Iterator[Array]:
-            sampler = dem.compile_sampler(seed=parallel.chunk_seed(seed))
-            for start, stop in parallel.spans(0, max(shots, _FEWEST_SAMPLES), size):
-                dets, obs, _ = sampler.sample(stop - start, bit_packed=True)
-                outcomes.append(obs)
-                yield dets
-
+    def of(
+        cls, contender: Contender, shots: int, seed: int, workers: parallel.Workers, snapshot: Snapshot
+    ) -> Calibration:
+        """For decoding so many shots. The snapshot keeps its counts, for a run that is stopped."""
         counts = np.zeros((len(_LOG_ODDS), 2), np.int64)  # [bin, whether it was wrong]
-        for decoded in contender.decode_chunks(samples(), workers):
-            wrong = decoded.failed(outcomes.pop(0))
-            counts += sum_by(_bin_of(decoded.doubt), np.eye(2, dtype=np.int64)[wrong.astype(int)], len(counts))
-            if counts[:, 1].sum() >= _ENOUGH_ERRORS:
-                break
+        samples = max(shots, _FEWEST_SAMPLES)
+        done = snapshot.restore(lambda saved: np.copyto(counts, saved[0]))
+        if done < samples:
+            for doubt, wrong in _decoded_samples(contender, done, samples, seed, workers):
+                counts += sum_by(_bin_of(doubt), np.eye(2, dtype=np.int64)[wrong.astype(int)], len(counts))
+                if counts[:, 1].sum() >= _ENOUGH_ERRORS:
+                    break
+                snapshot.save_if_due(int(counts.sum()), [counts], is_last=False)
+            snapshot.save(samples, [counts])
         return cls(_regression(_features(_LOG_ODDS), counts[:, 1], counts.sum(axis=1)))
 
     def __call__(self, doubt: Array) -> Array:
         """The chance of being wrong, from the sum's own."""
         return np.asarray(expit(_features(_log_odds(doubt)) @ self.coefficients))
+
+
+def _decoded_samples(
+    contender: Contender, done: int, samples: int, seed: int, workers: parallel.Workers
+) -> Iterator[tuple[Array, Array]]:
+    """For each chunk after the first `done` samples: each one's chance of being wrong, and whether it was."""
+    dem = stim.DetectorErrorModel(contender.model)
+    outcomes = []
+
+    def chunks() -> Iterator[Array]:
+        sampler = dem.compile_sampler(seed=parallel.chunk_seed(seed))
+        for start, stop in parallel.spans(0, samples, contender.chunk_shots(dem.num_detectors)):
+            dets, obs, _ = sampler.sample(stop - start, bit_packed=True)  # A sampler cannot skip.
+            if start >= done:
+                outcomes.append(obs)
+                yield dets
+
+    for decoded in contender.decode_chunks(chunks(), workers):
+        yield decoded.doubt, decoded.failed(outcomes.pop(0))
 
 
 def _log_odds(doubt: Array) -> Array:

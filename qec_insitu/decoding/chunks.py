@@ -39,18 +39,25 @@ class Contender:
     def decode_shots(
         self, shots: Shots, workers: parallel.Workers, journal: Journal | None = None
     ) -> Iterator[Decoded]:
-        size = self.chunk_shots(shots.width)
-        return self.decode_chunks(
-            (shots.read(*span) for span in parallel.spans(0, shots.count, size)), workers, journal
-        )
+        """In order. Shots whose results the journal holds are not read."""
+        journal = journal or Journal(None, None, seed=0)
+        done = 0
+        for rows in journal.replay():
+            done += len(rows)
+            yield _as_decoded(rows)
+        chunks = (shots.read(*span) for span in parallel.spans(done, shots.count, self.chunk_shots(shots.width)))
+        yield from map(_as_decoded, journal.recorded(self._rows(chunks, workers)))
 
-    def decode_chunks(
-        self, chunks: Iterable[Array], workers: parallel.Workers, journal: Journal | None = None
-    ) -> Iterator[Decoded]:
-        """In order. The sum over errors is free of the GIL, so local workers are threads that share its tables."""
-        run = parallel.run if journal is None else journal.run
-        for rows in run(_decode, ((self, dets) for dets in chunks), workers, threads=self.decoder == BEST):
-            yield Decoded(*(rows[name] for name in Decoded._fields))
+    def decode_chunks(self, chunks: Iterable[Array], workers: parallel.Workers) -> Iterator[Decoded]:
+        return map(_as_decoded, self._rows(chunks, workers))
+
+    def _rows(self, chunks: Iterable[Array], workers: parallel.Workers) -> Iterator[Array]:
+        """The sum over errors is free of the GIL, so local workers are threads that share its tables."""
+        return parallel.run(_decode, ((self, dets) for dets in chunks), workers, threads=self.decoder == BEST)
+
+
+def _as_decoded(rows: Array) -> Decoded:
+    return Decoded(*(rows[name] for name in Decoded._fields))
 
 
 def _decode(contender: Contender, dets: Array) -> Array:

@@ -9,13 +9,13 @@ import pyarrow as pa
 from qec_insitu import parallel
 from qec_insitu.arrays import unpack
 from qec_insitu.data.records.writing import write_records
-from qec_insitu.data.shots.experiment import Experiment, checked_experiment, files_of, recording_of
+from qec_insitu.data.shots.experiment import Experiment, checked_experiment, files_of, identity_of, recording_of
 from qec_insitu.data.shots.packed import WORD_SHOTS, Shots
 from qec_insitu.data.shots.writing import STIM_FORMATS, write_observables
 from qec_insitu.decoding.calibration import Calibration
 from qec_insitu.decoding.chunks import Contender
 from qec_insitu.decoding.decoded import Decoded
-from qec_insitu.decoding.decoders import OUR_DECODERS, one_decoder
+from qec_insitu.decoding.decoders import OUR_DECODERS, decoder_identity, one_decoder
 from qec_insitu.decoding.decoding import Decoding, Totals
 from qec_insitu.decoding.models import check_size, read_model, was_learned_from
 from qec_insitu.dem.stim_files import Structure
@@ -82,10 +82,12 @@ def decode(
 
     totals = Totals()
     table = None
-    with Journal(out, (contender, recording.dets.fingerprint()), seed) as journal:
+    job = None if out is None else (identity_of(run), contender, decoder_identity(contender.decoder))
+    with Journal(out, job, seed) as journal:
         chunks = contender.decode_shots(recording.dets, workers, journal)
         if error_sum is not None and not error_sum.is_exact:
-            chunks = _calibrated(chunks, Calibration.of(contender, run.shots, journal.seed, workers))
+            calibration = Calibration.of(contender, run.shots, journal.seed, workers, journal.next_snapshot())
+            chunks = _calibrated(chunks, calibration)
         chunks = _counted(chunks, totals, run.shots, recording.obs)
         tables = (_as_table(chunk, model.num_observables, may_discard=decoder not in OUR_DECODERS) for chunk in chunks)
         if out is None:

@@ -1,8 +1,6 @@
 """Decoders by name: our own, sinter's, and any sinter decoder that a module provides."""
 
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import TypeAlias
 
@@ -15,10 +13,17 @@ from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.decoding.belief import BeliefMatching
 from qec_insitu.decoding.decoded import Decoded
 from qec_insitu.decoding.graph import Graph
-from qec_insitu.decoding.sinter_adapters import built_in_decoders, compile_sinter, provided_decoders
+from qec_insitu.decoding.sinter_adapters import (
+    built_in_decoders,
+    code_identity,
+    compile_sinter,
+    provided_decoders,
+    provider_of,
+    reporting_failure,
+)
 from qec_insitu.decoding.sums.error_sum import ErrorSum
 from qec_insitu.dem.likely_errors import without_likely_errors
-from qec_insitu.errors import InputError, gist, listing
+from qec_insitu.errors import InputError, listing
 
 Decode: TypeAlias = Callable[[Array], Array]
 """From packed detection events to packed predictions of the observables."""
@@ -59,16 +64,9 @@ def decoder_names(name: str) -> list[str]:
     return [name]
 
 
-@contextmanager
-def _guarded(name: str) -> Iterator[None]:
-    """A decoder may be anyone's code, and a model that cannot explain a shot ends here too."""
-    try:
-        with redirect_stdout(sys.stderr):  # Standard output is the result's alone.
-            yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"the decoder {name} failed: {gist(error)}.") from error
+def decoder_identity(name: str) -> tuple[object, ...]:
+    """Changes with the code that the decoder runs, apart from our own."""
+    return name, pymatching.__version__, None if name in OUR_DECODERS else code_identity(name)
 
 
 def check_beam(beam: int | None, decoders: Sequence[str]) -> None:
@@ -94,27 +92,36 @@ class Decoder:
 
     def __init__(self, name: str, dem: stim.DetectorErrorModel, beam: int | None) -> None:
         self._name = name
+        self._is_padded = not dem.num_detectors
+        if self._is_padded:  # Rows of no bytes trouble every decoder, and a detector that never fires changes nothing.
+            dem = dem + stim.DetectorErrorModel("detector D0")
         self._certain, unlikely = without_likely_errors(dem)
         self._prediction_bytes = row_bytes(dem.num_observables)
         self.error_sum = ErrorSum(unlikely, beam) if name == BEST else None
         if self.error_sum is None:
-            with _guarded(name):
+            with reporting_failure(f"the decoder {name} failed"):
                 self._predict = DECODERS[name](unlikely) if name in DECODERS else compile_sinter(name, unlikely)
 
     def decode(self, dets: Array) -> Decoded:
+        if not len(dets):
+            return Decoded.of_bare(np.empty((0, self._prediction_bytes), np.uint8), np.empty(0, bool))
+        if self._is_padded:
+            dets = np.zeros((len(dets), 1), np.uint8)
         dets = dets ^ self._certain.detectors
         decoded = self._bare(dets) if self.error_sum is None else self.error_sum(dets)
         return decoded._replace(predictions=decoded.predictions ^ self._certain.observables)
 
     def _bare(self, dets: Array) -> Decoded:
-        with _guarded(self._name):
+        with reporting_failure(f"the decoder {self._name} failed"):  # So ends a shot that the model cannot explain.
             answer = np.asarray(self._predict(dets))
         # As in sinter, one more byte may say that a shot is to be discarded.
         size = self._prediction_bytes
         if answer.shape not in ((len(dets), size), (len(dets), size + 1)):
             found = f"the decoder {self._name} gave predictions of shape {answer.shape}"
             raise InputError(f"{found}, not {(len(dets), size)} packed bytes.")
-        return Decoded.of_bare(answer[:, :size], np.asarray(answer[:, size:].any(axis=1)))
+        if answer.size and answer.dtype.kind not in "biu":
+            raise InputError(f"the decoder {self._name} gave predictions of type {answer.dtype}, not packed bytes.")
+        return Decoded.of_bare(answer[:, :size].astype(np.uint8, copy=False), np.asarray(answer[:, size:].any(axis=1)))
 
     def __call__(self, dets: Array) -> Array:
         return self.decode(dets).predictions
@@ -125,7 +132,12 @@ def compile_decoder(name: str, dem: stim.DetectorErrorModel, beam: int | None = 
     return Decoder(name, dem, beam)
 
 
-@lru_cache(maxsize=_COMPILED_KEPT)
 def compiled_from_text(name: str, dem: str, beam: int | None = None) -> Decoder:
     """For workers: decoders do not pickle, so each builds its own from the model's text, once."""
+    return _compiled_once(name, dem, beam, provider_of(name) if ":" in name else None)
+
+
+@lru_cache(maxsize=_COMPILED_KEPT)
+def _compiled_once(name: str, dem: str, beam: int | None, _provider: object) -> Decoder:
+    """The provider is part of the key alone: a module that was reloaded gives another decoder."""
     return compile_decoder(name, stim.DetectorErrorModel(dem), beam)

@@ -3,9 +3,9 @@
 import importlib
 import sys
 import tempfile
-from collections.abc import Callable, Mapping
-from contextlib import redirect_stdout
-from functools import partial
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +15,12 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.decoding.graph import Graph
 from qec_insitu.errors import InputError, gist
+from qec_insitu.sources import Sources
 
 _MATCHERS = ("fusion_blossom",)
 """Beside PyMatching, the built-in ones that would drop a hyperedge without a word."""
+
+_FOREIGN_CODE = threading.RLock()
 
 
 def built_in_decoders() -> Mapping[str, Any]:
@@ -26,19 +29,58 @@ def built_in_decoders() -> Mapping[str, Any]:
     return dict(sinter.BUILT_IN_DECODERS)
 
 
+@contextmanager
+def _running_foreign_code() -> Iterator[None]:
+    """sinter gives each decoder a process, so it may keep state anywhere: one thread at a time may run any of them.
+
+    What they print goes to standard error, since standard output is the result's alone.
+    """
+    with _FOREIGN_CODE, redirect_stdout(sys.stderr):
+        yield
+
+
+@contextmanager
+def reporting_failure(complaint: str) -> Iterator[None]:
+    """A decoder may raise anything: a script exits, and a panic in Rust is no `Exception`."""
+    try:
+        yield
+    except (InputError, KeyboardInterrupt):
+        raise
+    except BaseException as error:
+        raise InputError(f"{complaint}: {type(error).__name__}: {gist(error)}.") from error
+
+
+@contextmanager
+def _loading(name: str) -> Iterator[None]:
+    here = str(Path.cwd())
+    with _running_foreign_code(), reporting_failure(f"the decoder {name} cannot be loaded"):
+        sys.path.append(here)  # A command's own path does not hold the folder that it runs in.
+        try:
+            yield
+        finally:
+            sys.path.remove(here)
+
+
+def provider_of(name: str) -> Callable[[], Any]:
+    """The function of `module:function`."""
+    module, function, *_ = name.split(":")
+    with _loading(name):
+        return getattr(importlib.import_module(module), function)
+
+
+def code_identity(name: str) -> list[str]:
+    """Changes with the code of one of sinter's decoders, or of one that a module provides."""
+    decoder = _decoder_named(name)
+    modules = [type(decoder).__module__, name.partition(":")[0]] if ":" in name else ["sinter"]
+    sources = Sources()
+    return [sources.digest(sys.modules[module]) for module in modules if module in sys.modules]
+
+
 def provided_decoders(name: str) -> Mapping[str, Any]:
     """What `module:function` gives, by key; or with `module:function:key`, that one."""
-    module, _, rest = name.partition(":")
-    function, _, key = rest.partition(":")
-    here = str(Path.cwd())
-    sys.path.append(here)  # A command's own path does not hold the folder that it runs in.
-    try:
-        with redirect_stdout(sys.stderr):
-            made = getattr(importlib.import_module(module), function)()
-    except Exception as error:
-        raise InputError(f"the decoder {name} cannot be loaded: {type(error).__name__}: {gist(error)}.") from error
-    finally:
-        sys.path.remove(here)
+    key = ":".join(name.split(":")[2:])
+    with _loading(name):
+        made = provider_of(name)()
     by_key = made if isinstance(made, Mapping) else {key: made}
     chosen = {own: decoder for own, decoder in by_key.items() if key in ("", own)}
     if not chosen or not all(map(_is_decoder, chosen.values())):
@@ -50,15 +92,30 @@ def _is_decoder(thing: object) -> bool:
     return hasattr(thing, "compile_decoder_for_dem") or hasattr(thing, "decode_via_files")
 
 
-def compile_sinter(name: str, dem: stim.DetectorErrorModel) -> Callable[[Array], Array]:
+def _decoder_named(name: str) -> Any:
     (decoder,) = provided_decoders(name).values() if ":" in name else [built_in_decoders()[name]]
+    return decoder
+
+
+def compile_sinter(name: str, dem: stim.DetectorErrorModel) -> Callable[[Array], Array]:
+    """Any number of threads may call what it gives."""
+    decoder = _decoder_named(name)
     if name in _MATCHERS or "pymatching" in type(decoder).__name__.lower():
         dem = Graph(dem, name).dem()
     try:
-        compiled = decoder.compile_decoder_for_dem(dem=dem)
+        with _running_foreign_code():
+            compiled = decoder.compile_decoder_for_dem(dem=dem)
     except (NotImplementedError, AttributeError):
-        return partial(_decode_by_files, decoder, dem)
-    return lambda dets: compiled.decode_shots_bit_packed(bit_packed_detection_event_data=dets)
+        compiled = None
+
+    def decode(dets: Array) -> Array:
+        with _running_foreign_code():
+            if compiled is None:
+                return _decode_by_files(decoder, dem, dets)
+            # A copy, since the decoder may use its array again.
+            return np.array(compiled.decode_shots_bit_packed(bit_packed_detection_event_data=dets))
+
+    return decode
 
 
 def _decode_by_files(decoder: Any, dem: stim.DetectorErrorModel, dets: Array) -> Array:

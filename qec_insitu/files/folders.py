@@ -51,7 +51,8 @@ def _swap(new: Path, target: Path, leaving: list[Path], attic: Path, mark: str) 
                 merge(entry, place / entry.name)
             return
         if place.exists() and source.is_dir() != place.is_dir():
-            raise InputError(f"{place} is in the way of the output. Move it, or choose a new folder.")
+            advice = "Move it, or choose a new folder."
+            raise InputError(f"{place} is in the way of the output. {advice}") from FileExistsError(place)
         put_away(place)
         move(source, place)
 

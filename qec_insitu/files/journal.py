@@ -4,8 +4,9 @@ import glob
 import hashlib
 import itertools
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Any, BinaryIO, Self
@@ -15,15 +16,18 @@ import stim
 
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array
-from qec_insitu.errors import InsituError, warn
+from qec_insitu.errors import InputError, InsituError, warn
+from qec_insitu.files.completion import on_success
 from qec_insitu.files.locks import exclusive
 from qec_insitu.files.outputs import CONTENTS, PathLike, is_device, writing
 from qec_insitu.files.snapshots import Snapshot
-from qec_insitu.version import VERSION
+from qec_insitu.files.stored_arrays import ArrayLog
+from qec_insitu.sources import release_digest
 
 _SNAPSHOT = ".totals"
 _HEADER_BYTES = 1000
 """Room to spare for a header, and a bound on what is read of a file that is no journal."""
+_SEED = re.compile(rb'"seed": ([0-9]+)')
 
 
 class Journal:
@@ -32,17 +36,19 @@ class Journal:
     Work whose results add up keeps snapshots of its totals instead, in files beside the journal.
 
     It lives beside the output until that is written, and keeps a second run off it. A run with no output keeps none.
-    The `repr` of `job` must show everything that the results depend on, apart from the seed.
+    A run that fails leaves it, unless the input is at fault and no earlier run's work is in it.
+    The `repr` of `job` must show everything that the results depend on, apart from the seed and our own code.
     """
 
     def __init__(self, out: PathLike | None, job: object, seed: int | None) -> None:
         self._out = out
-        self._held = ExitStack()
         self._path = None if out is None else _journal_path(Path(out))
-        # Stim repeats a seed only within a version.
-        self._job = hashlib.sha256(repr((job, seed, VERSION, stim.__version__)).encode()).hexdigest()
-        self._stream: BinaryIO | None = None
-        self._snapshots = itertools.count()
+        self._job = (job, seed)
+        self._held = ExitStack()
+        self._header = b""
+        self._log: ArrayLog | None = None
+        self._is_new = True
+        self._snapshots = 0
         self.seed = parallel.root_seed(seed)
         """The seed to use: the stopped run's, if it chose its own."""
 
@@ -51,31 +57,26 @@ class Journal:
             return self
         with writing(self._path), ExitStack() as held:
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            held.enter_context(exclusive(self._path.with_name(f"{self._path.name}.lock"), self._out))
+            held.enter_context(exclusive(_lock_of(self._path), self._out))
             self._path.touch()
-            self._stream = self._path.open("r+b")
-            stopped_seed = self._read_header(self._stream)
-            if stopped_seed is None:
-                self._start_afresh(self._stream)
-            else:
-                self.seed = stopped_seed
+            stream = self._path.open("r+b")
+            held.callback(_close, stream)
+            self._take_up_or_start(self._path, stream)
+            self._log = ArrayLog(stream, self._header)
             self._held = held.pop_all()
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
-        if self._stream is None or self._path is None:
+        path = self._path
+        if path is None:
             return
-        # Only a run that was cut short is worth resuming: bad input or a full disk would stop it again.
-        cut_short = isinstance(error, KeyboardInterrupt | parallel.WorkersDied)
-        try:
-            self._stream.close()
-        except OSError as failure:
-            raise InsituError(f"cannot write {self._path}: {failure.strerror}.") from failure
-        finally:
-            with self._held:
-                if not cut_short:
-                    self._remove_snapshots()
-                    self._path.unlink(missing_ok=True)
+        with self._held:
+            has_snapshots = bool(_snapshots_of(path))
+            has_work = has_snapshots or (path.exists() and path.stat().st_size > len(self._header))
+        if error is None and has_snapshots:
+            on_success(lambda: _remove(path))
+        elif error is None or not has_work or (_is_bad_input(error) and self._is_new):
+            _remove(path)
 
     def run(
         self,
@@ -87,60 +88,81 @@ class Journal:
     ) -> Iterator[Array]:
         """Like `parallel.run`, with the chunks that are already done read back."""
         done = 0
-        for result in self._replay():
-            if not done:
-                warn("resuming a run that was stopped.")
+        for result in self.replay():
             done += 1
             yield result
-        for result in parallel.run(function, itertools.islice(tasks, done, None), workers, threads=threads):
-            self._record(result)
+        yield from self.recorded(parallel.run(function, itertools.islice(tasks, done, None), workers, threads=threads))
+
+    def replay(self) -> Iterator[Array]:
+        """The results that a stopped run left, as far as they are sound."""
+        for number, result in enumerate(self._log or ()):
+            if not number:
+                warn("resuming a run that was stopped.")
+            yield result
+
+    def recorded(self, results: Iterable[Array]) -> Iterator[Array]:
+        """Keeps each result as it passes. They follow those of `replay`."""
+        for result in results:
+            if self._log is not None and self._path is not None:
+                with writing(self._path):
+                    self._log.append(result)
             yield result
 
     def next_snapshot(self) -> Snapshot:
         """For the job's next count. The same job makes the same counts in the same order."""
         if self._path is None:
             return Snapshot(None)
-        return Snapshot(self._path.with_name(f"{self._path.name}{_SNAPSHOT}{next(self._snapshots)}"))
+        ending = f"{_SNAPSHOT}{self._snapshots}"
+        self._snapshots += 1
+        return Snapshot(self._path.with_name(self._path.name + ending), key=self._header + ending.encode())
 
-    def _remove_snapshots(self) -> None:
-        if self._path is not None:
-            for path in self._path.parent.glob(f"{glob.escape(self._path.name)}{_SNAPSHOT}*"):
-                path.unlink(missing_ok=True)
+    def _take_up_or_start(self, path: Path, stream: BinaryIO) -> None:
+        """Leaves the stream after this job's header. The header keys every checksum, which guards its seed too."""
+        # Stim and NumPy repeat a seed only within a version.
+        job = hashlib.sha256(repr((self._job, release_digest(), stim.__version__, np.__version__)).encode()).hexdigest()
+        found = stream.readline(_HEADER_BYTES)
+        _, chosen_seed = self._job
+        if chosen_seed is None and (stopped := _SEED.search(found)) and found == _header(job, int(stopped[1])):
+            self.seed = int(stopped[1])
+        self._header = _header(job, self.seed)
+        self._is_new = found != self._header
+        if self._is_new:
+            for snapshot in _snapshots_of(path):
+                snapshot.unlink()
+            stream.seek(0)
+            stream.truncate()
+            stream.write(self._header)
+            stream.flush()
 
-    def _read_header(self, stream: BinaryIO) -> int | None:
-        """The seed of the run that left this journal, if that was the same job."""
-        try:
-            header = json.loads(stream.readline(_HEADER_BYTES))
-        except ValueError:
-            return None
-        is_same_job = isinstance(header, dict) and header.get("job") == self._job
-        return header["seed"] if is_same_job and isinstance(header.get("seed"), int) else None
 
-    def _start_afresh(self, stream: BinaryIO) -> None:
-        self._remove_snapshots()
-        header = {"format_version": limits.FORMAT_VERSION, "job": self._job, "seed": self.seed}
-        stream.seek(0)
-        stream.truncate()
-        stream.write(json.dumps(header).encode() + b"\n")
-        stream.flush()
+def _header(job: str, seed: int) -> bytes:
+    return json.dumps({"format_version": limits.FORMAT_VERSION, "job": job, "seed": seed}).encode() + b"\n"
 
-    def _record(self, result: Array) -> None:
-        if self._stream is None or self._path is None:
-            return
-        with writing(self._path):
-            np.save(self._stream, result, allow_pickle=False)
-            self._stream.flush()
 
-    def _replay(self) -> Iterator[Array]:
-        while self._stream is not None:
-            start = self._stream.tell()
-            try:
-                result = np.lib.format.read_array(self._stream, allow_pickle=False)
-            except (ValueError, EOFError):  # The end, or a chunk that was being written.
-                self._stream.seek(start)
-                self._stream.truncate()
-                return
-            yield result
+def _is_bad_input(error: BaseException) -> bool:
+    """Other input is another job, so this one's work is of no use. A failure of the disk or a decoder has a cause."""
+    return isinstance(error, InputError) and error.__cause__ is None
+
+
+def _close(stream: BinaryIO) -> None:
+    """Every write is flushed, so only one whose failure has been raised already can fail here."""
+    with suppress(OSError):
+        stream.close()
+
+
+def _remove(journal: Path) -> None:
+    """Unless another run has taken it up since. What cannot be removed does no harm."""
+    with suppress(InsituError, OSError), exclusive(_lock_of(journal), journal):
+        for path in (*_snapshots_of(journal), journal):
+            path.unlink(missing_ok=True)
+
+
+def _lock_of(journal: Path) -> Path:
+    return journal.with_name(f"{journal.name}.lock")
+
+
+def _snapshots_of(journal: Path) -> list[Path]:
+    return list(journal.parent.glob(f"{glob.escape(journal.name)}{_SNAPSHOT}*"))
 
 
 def _journal_path(out: Path) -> Path | None:

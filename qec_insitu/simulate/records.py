@@ -238,7 +238,8 @@ def sample(
         records_format(out)  # Refuses an unknown extension before the work, not after.
         check_outputs([out], [controls if is_path(controls) else None])
 
-    identity = (code.stabilizers, channel, settings.tau.tobytes(), settings.omega_c.tobytes(), job.shots, counts, exact)
+    arrays = (physics_of(channel, code.qubits), settings.tau, settings.omega_c)
+    identity = (code.stabilizers, channel, [(each.shape, each.tobytes()) for each in arrays], job.shots, counts, exact)
     with Journal(out, identity, seed) as journal:
         tables = job.count_tables(journal, workers) if counts else job.round_tables(journal, workers)
         if out is None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import os
 import threading
 import weakref
 from dataclasses import dataclass
@@ -12,7 +14,7 @@ import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.errors import InputError, InsituError
-from qec_insitu.files.streams import Stamp, stamp_of
+from qec_insitu.files.streams import Stamp, blocks, stamp_of
 
 
 class OutOfReach(InsituError):
@@ -22,17 +24,33 @@ class OutOfReach(InsituError):
 class OpenFile:
     """Takes over a stream, and closes it when nothing can read it any more. One with a `path` can be pickled."""
 
-    def __init__(self, stream: IO[bytes], stride: int, path: Path | None) -> None:
+    def __init__(self, stream: IO[bytes], stride: int, path: Path | None, *, is_temporary: bool = False) -> None:
         self._stream = stream
         self._stride = stride
         self._lock = threading.Lock()  # Threads share the file's position.
         self._path = None if path is None else path.resolve()
         self._stamp = stamp_of(stream)
+        self._is_temporary = is_temporary
         weakref.finalize(self, stream.close)
 
     def __call__(self, start: int, stop: int) -> Array:
         with self._lock:
             return _read(self._stream, self._stride, start, stop)
+
+    def identity(self) -> tuple[object, ...]:
+        """Changes whenever the rows do. A user's file is not read: the system's own date of change cannot be set back.
+
+        A temporary file is new in every run, so only its bytes can tell.
+        """
+        if not self._is_temporary:
+            status = os.fstat(self._stream.fileno())
+            return self._stride, os.path.realpath(self._stream.name), *stamp_of(self._stream), status.st_ctime_ns
+        digest = hashlib.sha256()
+        with self._lock:
+            self._stream.seek(0)
+            for block in blocks(self._stream):
+                digest.update(block)
+        return self._stride, digest.hexdigest()
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._path is None:

@@ -23,7 +23,7 @@ from qec_insitu.data.shots.packed import Shots, row_bytes
 from qec_insitu.data.shots.saved import sources_in
 from qec_insitu.data.shots.trees import experiments_in
 from qec_insitu.dem.blueprint import Blueprint
-from qec_insitu.dem.stim_files import ANNOTATE, Structure, read_structure
+from qec_insitu.dem.stim_files import ANNOTATE, Structure, file_text, read_structure
 from qec_insitu.errors import InputError, whole
 from qec_insitu.files.names import file_part
 from qec_insitu.files.outputs import PathLike, is_path
@@ -227,6 +227,13 @@ def blueprint_of(experiment: Experiment) -> Blueprint:
     """The mechanisms and layout of its circuit. Slices of an experiment share them, unless the circuit is changed."""
     kept = recording_of(experiment).blueprint
     return kept if kept.structure == experiment.circuit else Blueprint(experiment.circuit, kept.rounds)
+
+
+def identity_of(experiment: Experiment) -> tuple[object, ...]:
+    """All that work on it depends on, so that a stopped run resumes only on the same input."""
+    recording = recording_of(experiment)
+    shots = [part.identity() for part in (recording.dets, recording.obs) if part is not None]
+    return file_text(experiment.circuit), recording.blueprint.rounds, shots
 
 
 def files_of(experiments: Iterable[Experiment]) -> list[Path]:

@@ -6,12 +6,14 @@ import bisect
 import hashlib
 import itertools
 import os
+import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import IO
+from types import FunctionType, SimpleNamespace
+from typing import IO, Any
 
 import numpy as np
 
@@ -72,7 +74,8 @@ class Shots:
         """Takes over an open b8 file. `path` is its name, unless it is a temporary one."""
         stride = row_bytes(width)
         size = stream.seek(0, os.SEEK_END)
-        return cls(size // stride, width, OpenFile(stream, stride, path), in_named_files=path is not None)
+        file = OpenFile(stream, stride, path, is_temporary=path is None)
+        return cls(size // stride, width, file, in_named_files=path is not None)
 
     @classmethod
     def spooled(cls, chunks: Iterable[Array], width: int, *, ordered: bool = True) -> Shots:
@@ -120,6 +123,38 @@ class Shots:
         for start, stop in spans(0, self.count, self.count // _FINGERPRINT_PARTS + 1):
             digest.update(self.read(start, min(stop, start + _FINGERPRINT_SHOTS)).tobytes())
         return digest.hexdigest()[:_FINGERPRINT_DIGITS]
+
+    def identity(self) -> str:
+        """Differs whenever any bit of any shot does, which a fingerprint need not.
+
+        It is a digest of how the shots are read, and from what: the bytes of an array, or the identity of a file. The
+        fingerprint is added for file systems whose dates are coarse.
+        """
+        digest = hashlib.sha256(self.fingerprint().encode())
+        try:
+            _Describer(digest.update).dump(self)
+        except (pickle.PicklingError, AttributeError, TypeError):  # A reader that cannot be described must be run.
+            for chunk in self.chunks():
+                digest.update(chunk.tobytes())
+        return digest.hexdigest()
+
+
+class _Describer(pickle.Pickler):
+    """Pickles shots for a digest, and not to be read again."""
+
+    def __init__(self, write: Callable[[Any], None]) -> None:
+        super().__init__(SimpleNamespace(write=write), protocol=5)  # This protocol does not copy an array.
+        self.fast = True  # Otherwise the bytes would depend on which equal objects are the same object.
+
+    def persistent_id(self, value: object) -> object:
+        match value:
+            case OpenFile():
+                return value.identity()
+            case Path():
+                return str(value.resolve())
+            case FunctionType(__name__="<lambda>", __closure__=None, __defaults__=None):
+                return value.__module__, value.__code__.co_firstlineno
+        return None
 
 
 def _read_array(packed: Array, start: int, stop: int) -> Array:
