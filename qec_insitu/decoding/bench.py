@@ -7,8 +7,8 @@ from pathlib import Path
 import stim
 
 from qec_insitu import parallel
-from qec_insitu.data.shots.experiment import Experiment, checked_experiments, files_of
-from qec_insitu.decoding.decoders import check_beam, decoder_names
+from qec_insitu.data.shots.experiment import Experiment, checked_experiments, files_of, identity_of
+from qec_insitu.decoding.decoders import check_beam, decoder_identity, decoder_names
 from qec_insitu.decoding.discards import Postselection
 from qec_insitu.decoding.held_out import HeldOutJob, Learning, count_failures
 from qec_insitu.decoding.models import read_model, was_learned_from
@@ -18,8 +18,6 @@ from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs
 
 _OUR_MODELS = {"given", "learned", "tuned"}
-_JOURNAL_LAYOUT = 3
-"""Of what `count_failures` gives. A stopped run that kept another layout starts afresh."""
 
 
 def bench(
@@ -81,7 +79,10 @@ def bench(
     chosen = list(postselect) if isinstance(postselect, Iterable) else postselect  # Each experiment reads it.
     labelled = zip(runs, _labels(runs), strict=True)
     jobs = [HeldOutJob(run, label, names, beam, others, chosen) for run, label in labelled]
-    identity = (_JOURNAL_LAYOUT, [(job.fingerprint, job.fixed_models) for job in jobs], names, beam, learning, tune)
+    identity = None
+    if out is not None:
+        inputs = [(identity_of(run), job.fingerprint, job.fixed_models) for run, job in zip(runs, jobs, strict=True)]
+        identity = (inputs, list(map(decoder_identity, names)), beam, learning, tune)
     with Journal(out, identity, seed) as journal:
         # Learning is cheap and repeats exactly, so only the decoding is kept for resuming.
         for job in jobs:

@@ -7,7 +7,7 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.experiment import Experiment, blueprint_of, checked_experiments, files_of, recording_of
+from qec_insitu.data.shots.experiment import Experiment, blueprint_of, checked_experiments, identity_of, recording_of
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.stim_files import Structure
 from qec_insitu.errors import InputError
@@ -114,17 +114,11 @@ def learn_together(
     if drift and not all(recording_of(run).dets.ordered for group in groups for run in group):
         raise InputError("counts have no order in time, so drift cannot be found in them.")
 
-    job = None if resume is None else ([_identity(group) for group in groups], method, pool, discover, drift)
+    job = (
+        None if resume is None else ([list(map(identity_of, group)) for group in groups], method, pool, discover, drift)
+    )
     with Journal(resume, job, seed=0) as journal:
         return _learn(groups, Fitting(method, pool, Counter(workers, journal)), discover=discover, drift=drift)
-
-
-def _identity(group: Sequence[Experiment]) -> object:
-    """What the counts depend on. A fingerprint reads only some shots, so the files' dates stand for the rest."""
-    blueprint = blueprint_of(group[0])
-    dates = [file.stat().st_mtime_ns for file in files_of(group) if file.is_file()]
-    fingerprints = [recording_of(run).dets.fingerprint() for run in group]
-    return str(blueprint.structure), blueprint.rounds, fingerprints, dates
 
 
 def _learn(
