@@ -16,10 +16,10 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import kernel
 from qec_insitu.data.shots.packed import row_bytes
+from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.flips import flip_matrix
 from qec_insitu.dem.likely_errors import without_likely_errors
 from qec_insitu.dem.text import ErrorList, bits_of
-from qec_insitu.twin.chains import Chains
 from qec_insitu.twin.effects import Effects
 
 _EVENTS_AT_ONCE = 2**19

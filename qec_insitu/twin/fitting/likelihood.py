@@ -7,7 +7,7 @@ import scipy.sparse
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, aligned_zeros
-from qec_insitu.twin.chains import Chains
+from qec_insitu.dem.chains import Chains
 from qec_insitu.twin.fitting.kernel import Scratch, Values, evaluate
 from qec_insitu.twin.fitting.table import MergedWindows
 

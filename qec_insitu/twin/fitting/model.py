@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.special import expit, logit
 
 from qec_insitu.arrays import Array
-from qec_insitu.twin.chains import Chains
+from qec_insitu.dem.chains import Chains
 
 WHOLE_DEVICE = -1
 """In place of the qubit that a chain belongs to."""

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from qec_insitu.arrays import Array, distinct, scrambled
+from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.mechanisms import PADDING, set_sizes
 from qec_insitu.learning.likelihood.windows import incidence
-from qec_insitu.twin.chains import Chains
 from qec_insitu.twin.effects import Effects
 
 

@@ -10,10 +10,10 @@ from qec_insitu.decoding.chunks import Contender
 from qec_insitu.decoding.decoders import BEST, one_decoder
 from qec_insitu.decoding.graph import is_matchable
 from qec_insitu.decoding.models import check_size, read_model, shots_learned_from
+from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.stim_files import Structure, read_circuit, read_structure
 from qec_insitu.errors import InputError, warn, whole
 from qec_insitu.files.outputs import PathLike, is_path
-from qec_insitu.twin.chains import Chains
 from qec_insitu.twin.doubt import counting_doubt
 from qec_insitu.twin.prediction.result import Prediction
 from qec_insitu.twin.prediction.sources import Sources

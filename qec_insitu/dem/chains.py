@@ -3,12 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
 
 from qec_insitu.arrays import Array
-from qec_insitu.twin.effects import Effects
+
+
+class EffectTable(Protocol):
+    """What chains can cause in one circuit. An *error* is an effect in one round."""
+
+    @property
+    def rounds(self) -> int: ...
+
+    @property
+    def effect(self) -> Array:
+        """[error]."""
+
+    @property
+    def round(self) -> Array:
+        """[error]."""
+
+    @property
+    def flips(self) -> scipy.sparse.csr_array:
+        """[error, bit]: the detectors, and then the observables."""
+
+    @property
+    def errors_by_effect(self) -> scipy.sparse.csr_array:
+        """[effect, error]."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,11 +39,11 @@ class Chains:
     """A *cause* is one chain with one of its effects. Causes are in the order of their chains."""
 
     rate: Array
-    """[chain]: the chance that it turns on, from one round to the next."""
+    """[chain]: the probability that it turns on, from one round to the next."""
     stay: Array
-    """[chain]: the chance that it stays on."""
+    """[chain]: the probability that it stays on."""
     start: Array
-    """[chain]: the chance that it is on in the first round."""
+    """[chain]: the probability that it is on in the first round."""
     chain: Array
     """[cause]."""
     effect: Array
@@ -64,7 +87,7 @@ class Chains:
         """[chain]: how often it turns on in a shot, or begins so."""
         return np.asarray(self.start + self.rate * (1 - self.on_chance(rounds)[:, :-1]).sum(axis=1))
 
-    def errors(self, effects: Effects) -> tuple[Array, Array]:
+    def errors(self, effects: EffectTable) -> tuple[Array, Array]:
         """Each cause in each round: its number, and its error among the effects'."""
         pairs = scipy.sparse.coo_array(effects.errors_by_effect[self.effect])
         return pairs.row.astype(np.int64), pairs.col.astype(np.int64)
