@@ -1,14 +1,18 @@
 """How kernels are compiled: cached on disk, and free of the GIL so that threads can run them."""
 
 import functools
+import glob
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
 from qec_insitu.errors import warn
+from qec_insitu.sources import Sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,6 +21,12 @@ LANES = 64
 
 _REORDERING = {"reassoc", "contract", "nsz", "arcp"}
 """LLVM's fast-math flags that allow regrouping. Those that assume there is no infinity or NaN are left out."""
+
+_SOURCES = Sources()
+"""Files are read as their kernels are imported, so that a later update does not mislabel the code that is running."""
+_STAMP_DIGITS = 12
+"""Few, since Windows limits the length of a path."""
+_NO_PLACE = "Set NUMBA_CACHE_DIR to a writable folder."
 
 
 def kernel(function: Function) -> Function:
@@ -42,21 +52,49 @@ def inlined(function: Function) -> Function:
 def _cached(function: Function, fastmath: object, **options: Any) -> Function:
     """The cache only saves time, so no trouble with it may stop the work."""
     compiler = partial(numba.njit, nogil=True, error_model="numpy", fastmath=fastmath, **options)
+    compiled = compiler()(function)
+    if compiled is function:  # NUMBA_DISABLE_JIT is set.
+        return function
     try:
-        compiled = compiler(cache=True)(function)
+        _enable_cache(compiled, function)
     except RuntimeError:
-        _warn_of_no_cache()
-        return cast(Function, compiler()(function))
-    cache: Any = getattr(compiled, "_cache", None)
-    if hasattr(cache, "load_overload"):
-        cache.load_overload = partial(_load, cache)
-        cache.save_overload = partial(_save, cache)
-    return cast(Function, compiled)
+        _warn_of_no_cache(_NO_PLACE)
+    except Exception:  # A cache that might hold older code is worse than none.
+        _warn_of_no_cache(f"This release does not know the cache of Numba {numba.__version__}.")
+    else:
+        return cast(Function, compiled)
+    return cast(Function, compiler()(function))
+
+
+def _enable_cache(compiled: Any, function: Callable[..., Any]) -> None:
+    """Numba dates a kernel by its own file alone, though callees and constants of other files are compiled into it.
+
+    So the cache's files are named for all those sources. A stamp within them would not do: Numba writes its index
+    before the code, and a full disk between the two would leave the old code under the new stamp.
+    """
+    name = function.__qualname__
+    stamp = _stamp(function.__module__)
+    function.__qualname__ = f"{name}-{stamp}"  # Numba names the files after this.
+    try:
+        compiled.enable_caching()
+    finally:
+        function.__qualname__ = name
+    cache = compiled._cache  # noqa: SLF001 (nothing public shows the files' names)
+    kernel_name, found, _ = cache._impl.filename_base.partition(stamp)  # noqa: SLF001
+    if not found:
+        raise LookupError("the cache's files are not named for their sources")
+    cache.load_overload = partial(_load, cache)
+    cache.save_overload = partial(_save, cache, kernel_name, stamp)
 
 
 @functools.cache
-def _warn_of_no_cache() -> None:
-    warn("compiled code cannot be kept, so each run starts slowly. Set NUMBA_CACHE_DIR to a writable folder.")
+def _stamp(module: str) -> str:
+    return _SOURCES.digest(sys.modules[module])[:_STAMP_DIGITS]
+
+
+@functools.cache
+def _warn_of_no_cache(advice: str) -> None:
+    warn(f"compiled code cannot be kept, so each run starts slowly. {advice}")
 
 
 def _load(cache: Any, signature: Any, context: Any) -> Any:
@@ -65,7 +103,7 @@ def _load(cache: Any, signature: Any, context: Any) -> Any:
         return _load_quickly(cache, signature, context)
     with suppress(Exception):
         return type(cache).load_overload(cache, signature, context)
-    with suppress(OSError):
+    with suppress(Exception):
         cache.flush()
     return None
 
@@ -81,8 +119,13 @@ def _load_quickly(cache: Any, signature: Any, context: Any) -> Any:
     return cache._load_overload(signature, context)  # noqa: SLF001 (the public call loads the compiler)
 
 
-def _save(cache: Any, signature: Any, result: Any) -> None:
+def _save(cache: Any, kernel_name: str, stamp: str, signature: Any, result: Any) -> None:
+    """It also removes the kernel's files that were compiled from other sources."""
+    with suppress(Exception):
+        for path in Path(cache.cache_path).glob(f"{glob.escape(kernel_name)}*.nb[ci]"):
+            if stamp not in path.name:
+                path.unlink()
     try:
         type(cache).save_overload(cache, signature, result)
     except Exception:
-        _warn_of_no_cache()
+        _warn_of_no_cache(_NO_PLACE)

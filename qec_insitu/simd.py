@@ -1,6 +1,6 @@
 """A few operations on whole vectors, which Numba's compiler does not find for itself.
 
-They are LLVM's generic instructions, so they run on any processor. A kernel's cache does not notice a change here.
+They are LLVM's generic instructions, so they run on any processor.
 """
 
 from collections.abc import Callable

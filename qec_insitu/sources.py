@@ -38,12 +38,14 @@ class Sources:
             return ""
         start = Path(str(module.__file__)).absolute()
         root = start.parents[module.__name__.count(".") + (start.stem == "__init__")]
-        reached = [start]
-        for path in reached:
-            if path not in self._files:
-                self._files[path] = self._read(path, root)
-            reached += [other for other in self._files[path].imports if other not in reached]
-        return _combined(self._files[path].digest for path in reached)
+        reached: dict[Path, bytes] = {}
+        waiting = [start]
+        while waiting:
+            if (path := waiting.pop()) not in reached:
+                file = self._files[path] = self._files.get(path) or self._read(path, root)
+                reached[path] = file.digest
+                waiting += file.imports
+        return _combined(reached.values())
 
     def _read(self, path: Path, root: Path) -> _File:
         try:
@@ -68,18 +70,21 @@ def _imported(text: bytes, package: tuple[str, ...]) -> Iterator[tuple[str, ...]
 
 def _file_of(root: Path, name: tuple[str, ...]) -> Path | None:
     """None if the name is that of no module under the root."""
-    stem = os.sep.join([str(root), *name])  # noqa: PTH118 (most names are no files, and a Path is slow to make)
-    if not os.path.isdir(stem.rpartition(os.sep)[0]):  # noqa: PTH112
+    stem = root.joinpath(*name)
+    if not stem.parent.is_dir():
         return None
-    endings = (f"{os.sep}__init__.py", *all_suffixes())
-    return next((Path(stem + ending) for ending in endings if os.access(stem + ending, os.F_OK)), None)
+    files = (f"{stem}{ending}" for ending in ("/__init__.py", *all_suffixes()))
+    return next((Path(file) for file in files if os.access(file, os.F_OK)), None)
 
 
 @functools.cache
 def release_digest() -> str:
     """Of this whole package. Its version number does not change with every release."""
-    files = sorted(map(str, Path(__file__).parent.rglob("[!.]*.py")))
-    return _combined(Path(file).read_bytes() for file in files)
+    files = []
+    for folder, inner, names in os.walk(Path(__file__).parent):
+        inner[:] = set(inner) - {"__pycache__"}
+        files += [f"{folder}/{name}" for name in names if name.endswith(".py") and not name.startswith(".")]
+    return _combined(Path(file).read_bytes() for file in sorted(files))
 
 
 def _combined(parts: Iterable[bytes]) -> str:

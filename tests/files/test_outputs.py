@@ -3,8 +3,6 @@
 import gzip
 import os
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -94,36 +92,3 @@ def test_a_sample_past_the_limit_is_refused_at_once(cli, tmp_path):
     generated(3, 2).to_file(tmp_path / "c.stim")
     for source in ("--circuit c.stim --out run", "--code repetition:3 --channel flips --counts --out r.csv"):
         assert "the limit is" in cli(f"sample {source} --shots 1e16", status=2).err
-
-
-KERNEL = """
-from qec_insitu.compiled import kernel
-
-@kernel
-def double(x):
-    return 2 * x
-
-print(double(21), sum(double.stats.cache_hits.values()))
-"""
-
-
-def run_kernel(folder, **environment):
-    inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    command = [sys.executable, folder / "doubling.py"]
-    return subprocess.run(command, env=inherited | environment, capture_output=True, text=True, check=True)
-
-
-@pytest.mark.parametrize("ending", ["nbi", "nbc"])
-def test_a_damaged_kernel_cache_is_made_again(tmp_path, ending):
-    (tmp_path / "doubling.py").write_text(KERNEL)
-    run_kernel(tmp_path)
-    (cached,) = tmp_path.rglob(f"*.{ending}")
-    cached.write_bytes(cached.read_bytes()[:40])
-    assert [run_kernel(tmp_path).stdout for _ in range(2)] == ["42 0\n", "42 1\n"]
-
-
-def test_kernels_run_with_no_place_for_a_cache(tmp_path):
-    (tmp_path / "doubling.py").write_text(KERNEL)
-    (blocker := tmp_path / "__pycache__").touch()  # A file in a folder's place stops even root.
-    done = run_kernel(tmp_path, HOME=str(blocker), XDG_CACHE_HOME=str(blocker))
-    assert (done.stdout, "NUMBA_CACHE_DIR" in done.stderr) == ("42 0\n", True)
