@@ -22,8 +22,8 @@ ANNOTATE = "To find its detectors, run: qec-insitu annotate CIRCUIT --observable
 _HEADER = "# qec-insitu format_version "
 _BRACES = re.compile(r"#[^\n]*|\[[^\]\n]*\]|([{}])")
 """Captures the braces that are in no comment and no tag."""
-_SHIFTS = re.compile(r"_(?i:detectors)(?:\[[^\]\n]*\])?(?:\([^)\n]*\))?[ \t]+([0-9]+)[ \t]*(?:[#}\n])")
-"""Captures how far each shift_detectors that another line follows moves the detectors."""
+_SHIFTS = re.compile(r"\n[ \t]*shift_\w+(?:\[[^\]\n]*\])?(?:\(([^)\n]*)\))?[ \t]*([0-9]*)", re.IGNORECASE)
+"""Captures the coordinates of a SHIFT_COORDS or a shift_detectors, and the number that follows them."""
 _SNIFFED = 10_000
 """A file is known for a model by an error within this many characters of its start."""
 
@@ -60,8 +60,7 @@ def parse_structure(text: str, path: Path, *, is_dem: bool) -> Structure:
             "a character that is not ASCII stands outside a comment" if isinstance(error, UnicodeError) else gist(error)
         )
         raise InputError(f"{path} is not a valid Stim {kind}: {reason}.{_first_bad_line(text, parse)}") from None
-    if is_dem:
-        _check_shifts(text, path)
+    _check_shifts(text, path)
     _check_size(structure, path, unrolled=None if "{" in text else text.count(" ") + text.count("\n"))
     return structure
 
@@ -85,9 +84,11 @@ def _first_bad_line(text: str, parse: Callable[[str], Structure]) -> str:
 
 
 def _check_shifts(text: str, where: object) -> None:
-    """Stim counts detectors modulo 2⁶⁴, so huge shifts could add up to a count that looks small."""
-    for shift in _SHIFTS.findall(text):
-        limits.DETECTORS.check(float(shift), where)
+    """Huge shifts would add up to infinite coordinates, or to a count of detectors that wraps round 2⁶⁴."""
+    for coordinates, detectors in set(_SHIFTS.findall("\n" + text)):
+        limits.DETECTORS.check(float(detectors or 0), where)
+        if any(abs(float(shift)) > limits.LARGEST_NUMBER for shift in coordinates.replace(",", " ").split()):
+            raise InputError(f"{where} shifts coordinates by ({coordinates[:QUOTED]}), too far for their sums.")
 
 
 def _check_nesting(text: str, where: object) -> None:

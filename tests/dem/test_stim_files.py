@@ -18,6 +18,7 @@ def test_circuit_text_loses_nothing():
         ("c.stim", "# é {\nREPEAT 2 {\nX_ERROR(0.1) 0\n}\nX_ERROR(2) 0", r"Line 5 is 'X_ERROR\(2\) 0'"),
         ("c.stim", "M 0\nREPEAT -2 {\nM 0\n}", "Line 2 is 'REPEAT -2 {'"),
         ("c.stim", "M 0\nX_ERROR(0.1) é", "not ASCII .* Line 2"),
+        ("c.stim", "REPEAT 2 {\nSHIFT_COORDS(0, 1e308)\n}", "shifts coordinates"),
         ("m.dem", "error(0.1) D0\nerror(0.", "Line 2"),
         ("m.dem", f"repeat 32 {{\nshift_detectors(1) {2**59}\n}}\nerror(0.1) D0", "detectors; the limit"),
     ],
