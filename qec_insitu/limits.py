@@ -36,6 +36,12 @@ SUBSETS = Limit(100_000_000, "detector sets to count")
 LOCATIONS = Limit(10_000, "noisy locations to budget")
 PARITIES = Limit(50_000, "fixed parities to choose detectors among")
 
+# Circuits from Qiskit, which holds each bit and instruction as an object.
+CLASSICAL_BITS = Limit(1_000_000, "classical bits")
+INSTRUCTIONS = Limit(10_000_000, "instructions once its loops and gates are expanded")
+GATE_DEFINITIONS = Limit(20_000, "gate definitions")
+"""In OpenQASM 2, whose loader takes memory that grows as their square."""
+
 # Codes, their records and their estimation.
 CODE_QUBITS = Limit(2_000, "qubits")
 EXACT_QUBITS = Limit(10, "qubits")

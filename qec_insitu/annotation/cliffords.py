@@ -9,7 +9,7 @@ import stim
 
 from qec_insitu.arrays import Array
 
-_TOLERANCE = 1e-4
+TOLERANCE = 1e-4
 """On a matrix's entries. It passes an angle that was printed with five digits, and no rotation that was meant."""
 _AXIS_PERMUTATIONS = ("I", "H", "S", "SQRT_X", "C_XYZ", "C_ZYX")
 """Every Clifford gate of one qubit is one of these and a Pauli."""
@@ -31,9 +31,30 @@ def one_qubit_gate(matrix: Array) -> str | None:
     >>> one_qubit_gate(np.diag([1, 1j])), one_qubit_gate(np.diag([1, 1j**0.5]))
     ('S', None)
     """
+    name = nearest_gate(matrix)
+    return name if _equal_but_for_phase(gate_matrix(name), matrix) else None
+
+
+def nearest_gate(matrix: Array) -> str:
+    """The Clifford gate C of one qubit with the largest |tr(C† matrix)|. Rounding errors do not decide a tie."""
     names, matrices = _one_qubit_gates()
-    nearest = int(np.abs(np.einsum("gij,ij->g", matrices.conj(), matrix)).argmax())
-    return names[nearest] if _equal_but_for_phase(matrices[nearest], matrix) else None
+    overlaps = np.abs(np.einsum("gij,ij->g", matrices.conj(), matrix))
+    return names[int((overlaps > overlaps.max() - TOLERANCE).argmax())]
+
+
+def nearest_on_eigenstates(matrix: Array, pauli: Array) -> Array:
+    """Of the gates that do the same as `matrix` to each eigenstate of `pauli`, the one nearest to a Clifford gate."""
+    projectors = np.array([np.eye(2) + pauli, np.eye(2) - pauli]) / 2
+    overlaps = np.einsum("gij,sij->gs", _one_qubit_gates()[1].conj(), matrix @ projectors)  # [gate, eigenstate]
+    with_free_phases, as_it_is = np.abs(overlaps).sum(axis=1), np.abs(overlaps.sum(axis=1))
+    nearest = np.where(with_free_phases > with_free_phases.max() - TOLERANCE, as_it_is, -1).round(6).argmax()
+    return np.asarray(matrix @ np.einsum("s,sij->ij", np.exp(-1j * np.angle(overlaps[nearest])), projectors))
+
+
+@functools.cache
+def gate_matrix(name: str) -> Array:
+    """Of one of Stim's gates."""
+    return _matrix_of(stim.Tableau.from_named_gate(name))
 
 
 def two_qubit_gate(matrix: Array) -> Recipe | None:
@@ -44,20 +65,6 @@ def two_qubit_gate(matrix: Array) -> Recipe | None:
         return None
     # Stim rounds some other gates to the nearest Clifford one.
     return _recipe(tableau) if _equal_but_for_phase(_matrix_of(tableau), matrix) else None
-
-
-def commuting_part(matrix: Array, gate: str, side: int) -> Array | None:
-    """A rotation that commutes with that side of a gate of two qubits, and gives `matrix` after a Clifford gate."""
-    tableau = stim.Tableau.from_named_gate(gate)
-    for axis in "XYZ":
-        on_side = stim.PauliString(f"{axis}_" if side == 0 else f"_{axis}")
-        if tableau(on_side) == on_side:
-            pauli = _matrix_of(stim.Tableau.from_named_gate(axis))
-            for clifford in _one_qubit_gates()[1]:
-                rotation = matrix @ clifford.conj().T
-                if np.abs(rotation @ pauli - pauli @ rotation).max() < _TOLERANCE:
-                    return np.asarray(rotation)
-    return None
 
 
 def _recipe(tableau: stim.Tableau) -> Recipe:
@@ -84,7 +91,7 @@ def _on_one_qubit(tableau: stim.Tableau, qubit: int) -> stim.Tableau | None:
 
 def _equal_but_for_phase(first: Array, second: Array) -> bool:
     phase = np.exp(1j * np.angle(np.vdot(first, second)))
-    return bool(np.abs(phase * first - second).max() < _TOLERANCE)
+    return bool(np.abs(phase * first - second).max() < TOLERANCE)
 
 
 def _matrix_of(tableau: stim.Tableau) -> Array:

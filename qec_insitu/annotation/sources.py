@@ -1,70 +1,59 @@
 """Reads a circuit in any form that `annotate` takes."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import stim
 
-from qec_insitu import limits
 from qec_insitu.dem.stim_files import read_circuit
-from qec_insitu.errors import InputError, gist, optional_module
+from qec_insitu.errors import InputError, optional_module
 from qec_insitu.files.names import file_part
 from qec_insitu.files.outputs import PathLike, is_path
-from qec_insitu.files.streams import format_of, open_bytes, read_text
+from qec_insitu.files.streams import format_of, read_text
 
 _QISKIT_FORMATS = ("qasm", "qasm2", "qasm3", "qpy")
+_SECOND_VERSION = re.compile(r"(?:\s|//[^\n]*\n)*+OPENQASM\s+2")
 
 
 def read_any_circuit(source: Any) -> stim.Circuit:
     """From Stim's object or Qiskit's, a file of either, or the text of OpenQASM."""
-    if isinstance(source, str) and re.search(r"^\s*OPENQASM\s", source, re.MULTILINE):
-        source = _parse_qasm(source, "the text given")
+    if isinstance(source, str) and re.search(r"^[ \t\ufeff]*OPENQASM\s", source, re.MULTILINE):
+        source = _read_qasm(source.removeprefix("\ufeff"), "the text given")
     elif is_path(source) and format_of(file_part(source).path) in _QISKIT_FORMATS:
         source = _read_qiskit_file(source)
-    if not any(kind.__name__ == "QuantumCircuit" for kind in type(source).__mro__):
-        if not is_path(source) and not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
-            raise InputError(f"a {type(source).__name__} is neither a Stim circuit nor a Qiskit one.")
-        return read_circuit(source)
-    from qec_insitu.annotation.from_qiskit import from_qiskit
+    elif any(kind.__name__ == "QuantumCircuit" for kind in type(source).__mro__):
+        from qec_insitu.annotation.from_qiskit import from_qiskit
 
-    return read_circuit(from_qiskit(source))
+        source = from_qiskit(source)
+    elif not is_path(source) and not isinstance(source, stim.Circuit | stim.DetectorErrorModel):
+        raise InputError(f"a {type(source).__name__} is neither a Stim circuit nor a Qiskit one.")
+    return read_circuit(source)
 
 
-def _read_qiskit_file(name: PathLike) -> Any:
+def _read_qiskit_file(name: PathLike) -> stim.Circuit:
     """A QPY file may hold several circuits, of which FILE:0 names the first."""
     path, part = file_part(name)
-    circuits = _read_qpy(path) if format_of(path) == "qpy" else [_parse_qasm(read_text(path), path)]
-    if part is None and len(circuits) == 1:
-        return circuits[0]
-    if part not in [str(number) for number in range(len(circuits))]:
-        raise InputError(f"{path} holds {len(circuits)} circuits, numbered from 0. Name one as here: {path}:0")
-    return circuits[int(part or 0)]
+    if format_of(path) != "qpy":
+        if part not in (None, "0"):
+            raise InputError(f"{path} holds one circuit, and so has no part {part}.")
+        return _read_qasm(read_text(path), path)
+    _require("qiskit")
+    from qec_insitu.annotation.from_qpy import from_qpy
+
+    return from_qpy(path, part)
 
 
-def _read_qpy(path: Path) -> list[Any]:
-    qpy = _qiskit_module("qiskit.qpy")
-    with open_bytes(path) as stream:
-        try:
-            return list(qpy.load(stream))
-        except Exception as error:  # A damaged file can fail in any way.
-            raise InputError(f"Qiskit cannot read {path} as QPY: {gist(error)}.") from None
+def _read_qasm(text: str, where: object) -> stim.Circuit:
+    _require("qiskit")
+    if _SECOND_VERSION.match(text):
+        from qec_insitu.annotation.from_qasm2 import from_qasm2
+
+        return from_qasm2(text, where)
+    _require("openqasm3.parser")
+    from qec_insitu.annotation.from_qasm3 import from_qasm3
+
+    return from_qasm3(text, where)
 
 
-def _parse_qasm(text: str, where: object) -> Any:
-    for size in re.findall(r"\[\s*([0-9]{7,30})\s*\]", text):
-        limits.MEASUREMENTS.check(int(size), f"a register of {where}")
-    is_second = bool(re.search(r"^\s*OPENQASM\s+2", text, re.MULTILINE))
-    qasm = _qiskit_module("qiskit.qasm2" if is_second else "qiskit.qasm3")
-    if not is_second:
-        _qiskit_module("qiskit_qasm3_import")
-    # Qiskit writes gates such as sx into OpenQASM 2 with no definition. No other file may be included.
-    options = {"custom_instructions": qasm.LEGACY_CUSTOM_INSTRUCTIONS, "include_path": ()} if is_second else {}
-    try:
-        return qasm.loads(text, **options)
-    except Exception as error:  # Each parser has errors of its own.
-        raise InputError(f"Qiskit cannot read {where} as OpenQASM {2 if is_second else 3}: {gist(error)}.") from None
-
-
-def _qiskit_module(name: str) -> Any:
-    return optional_module(name, extra="qiskit", purpose="reading OpenQASM or QPY")
+def _require(module: str) -> None:
+    optional_module(module, extra="qiskit", purpose="reading OpenQASM or QPY")
