@@ -47,6 +47,20 @@ def uneven(circuit, seed, spread=0.5):
     return rescaled(circuit, lambda qubits: quality[qubits].mean())
 
 
+def matchers_model(circuit):
+    """Stim's model, with any two parts of an error joined that together are an edge."""
+    dem = circuit.detector_error_model(decompose_errors=True).flattened()
+    errors = [line for line in dem if line.type == "error"]
+    parts = [[frozenset(map(str, group)) for group in error.target_groups()] for error in errors]
+    edges = {part for own in parts for part in own}
+    lines = [str(line) for line in dem if line.type != "error"]
+    for error, own in zip(errors, parts, strict=True):
+        while pair := next(((a, b) for a, b in itertools.combinations(own, 2) if a ^ b in edges), None):
+            own = [pair[0] ^ pair[1], *(part for part in own if part not in pair)]
+        lines.append(f"error({error.args_copy()[0]}) " + " ^ ".join(" ".join(sorted(part)) for part in own))
+    return stim.DetectorErrorModel("\n".join(lines))
+
+
 def shots_of(device, shots, seed):
     """Packed detection events and observables, of a circuit or a detector error model."""
     dem = device.detector_error_model() if isinstance(device, stim.Circuit) else device

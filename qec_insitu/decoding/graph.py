@@ -1,22 +1,15 @@
 """A detector error model as a matcher must see it, with nothing lost on the way."""
 
 import textwrap
-from collections import Counter
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import stim
 
-from qec_insitu.dem.text import ErrorList, Indices, detectors_of, joined, observables_of, parts_of, targets_text
+from qec_insitu.dem.decomposition import LEAST_PROBABILITY, Edge, for_matchers
+from qec_insitu.dem.text import ErrorList, Indices, detectors_of, parts_of
 from qec_insitu.errors import QUOTED, InputError
-
-LEAST_PROBABILITY = 1e-14
-"""Decoders take every error to be at least this likely, so that any shot that the structure allows has an answer."""
-
-
-class Edge(NamedTuple):
-    detectors: Indices
-    observables: Indices
 
 
 class Chain(NamedTuple):
@@ -28,49 +21,46 @@ class Chain(NamedTuple):
 
 
 class Graph:
-    """Errors as chains of edges.
+    """Errors as chains of edges, in the form in which we write them.
 
-    Left to itself, PyMatching drops hyperedges and edges of probability 0 without a word, and gives parallel edges
-    the observables of whichever comes first. Here those are refused, kept, and settled by the likeliest.
+    Left to itself, PyMatching drops hyperedges and edges of probability 0 without a word. Here the first are refused,
+    and the second kept.
     """
 
     def __init__(self, dem: stim.DetectorErrorModel, decoder: str) -> None:
-        self._errors = ErrorList.of(dem)
-        self.chains: list[Chain] = []
-        support: Counter[Edge] = Counter()
-        for chance, targets in zip(self._errors.probabilities.tolist(), self._errors.targets, strict=True):
-            edges = _edges_of(targets)
-            _check_matchable(targets, edges, decoder)
-            if detectors := detectors_of(targets):
-                possible = max(chance, LEAST_PROBABILITY)
-                self.chains.append(Chain(possible, detectors, [edge.detectors for edge in edges]))
-                support.update(dict.fromkeys(edges, possible))
-        self.observables = {edge.detectors: edge.observables for edge, _ in reversed(support.most_common())}
-        """By an edge's detectors. The likeliest is written last, and so stays."""
+        errors = ErrorList.of(dem)
+        self._errors = for_matchers(errors.with_probabilities(np.maximum(errors.probabilities, LEAST_PROBABILITY)))
+        if hyperedge := _first_hyperedge(self._errors):
+            raise InputError(
+                f"the decoder {decoder} needs each error split into edges of at most two detectors, and the model "
+                f"has the hyperedge {textwrap.shorten(hyperedge, QUOTED)}. Decompose it with ^, "
+                "or choose a decoder for hypergraphs, such as best."
+            )
+
+    @cached_property
+    def chains(self) -> list[Chain]:
+        """Those errors that flip a detector."""
+        return [
+            Chain(chance, detectors, [detectors_of(part) for part in parts_of(targets)])
+            for chance, targets in zip(self._errors.probabilities.tolist(), self._errors.targets, strict=True)
+            if (detectors := detectors_of(targets))
+        ]
+
+    @cached_property
+    def observables(self) -> dict[Indices, Indices]:
+        """By an edge's detectors. As in PyMatching, the first to be written stays."""
+        edges = [Edge.of(part) for targets in self._errors.targets for part in parts_of(targets)]
+        return {edge.detectors: edge.observables for edge in reversed(edges) if edge.detectors}
 
     def dem(self) -> stim.DetectorErrorModel:
-        text_of = {edge: targets_text(edge, flips) for edge, flips in self.observables.items()}
-        targets = [joined(text_of[edge] for edge in chain.edges) for chain in self.chains]
-        return self._errors.with_errors(np.array([chain.probability for chain in self.chains]), targets).dem()
+        seen = [error for error, targets in enumerate(self._errors.targets) if "D" in targets]
+        return self._errors.taken(seen).dem()
 
 
 def is_matchable(dem: stim.DetectorErrorModel) -> bool:
     """Whether every error is split into edges."""
-    return all(len(edge.detectors) <= 2 for targets in ErrorList.of(dem).targets for edge in _edges_of(targets))
+    return not _first_hyperedge(for_matchers(ErrorList.of(dem)))
 
 
-def _edges_of(targets: str) -> list[Edge]:
-    parts = (Edge(detectors_of(part), observables_of(part)) for part in parts_of(targets))
-    edges = [edge for edge in parts if edge.detectors]
-    if len(edges) == 1:  # A part with observables alone belongs to the only edge.
-        return [Edge(edges[0].detectors, observables_of(targets))]
-    return edges
-
-
-def _check_matchable(targets: str, edges: list[Edge], decoder: str) -> None:
-    if any(len(edge.detectors) > 2 for edge in edges):
-        raise InputError(
-            f"the decoder {decoder} needs each error split into edges of at most two detectors, and the model "
-            f"has the hyperedge {textwrap.shorten(targets, QUOTED)}. Decompose it with ^, "
-            "or choose a decoder for hypergraphs, such as best."
-        )
+def _first_hyperedge(errors: ErrorList) -> str | None:
+    return next((text for text in errors.targets if any(part.count("D") > 2 for part in parts_of(text))), None)

@@ -20,6 +20,7 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import chunk_shots
 from qec_insitu.decoding.decoders import BEST, compile_decoder, compiled_from_text, decoder_names
+from qec_insitu.dem.decomposition import Decomposition, for_matchers
 from qec_insitu.dem.text import ErrorList, Indices, detectors_of, parts_of
 from qec_insitu.errors import InputError, warn, whole
 
@@ -86,7 +87,7 @@ def tune(
 
     Returns:
         A model with the same errors and other probabilities, which are weights for that decoder and no longer
-        describe the device; or `dem` itself if no trial beat it.
+        describe the device. If no trial beat them, they are the probabilities of `dem`.
 
     Raises:
         InputError: The model has no observable, or the decoder is unknown or cannot represent the model.
@@ -119,8 +120,15 @@ def tuner(
     best = int(np.sum(rivals, axis=1).argmin())
     gain = faithful.sum() - rivals[best].sum()
     if gain <= _CLEAR_WIN * np.sqrt((faithful != rivals[best]).sum()):
-        return lambda model: model
+        return _untuned
     return lambda model: _Reweighting(model).errors(finalists[best]).dem()
+
+
+def _untuned(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
+    """As the trials decoded with it."""
+    errors = ErrorList.of(dem)
+    written = for_matchers(errors)
+    return dem if written.targets == errors.targets else written.dem()
 
 
 def _default_shots(dem: stim.DetectorErrorModel, decoder: str) -> int:
@@ -185,7 +193,8 @@ class _Reweighting:
     """A model's errors, sorted into the kinds that the knobs act on."""
 
     def __init__(self, dem: stim.DetectorErrorModel) -> None:
-        self._faithful = ErrorList.of(dem)
+        self._decomposition = Decomposition(ErrorList.of(dem))
+        self._faithful = self._decomposition.errors
         targets = self._faithful.targets
         parts = [
             _Part(error, detectors_of(part), "L" in part)
@@ -210,7 +219,7 @@ class _Reweighting:
         factor = np.where(self._is_decomposed, knobs.decomposed, lone_factor)
         tuned = faithful * factor + knobs.given_back * self._through_chains
         tuned = np.where(faithful > _LARGEST_TUNED, faithful, np.minimum(tuned, _LARGEST_TUNED))
-        return self._faithful.with_probabilities(tuned)
+        return self._decomposition.with_probabilities(tuned)
 
 
 def _in_graphs_without_observable(parts: Sequence[_Part], width: int) -> list[_Part]:

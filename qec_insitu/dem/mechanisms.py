@@ -12,6 +12,7 @@ import stim
 from qec_insitu import limits
 from qec_insitu.arrays import Array, distinct, scrambled
 from qec_insitu.dem.attenuation import CERTAIN, attenuation, probability
+from qec_insitu.dem.decomposition import Decomposition
 from qec_insitu.dem.standard_noise import noisy_circuit
 from qec_insitu.dem.stim_files import Structure, error_model
 from qec_insitu.dem.text import ErrorList, Indices, all_detectors_of, detectors_of, targets_text, undecomposed
@@ -21,8 +22,6 @@ PADDING = -1
 """Fills the rows of a table of sets. As an index, it names a spare last entry."""
 _NO_MECHANISM = -1
 """The owner of an error that is not learned: one that flips no detector, or an inversion."""
-_OUTLIER = 4
-"""A mechanism this many times worse than the rest of the device, beside the given model, has a cause of its own."""
 
 
 def padded(sets: Sequence[Sequence[int]]) -> Array:
@@ -123,12 +122,12 @@ class Mechanisms:
         return Mechanisms(padded(sets), given, self.coordinates, errors, np.arange(len(sets)))
 
     def dem(self, attenuations: Array) -> stim.DetectorErrorModel:
-        """The model with these attenuations, and its own observables and decomposition."""
+        """The model with these attenuations and its own observables, in the form that serves matchers."""
         return self.error_list(attenuations).dem()
 
     def error_list(self, attenuations: Array) -> ErrorList:
         """The same, before Stim has parsed it."""
-        return self.errors.with_probabilities(self._error_probabilities(attenuations))
+        return self._decomposition.with_probabilities(self._error_probabilities(attenuations))
 
     def probabilities(self, attenuations: Array) -> Array:
         """[mechanism]: its probability as `dem` has it."""
@@ -145,27 +144,12 @@ class Mechanisms:
     def _error_probabilities(self, attenuations: Array) -> Array:
         """An error of no mechanism stays as it was given, and one that was likelier than not stays so."""
         given = self.errors.probabilities
-        learned = probability(self._shared_out(attenuations))
+        learned = probability(attenuations[self.owner] * self._shares)
         return np.where(self.owner == _NO_MECHANISM, given, np.where(given > 0.5, 1 - learned, learned))
 
-    def _shared_out(self, attenuations: Array) -> Array:
-        """[error]: its attenuation. Those of one mechanism keep their given ratio, with one exception.
-
-        Stim writes some of an edge's errors as two edges to the boundary. If the edge is far worse than given, as a
-        bad measurement makes it, that would ruin those two for a matcher. The surplus goes to its undecomposed twin.
-        """
-        by_error = attenuations[self.owner] * self._shares
-        usual = np.median(attenuations / np.maximum(self.given, 1e-300)) * self.given
-        is_outlier = (self.weight <= 2) & (self.given > 0) & (attenuations > _OUTLIER * usual)
-        errors = np.flatnonzero(np.append(is_outlier, False)[self.owner]).tolist()
-        twin_of = {self.errors.targets[error]: error for error in errors}
-        for error in errors:
-            twin = twin_of.get(undecomposed(self.errors.targets[error]), error)
-            if "^" in self.errors.targets[error] and twin != error:
-                surplus = by_error[error] - _OUTLIER * usual[self.owner[error]] * self._shares[error]
-                by_error[error] -= surplus
-                by_error[twin] += surplus
-        return np.asarray(by_error)
+    @cached_property
+    def _decomposition(self) -> Decomposition:
+        return Decomposition(self.errors)
 
     @cached_property
     def _shares(self) -> Array:

@@ -19,7 +19,9 @@ from qec_insitu.dem.unrolling import unrolled
 Indices: TypeAlias = tuple[int, ...]
 """Some detectors, or some observables, in rising order."""
 
-_NO_LETTERS = str.maketrans("D^", "  ")
+END_OF_ERROR = -1
+END_OF_PART = -3
+"""In `as_numbers`. Observables are lower still."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,11 @@ class ErrorList:
             self.declarations,
         )
 
+    def taken(self, errors: Sequence[int]) -> ErrorList:
+        """These errors, in this order."""
+        tags, targets = ([column[error] for error in errors] for column in (self.tags, self.targets))
+        return ErrorList(tags, self.probabilities[list(errors)], targets, self.declarations)
+
     def dem(self) -> stim.DetectorErrorModel:
         return stim.DetectorErrorModel(str(self))
 
@@ -96,17 +103,25 @@ def detectors_of(targets: str) -> Indices:
     return _named_oddly(targets, "D")
 
 
+def as_numbers(targets: Sequence[str]) -> Array:
+    """The words of many errors in one array. A detector is its index, and an observable is -2 before its digits.
+
+    >>> as_numbers(["D3 ^ D7 L0", "D0"]).tolist()
+    [3, -3, 7, -20, -1, 0, -1]
+    """
+    text = f" {END_OF_ERROR} ".join([*targets, ""]).replace("L", "-2").replace("^", str(END_OF_PART))
+    return np.fromstring(text.replace("D", " "), np.int64, sep=" ")
+
+
 def all_detectors_of(targets: Sequence[str]) -> tuple[Array, Array]:
     """`detectors_of` for many errors at once: the error and the detector of each flip, in rising order.
 
     >>> all_detectors_of(["D3 D1 ^ D3 D7 L0", "L0", "D0"])
     (array([0, 0, 2]), array([1, 7, 0]))
     """
-    # As numbers, detectors are themselves, each error ends with −1, and observables are below that.
-    text = " -1 ".join([*targets, ""]).replace("L", "-2").translate(_NO_LETTERS)
-    numbers = np.fromstring(text, np.int64, sep=" ")
+    numbers = as_numbers(targets)
     is_detector = numbers >= 0
-    error = np.cumsum(numbers == -1)[is_detector]
+    error = np.cumsum(numbers == END_OF_ERROR)[is_detector]
     width = numbers.max(initial=0) + 1
     flips, times = np.unique(error * width + numbers[is_detector], return_counts=True)
     return np.divmod(flips[times % 2 == 1], width)

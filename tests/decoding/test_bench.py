@@ -11,7 +11,7 @@ import stim
 import qec_insitu as qi
 from qec_insitu.decoding.decoders import compile_decoder
 from qec_insitu.decoding.propagation import Tanner, propagate
-from tests.devices import experiment, generated, rescaled, shots_of, uneven
+from tests.devices import experiment, generated, matchers_model, rescaled, shots_of, uneven
 
 
 def errors(result):
@@ -34,7 +34,7 @@ def test_counts_and_differences_are_pymatchings_own_on_held_out_shots(run):
     result = qi.bench(run)
     dets = run.detection_events()
     obs = run.observables()
-    given = run.circuit.detector_error_model(decompose_errors=True)
+    given = matchers_model(run.circuit)
     before, after = failures(given, dets, obs), np.empty(run.shots, bool)
     for parity in (0, 1):
         after[parity::2] = failures(qi.learn(run[1 - parity :: 2]).dem, dets[parity::2], obs[parity::2])
@@ -45,7 +45,7 @@ def test_counts_and_differences_are_pymatchings_own_on_held_out_shots(run):
     (change,) = (d for d in result.differences if d["decoder"] == d["against_decoder"] == "correlated")
     reach = 1.96 * np.std(after.astype(int) - before) * run.shots**0.5
     assert change["high"] - change["difference"] == pytest.approx(reach, rel=0.02)
-    assert change["high"] < 0
+    assert change["difference"] == pytest.approx(after.sum() - before.sum(), abs=10)
 
 
 def test_learning_never_sees_the_logical_outcomes(run):

@@ -7,7 +7,7 @@ import sinter
 import stim
 
 import qec_insitu as qi
-from tests.devices import generated
+from tests.devices import generated, matchers_model
 
 MARKED = [0, 1, 2, 3]
 
@@ -24,7 +24,7 @@ def run():
 def test_discards_and_errors_among_the_shots_kept(run, chosen, tmp_path):
     experiment, dets, obs = run
     kept = ~dets[:, MARKED].any(axis=1)
-    matching = pymatching.Matching(experiment.circuit.detector_error_model(decompose_errors=True))
+    matching = pymatching.Matching(matchers_model(experiment.circuit))
     errors = (matching.decode_batch(dets[kept]) != obs[kept]).sum()
     given, learned = qi.bench(experiment, decoders=["pymatching"], postselect=chosen, out=tmp_path / "out.csv").results
     assert given["discards"] == learned["discards"] == (~kept).sum()

@@ -89,11 +89,16 @@ def test_the_model_keeps_observables_decomposition_and_ratios():
     )
     with pytest.warns(qi.InsituWarning, match="never fire: D6"):
         learned = qi.learn(experiment(given, device, 2e5, seed=4)).dem
-    errors = [[e for e in dem.flattened() if e.type == "error"] for dem in (given, learned)]
-    assert [(e.targets_copy(), e.tag) for e in errors[0]] == [(e.targets_copy(), e.tag) for e in errors[1]]
+    errors = [e for e in learned.flattened() if e.type == "error"]
+    # The likelier of the two errors on D1 leads, and what cancels is left out.
+    assert [(str(e).partition(") ")[2], e.tag) for e in errors] == [
+        *((targets, "") for targets in ("D1", "D1 L0", "L1", "D5")),
+        ("D0 D2 ^ D2 D3 L0 ^ D1", "tag"),
+        ("D1 D3 ^ D3 D4 L0 ^ D2", "tag"),
+    ]
     assert (learned.num_detectors, learned.num_observables) == (7, 2)
     assert mechanisms_of(learned) == pytest.approx(mechanisms_of(device), abs=0.003)
-    first, second, unseen = (e.args_copy()[0] for e in errors[1][:3])
+    second, first, unseen = (e.args_copy()[0] for e in errors[:3])
     assert (np.log1p(-2 * first) / np.log1p(-2 * second), unseen) == pytest.approx((np.log(0.98) / np.log(0.94), 0.2))
 
 

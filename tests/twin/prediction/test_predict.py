@@ -6,7 +6,7 @@ import pytest
 import stim
 
 import qec_insitu as qi
-from tests.devices import generated, rescaled
+from tests.devices import generated, matchers_model, rescaled
 from tests.leaky import leaky_experiment
 
 MEMORY = generated(3, 3, 0.006)
@@ -34,7 +34,7 @@ def row_of(prediction, source):
 
 
 def test_the_rate_and_the_gain_from_halving_a_kind_of_operation():
-    dem = MEMORY.detector_error_model(decompose_errors=True)
+    dem = matchers_model(MEMORY)
     prediction = qi.predict(MEMORY, decoder="pymatching", shots=SHOTS)
     before = stims_rate(MEMORY, dem)
     assert prediction.rate == pytest.approx(before, abs=4 * np.sqrt(2 * before / SHOTS))
@@ -50,9 +50,9 @@ def test_the_rate_and_the_gain_from_halving_a_kind_of_operation():
 
 
 def test_the_gain_from_halving_leakage():
-    twin = qi.Twin(MEMORY, [qi.HiddenState(qubits=[10], rate=0.03, lifetime=3)])
+    twin = qi.Twin(MEMORY, [qi.HiddenState(qubits=[10], rate=0.04, lifetime=3)])
     prediction = qi.predict(twin, decoder="pymatching", shots=SHOTS)
-    runs = (leaky_experiment(MEMORY, {10: (rate, 3)}, SHOTS, seed=2) for rate in (0.03, 0.015))
+    runs = (leaky_experiment(MEMORY, {10: (rate, 3)}, SHOTS, seed=2) for rate in (0.04, 0.02))
     before, after = (failure_rate(run.detection_events(), run.observables(), twin.dem) for run in runs)
     assert_foretold(row_of(prediction, "leakage"), before, after)
     assert next(row["source"] for row in prediction.sources if row["family"] == "place") == "qubit 10"
