@@ -110,6 +110,13 @@ class Mechanisms:
             owner=np.append(self.owner, len(self) + np.arange(len(targets))),
         )
 
+    def only(self, kept: Array) -> Mechanisms:
+        """Without those for which kept[mechanism] is false, and without their errors."""
+        errors = np.flatnonzero(np.append(kept, True)[self.owner])
+        owner = np.append(np.cumsum(kept) - 1, _NO_MECHANISM)[self.owner[errors]]
+        detectors = self.detectors[kept, : self.weight[kept].max()]
+        return Mechanisms(detectors, self.given[kept], self.coordinates, self.errors.taken(errors.tolist()), owner)
+
     def inverting(self, detectors: Sequence[int]) -> Mechanisms:
         """With an error that is certain on each of these detectors."""
         targets = [targets_text([detector]) for detector in detectors]

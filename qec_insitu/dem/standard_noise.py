@@ -29,6 +29,7 @@ def noisy_circuit(circuit: stim.Circuit) -> stim.Circuit:
 def with_standard_noise(circuit: stim.Circuit, p: float, *, idling: bool = True) -> stim.Circuit:
     """Depolarizes after each gate, and flips before each measurement and after each reset, with probability p.
 
+    A measurement of a product of Paulis depolarizes its qubits both before and after, and may be misread.
     With `idling`, qubits that nothing touched since the last TICK depolarize, and so do marked ones.
     """
     if not 0 <= p <= 0.5:
@@ -56,18 +57,27 @@ def _append_noisily(operation: stim.CircuitInstruction, p: float, out: stim.Circ
     gate = stim.gate_data(operation.name)
     qubits = qubits_of(operation.targets_copy())
     flip = "Z_ERROR" if operation.name in _X_BASIS else "X_ERROR"
-    if gate.is_single_qubit_gate and gate.produces_measurements:
+    measures_product = gate.produces_measurements and not gate.is_single_qubit_gate
+    if measures_product:
+        _depolarize(operation, p, out)
+    elif gate.produces_measurements:
         add(out, flip, qubits, p)
-    if wrong_records and gate.produces_measurements and not gate.is_reset and not operation.gate_args_copy():
-        # Without a reset, a wrong record and a flipped qubit are different faults.
+    # Without a reset, a wrong record and a flipped qubit are different faults.
+    is_misread = measures_product or (wrong_records and gate.produces_measurements and not gate.is_reset)
+    if is_misread and not any(operation.gate_args_copy()):
         operation = stim.CircuitInstruction(operation.name, operation.targets_copy(), [p], tag=operation.tag)
     out.append(operation)
     if gate.is_reset:
         add(out, flip, qubits, p)
-    elif gate.is_two_qubit_gate:
-        # A gate that a bit controls has one qubit.
-        groups = [qubits_of(group) for group in operation.target_groups()]
-        add(out, "DEPOLARIZE2", [qubit for group in groups if len(group) == 2 for qubit in group], p)
-        add(out, "DEPOLARIZE1", [group[0] for group in groups if len(group) == 1], p)
-    elif gate.is_unitary or not gate.is_single_qubit_gate:
-        add(out, "DEPOLARIZE1", qubits, p)
+    elif gate.is_unitary or measures_product:
+        _depolarize(operation, p, out)
+
+
+def _depolarize(operation: stim.CircuitInstruction, p: float, out: stim.Circuit) -> None:
+    """Two qubits that it joins depolarize together, and any others each alone. A gate that a bit controls has one."""
+    if stim.gate_data(operation.name).is_single_qubit_gate:
+        add(out, "DEPOLARIZE1", qubits_of(operation.targets_copy()), p)
+        return
+    groups = [list(dict.fromkeys(qubits_of(group))) for group in operation.target_groups()]
+    add(out, "DEPOLARIZE2", [qubit for group in groups if len(group) == 2 for qubit in group], p)
+    add(out, "DEPOLARIZE1", [qubit for group in groups if len(group) != 2 for qubit in group], p)

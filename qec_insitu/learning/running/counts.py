@@ -109,7 +109,7 @@ class RunningCounts:
             taken[name] = stored[name].astype(ours.dtype, casting="same_kind")
             if taken[name].shape != ours.shape or not ((taken[name] >= 0) & (taken[name] < _MOST_SHOTS)).all():
                 raise ValueError(f"its {name} do not fit its model")
-        place = self._tree.places_in(SetTree(taken["set_start"], taken["set_size"], taken["set_last"]))
+        place = self._tree.places_in(stored_tree(taken))
         taken["blocks"] = np.ascontiguousarray(taken["blocks"][:, place])
         self.shots = int(taken["shots"])
         self._odd = taken["odd"][place]
@@ -128,3 +128,8 @@ class RunningCounts:
         total, squares = self._weights.tolist()
         largest = max(squares, self._odd.max(initial=0), self._together.max(initial=0))
         return min(self.shots, 1) <= squares and largest <= total * (1 + _ROUNDING) and total <= self.shots
+
+
+def stored_tree(stored: Mapping[str, Array]) -> SetTree:
+    """The sets of detectors that `RunningCounts.arrays` holds counts of."""
+    return SetTree(stored["set_start"], stored["set_size"], stored["set_last"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from qec_insitu.data.shots.layout import Layout
 from qec_insitu.data.shots.orders import one_register, stated_order
 from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.dem.blueprint import Blueprint
-from qec_insitu.dem.mechanisms import Mechanisms, holding_any
+from qec_insitu.dem.instructions import has_noise
+from qec_insitu.dem.mechanisms import PADDING, Mechanisms, holding_any
 from qec_insitu.dem.stim_files import ANNOTATE, Structure, file_text, parse_structure, read_structure
 from qec_insitu.errors import InputError, listing, naming_file, refusing_damage, warn, whole
 from qec_insitu.files.outputs import PathLike, new_file
@@ -34,7 +36,7 @@ from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.learned import LearnedModel
 from qec_insitu.learning.moments import Moments, fit_moments
 from qec_insitu.learning.pooling.hierarchy import Attenuations
-from qec_insitu.learning.running.counts import RunningCounts
+from qec_insitu.learning.running.counts import RunningCounts, stored_tree
 from qec_insitu.learning.subsets import Subsets
 
 _NAME = "the running experiment"
@@ -87,8 +89,7 @@ class RunningLearner:
         if not width:
             raise InputError(f"the circuit has no detectors, so there is nothing to learn from. {ANNOTATE}")
         self._blueprint = Blueprint(self.circuit, None if rounds is None else whole("rounds", rounds))
-        self._subsets = Subsets(self._blueprint.mechanisms.detectors, width)
-        self._counts = RunningCounts(self._subsets.tree, self.half_life)
+        self._start_counting(self._blueprint.mechanisms)
         self._queue = np.empty((min(_WAITING_SHOTS, chunk_shots(width)), row_bytes(width)), np.uint8)
         self._waiting = 0
 
@@ -217,8 +218,24 @@ class RunningLearner:
             learner = cls(
                 structure, half_life=stored["half_life"].item() or None, rounds=stored["rounds"].item() or None
             )
-            learner._counts.restore(stored)
+            learner._restore(stored)
         return learner
+
+    def _start_counting(self, mechanisms: Mechanisms) -> None:
+        self._mechanisms = mechanisms
+        self._subsets = Subsets(mechanisms.detectors, mechanisms.width)
+        self._counts = RunningCounts(self._subsets.tree, self.half_life)
+
+    def _restore(self, stored: Mapping[str, Array]) -> None:
+        """Standard noise may have gained mechanisms since the counts began. Any that were not counted are left out."""
+        counted = stored_tree(stored)
+        is_noiseless = isinstance(self.circuit, stim.Circuit) and not has_noise(self.circuit)
+        if is_noiseless and len(counted) < len(self._subsets.tree):
+            sets = {tuple(row[row != PADDING].tolist()) for row in counted.table()}
+            self._start_counting(
+                self._mechanisms.only(np.array([members in sets for members in self._mechanisms.sets]))
+            )
+        self._counts.restore(stored)
 
     def _shots_of(self, batch: Any) -> Shots:
         if not isinstance(batch, Experiment):
@@ -250,7 +267,7 @@ class RunningLearner:
         return self._counts.shots - self._counts.windows.held
 
     def _evidence(self) -> Evidence:
-        mechanisms = self._blueprint.mechanisms
+        mechanisms = self._mechanisms
         parities = self._counts.parities()
         inversion = Inversion(mechanisms.detectors, mechanisms.given, self._subsets, parities, parallel.cores())
         no_shots = Shots.in_memory(self._queue[:0], mechanisms.width)
