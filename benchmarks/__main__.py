@@ -17,6 +17,7 @@ NAMES = (
     "learn_running",
     "sampling",
     "decoding",
+    "matching",
     "beams",
     "other_codes",
     "loop_speed",

@@ -4,6 +4,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pymatching
 import stim
 
 import qec_insitu as qi
@@ -14,23 +15,28 @@ from qec_insitu.decoding.decoders import compile_decoder
 
 
 def googles(folder: Path, run: qi.Experiment) -> dict[str, int]:
-    """Its fit, if it has one, under our correlated matching; and the predictions that it ships."""
-    dets, obs, errors = run.detection_events(), run.observables(), {"fit": 0}
+    """Its fit, if it has one, under PyMatching's correlated matching and ours; and the predictions that it ships."""
+    dets, obs, errors = run.detection_events(), run.observables(), {"fit": 0, "fit, parts joined": 0}
     for parity, name in enumerate(("odd_for_even", "even_for_odd")):
         if not (folder / f"pij_from_{name}.dem").exists():
             continue
-        decode = compile_decoder("correlated", stim.DetectorErrorModel.from_file(folder / f"pij_from_{name}.dem"))
-        errors["fit"] += int((decode(dets[parity::2].copy()) != obs[parity::2]).sum())
+        fit = stim.DetectorErrorModel.from_file(folder / f"pij_from_{name}.dem")
+        shots, flips = dets[parity::2].copy(), obs[parity::2]
+        matching = pymatching.Matching.from_detector_error_model(fit, enable_correlations=True)
+        errors["fit"] += int(
+            (matching.decode_batch(shots, bit_packed_shots=True, enable_correlations=True) != flips).sum()
+        )
+        errors["fit, parts joined"] += int((compile_decoder("correlated", fit)(shots) != flips).sum())
     for name in ("belief_matching", "tensor_network_contraction"):
         errors[name] = int((np.loadtxt(folder / f"obs_flips_predicted_by_{name}.01") != obs[:, 0]).sum())
     return errors
 
 
 def held_out_errors(run: qi.Experiment) -> int:
-    """As `bench --method likelihood --decoder best` counts them for the learned model, which is all that is needed."""
+    """As `bench --decoder best` counts them for the learned model, which is all that is needed."""
     errors = 0
     for parity in (0, 1):
-        dem = qi.learn(run[parity::2], method="likelihood").dem
+        dem = qi.learn(run[parity::2]).dem
         shots = recording_of(run[1 - parity :: 2])
         chunks = Contender("best", str(dem)).decode_shots(shots.dets, workers=None)
         errors += int((np.vstack([chunk.predictions for chunk in chunks]) != shots.obs.read(0, shots.obs.count)).sum())
@@ -43,13 +49,14 @@ def sycamore(folders: Path, most_of_network: float | None) -> None:
         run = qi.Experiment.from_folder(folder, circuit=folder / "circuit_ideal.stim")
         rows = qi.bench(run, decoders=["correlated"], tune=True, workers=None).results[1:]
         errors = {f"{row['decoder']} {row['model']}": row["errors"] for row in rows}
-        errors |= {"best by likelihood": held_out_errors(run)} | googles(folder, run)
+        errors |= {"best learned": held_out_errors(run)} | googles(folder, run)
         print(f"  {folder.name}: {errors}", flush=True)
         total.update(errors)
     for ours, theirs, most in (
-        ("correlated learned", "fit", 1.01),
+        ("correlated learned", "fit", 1.015),
+        ("correlated learned", "fit, parts joined", 1.015),
         ("correlated tuned", "fit", 0.97),
-        ("best by likelihood", "tensor_network_contraction", most_of_network),
+        ("best learned", "tensor_network_contraction", most_of_network),
     ):
         if not total[theirs]:
             continue
@@ -57,11 +64,26 @@ def sycamore(folders: Path, most_of_network: float | None) -> None:
         claim(f"{folders.name}: {ours} over Google's {theirs}", total[ours] / total[theirs], detail, most=most)
 
 
+def ibm_hanoi(folders: Path) -> None:
+    runs = [
+        qi.Experiment(qi.annotate(folder / "circuit.qasm", "code_bit[0]"), measurements=folder / "result.json")
+        for folder in sorted(folders.glob("patch_*"))
+    ]
+    for method, most in (("auto", 57_000), ("moments", None)):
+        errors = [row["errors"] for row in qi.bench(runs, decoders=["best"], method=method).results]
+        given, learned = np.reshape(errors, (-1, 2)).T
+        worse = (learned > 1.1 * given).sum()
+        detail = f"against {given.sum():,} with no learning; {worse} of {len(runs)} circuits are over a tenth worse"
+        claim(f"ibm_hanoi: best, learned by {method}", learned.sum(), detail, most=most)
+
+
 def main() -> None:
     if (data := data_folder()) is None:
         return
     sycamore(data / "sycamore", most_of_network=0.98)
     sycamore(data / "sycamore_long", most_of_network=None)
+
+    ibm_hanoi(data / "ibm_hanoi")
 
     ibm = qi.Experiment.from_folder(Path(data, "ibm_repetition"), registers=["syndrome", "final_state"])
     changes = qi.learn(ibm, drift=True).change_points

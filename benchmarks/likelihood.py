@@ -38,7 +38,7 @@ def learning(distance: int, rounds: int, shots: int) -> None:
         run = experiment(nominal, device, shots, seed)
         seconds, learned = timed(partial(qi.learn, run, method="likelihood"))
         true = learned.table["detectors"].map(mechanisms_of(device))
-        ours, moments = (model.table["probability"] - true for model in (learned, qi.learn(run)))
+        ours, moments = (model.table["probability"] - true for model in (learned, qi.learn(run, method="moments")))
         ratios.append(np.sqrt(np.mean(ours**2) / np.mean(moments**2)))
         covered.append(np.mean(abs(ours) < 1.96 * learned.table["stderr"]))
     name = f"{DEVICES} devices, d={distance}, {rounds} rounds, {shots:.0e} shots"

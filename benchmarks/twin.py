@@ -41,7 +41,7 @@ def behaviour(run: qi.Experiment, decoder: str, dem: stim.DetectorErrorModel) ->
 
 def over_hardware(run: qi.Experiment, twin: qi.Twin, decoder: str, dem: stim.DetectorErrorModel) -> np.ndarray:
     """[(twin, moments), (rate, variance)], over those of the odd shots. Both models are learned from the even ones."""
-    plain = qi.Twin(run.circuit, errors=qi.learn(run[::2]).dem)
+    plain = qi.Twin(run.circuit, errors=qi.learn(run[::2], method="moments").dem)
     samples = (model.sample(shots=SAMPLES, seed=1) for model in (twin, plain))
     return np.array([behaviour(each, decoder, dem) for each in samples]) / behaviour(run[1::2], decoder, dem)
 
@@ -76,7 +76,7 @@ def longer_memories(folders: Path, twins: dict[str, qi.Twin]) -> None:
 def ibm(folder: Path) -> None:
     run = qi.Experiment.from_folder(folder, registers=["syndrome", "final_state"])
     twin = qi.learn_twin(run[::2]).twin
-    (rate, variance), plain = over_hardware(run, twin, "pymatching", qi.learn(run[::2]).dem)
+    (rate, variance), plain = over_hardware(run, twin, "pymatching", qi.learn(run[::2], method="moments").dem)
     detail = f"{len(twin.hidden_states)} states; the moments give {plain[0]:.3f}"
     claim("IBM: logical errors over the hardware's", rate, detail)
     claim("IBM: variance over the hardware's", variance, f"{plain[1]:.3f}")

@@ -61,6 +61,15 @@ def test_ibms_change_and_its_logical_errors(ibm):
     assert drifting < steady <= 140_000
 
 
+def test_the_default_model_of_ibm_hanoi_beats_no_learning(hardware):
+    # On this line of qubits the moments' model makes over twice the errors of standard noise.
+    folder = hardware / "ibm_hanoi/patch_06_plus"
+    run = qi.Experiment(qi.annotate(folder / "circuit.qasm", "code_bit[0]"), measurements=folder / "result.json")
+    given, learned = qi.bench(run, decoders=["best"]).results
+    assert (learned["method"], learned["errors"] < given["errors"]) == ("likelihood", True)
+    assert "--discover" not in str(qi.learn(run))
+
+
 def test_the_exact_sum_makes_the_tensor_networks_errors(hardware):
     folder = hardware / "sycamore/surface_code_bZ_d3_r05_center_3_5"
     run = qi.Experiment.from_folder(folder)

@@ -125,10 +125,10 @@ beam = click.option(
 )
 method = click.option(
     "--method",
-    type=click.Choice(["moments", "likelihood"]),
-    default="moments",
+    type=click.Choice(["auto", "moments", "likelihood"]),
+    default="auto",
     show_default=True,
-    help="likelihood is slower, and more accurate.",
+    help="likelihood is slower, and more accurate. auto takes it where the moments do not fit.",
 )
 experiment = together(
     path("--circuit", "The circuit, or a .dem in its place."),

@@ -26,7 +26,7 @@ def bench(
     decoders: Sequence[str] = ("pymatching", "correlated"),
     dems: Mapping[str, stim.DetectorErrorModel] | Sequence[PathLike] = (),
     beam: int | None = None,
-    method: str = "moments",
+    method: str = "auto",
     discover: bool = False,
     drift: bool = False,
     tune: bool = False,

@@ -24,6 +24,7 @@ from qec_insitu.decoding.tally import Entry, Tally, empty_counts
 from qec_insitu.decoding.tuning import tuner
 from qec_insitu.dem.stim_files import file_text
 from qec_insitu.errors import InputError, InsituWarning
+from qec_insitu.learning.learned import findings_of
 from qec_insitu.learning.learner import learn
 
 _CHUNK_DETECTORS = 2**20
@@ -76,6 +77,7 @@ class HeldOutJob:
         self._beam = beam
         self._layout = blueprint_of(experiment).layout
         self._pieces: list[_Piece] = []
+        self._methods: set[str] = set()
         self._mask = postselection_mask(postselect, experiment.circuit, label)
         self.fingerprint = recording.dets.fingerprint() + recording.obs.fingerprint()
         """Of the shots, and of which are set aside."""
@@ -101,6 +103,8 @@ class HeldOutJob:
                 if parity:  # The other half has given the same warnings.
                     warnings.simplefilter("ignore", InsituWarning)
                 learned = learn(half, **learning._asdict(), workers=workers)
+            found = findings_of(learned)
+            self._methods |= {stretch.method for stretch in found.stretches} or {found.method}
             tuners = {}
             if tuning_seed is not None:
                 tuners = {name: tuner(learned.dem, name, None, tuning_seed, workers) for name in self._decoders}
@@ -154,6 +158,7 @@ class HeldOutJob:
             task_ids=[self._task_id(entry) for entry in self._pieces[0].models],
             entries=list(self._pieces[0].models),
             counts=total,
+            method=" and ".join(sorted(self._methods, reverse=True)),
             is_postselected=self._mask is not None,
             metadata=self._experiment.metadata,
         )

@@ -1,8 +1,5 @@
 """The model that a user brings to an experiment."""
 
-import re
-from pathlib import Path
-
 import stim
 
 from qec_insitu.data.shots.experiment import Experiment, recording_of
@@ -11,11 +8,7 @@ from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.stim_files import Structure, read_structure
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.outputs import PathLike
-from qec_insitu.files.streams import text_blocks
-from qec_insitu.learning.learned import IN_ALL, LEARNED_FROM
-
-_HEADER_CHARACTERS = 1000
-"""A learned model's mark is within so many of its file's start."""
+from qec_insitu.learning.provenance import Provenance
 
 
 def read_model(source: PathLike | Structure) -> stim.DetectorErrorModel:
@@ -38,15 +31,4 @@ def check_size(dem: stim.DetectorErrorModel, name: object, structure: Structure,
 
 def was_learned_from(path: PathLike, experiment: Experiment) -> bool:
     """Whether the model's file bears the mark of these very shots."""
-    return recording_of(experiment).dets.fingerprint() in _mark_in(path)
-
-
-def shots_learned_from(path: PathLike) -> int | None:
-    """How many shots the model's file says that it was learned from, if it says so."""
-    found = re.search(rf"([0-9]{{1,18}}) {IN_ALL}", _mark_in(path))
-    return int(found[1]) if found else None
-
-
-def _mark_in(path: PathLike) -> str:
-    header = next(text_blocks(Path(path)), "")[:_HEADER_CHARACTERS]
-    return header.partition(LEARNED_FROM)[2]
+    return recording_of(experiment).dets.fingerprint() in Provenance.of_file(path).fingerprints

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +27,7 @@ class Benchmark(Result):
     def results(self) -> list[dict[str, Any]]:
         """A row for each experiment, decoder and model: its `errors`, and their `rate` a shot from `low` to `high`.
 
+        `method` is the one by which a model was learned.
         Where it is affordable, `log_likelihood` is the model's mean over `likelihood_shots` held-out shots. It ranks
         the models without their logical outcomes: higher is better.
         """
@@ -126,6 +127,7 @@ class Benchmark(Result):
                 f"No error per round is fitted to {listing(left_out)}. That takes two lengths with the same "
                 "stabilizers, basis and detection rate, which both decode better than guessing."
             )
+        notes.append(self._methods())
         if any(tally.is_postselected for tally in self._tallies):
             notes.append("Shots in which a postselected detector fired are discards. The rates are of the shots kept.")
         elif any(row["discards"] for row in self.results):
@@ -135,6 +137,13 @@ class Benchmark(Result):
                 f"Under a model, no errors were found for up to {unexplained:,} shots. Its likelihood omits them."
             )
         return tuple(notes)
+
+    def _methods(self) -> str:
+        experiments = Counter(tally.method for tally in self._tallies)
+        if len(experiments) == 1:
+            return f"The models were learned by {next(iter(experiments))}."
+        each = ", ".join(f"by {method} for {count}" for method, count in experiments.most_common())
+        return f"The models were learned {each} of the experiments."
 
     def _columns(self) -> Columns:
         return to_columns(self.results)

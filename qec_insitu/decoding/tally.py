@@ -71,6 +71,8 @@ class Tally:
     """[entry]: equal only for the same circuit, shots, decoder and model."""
     counts: Array
     """[entry], with the fields of `empty_counts`."""
+    method: str
+    """That of the learned models. The halves of the shots, or their stretches, may differ: "moments and likelihood"."""
     is_postselected: bool = False
     metadata: Mapping[str, Any] = field(default_factory=dict)
 
@@ -102,6 +104,7 @@ class Tally:
             "experiment": self.experiment,
             "decoder": self.entries[index].decoder,
             "model": self.entries[index].model,
+            "method": self.method if self.entries[index].model in ("learned", "tuned") else None,
             "shots": self.shots,
             "errors": errors,
             "discards": self.shots - kept,

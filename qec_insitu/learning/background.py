@@ -26,7 +26,7 @@ _SIGMAS = 4.0
 """How far above its noise a background must be. A device has hundreds of pairs of sites, and none may pass by luck."""
 _FEWEST_PROBES = 5
 """With fewer, a median would not withstand two real mechanisms among them."""
-_MEDIAN_NOISE = 1.25
+MEDIAN_NOISE = 1.25
 """The standard error of a median over that of a mean: √(π/2)."""
 
 
@@ -67,7 +67,7 @@ class Background:
         keys, label, count = np.unique(probes.at(site).keys(len(site)), return_inverse=True, return_counts=True)
         # A median, so that a few real mechanisms among the probes do not pass for a background.
         median = _lower_medians(shared, label, count)
-        noise = _MEDIAN_NOISE * np.sqrt(np.bincount(label, variance)) / count
+        noise = MEDIAN_NOISE * np.sqrt(np.bincount(label, variance)) / count
         found = (median > _SIGMAS * noise) & (count >= _FEWEST_PROBES)
         return cls(site, np.append(keys[found], len(site) ** 2), np.append(median[found], 0.0))
 

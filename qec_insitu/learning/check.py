@@ -6,6 +6,7 @@ Pairs are held in a band, as [i, j − i − 1] for the detectors i < j.
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -16,11 +17,13 @@ from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.mechanisms import PADDING, sum_by_detector
 from qec_insitu.files.columns import Columns
+from qec_insitu.learning.background import MEDIAN_NOISE
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.pooling.hierarchy import Attenuations
 
 FALSE_ALARM = 0.001
 """The chance that data from a correct, steady model raise any alarm of one kind."""
+_ALARM_SIGMAS = -NormalDist().inv_cdf(FALSE_ALARM)
 
 _PAIRS = 2**21
 """So many pairs cost about as much to count as a large model's own sets."""
@@ -47,8 +50,29 @@ class Check:
     excess: Array
     """[band]: what the model lacks of that."""
     pair_score: Array
+    is_unjoined: Array
+    """[band]: whether the pair was tested, and no mechanism flips both."""
     threshold: float
     """The score beyond which a detector or a pair is unexplained."""
+
+    @cached_property
+    def passed(self) -> bool:
+        """Whether every detector and pair is explained."""
+        return not any((abs(score) > self.threshold).any() for score in (self.detector_score, self.pair_score))
+
+    @property
+    def lacks_pairs(self) -> bool:
+        """Whether some detectors fire together that no mechanism joins."""
+        return bool((self.pair_score[self.is_unjoined] > self.threshold).any())
+
+    @property
+    def is_typical_pair_correlated(self) -> bool:
+        """Whether the median score of the unjoined pairs is above zero.
+
+        Shots that are noisier than others correlate all pairs. A few missing mechanisms do not move the median.
+        """
+        scores = self.pair_score[self.is_unjoined]
+        return bool(len(scores) and np.median(scores) > _ALARM_SIGMAS * MEDIAN_NOISE / np.sqrt(len(scores)))
 
     def pairs(self) -> Array:
         """[pair, 2]: those beyond the threshold, worst first."""
@@ -75,6 +99,7 @@ def check(inversion: Inversion, model: Attenuations) -> Check:
 
     correlation = np.zeros((width, band), np.float32)
     pair_score = np.zeros((width, band), np.float32)
+    is_unjoined = np.zeros((width, band), bool)
     usable = np.append(inversion.informative, np.zeros(band, bool))
 
     def test_pairs(start: int, stop: int) -> int:
@@ -86,13 +111,16 @@ def check(inversion: Inversion, model: Attenuations) -> Check:
         seen = _PairRates(inversion.rates[i], inversion.rates[i + offset + 1], both, inversion.shots)
         correlation[i, offset] = seen.shared_attenuation()
         pair_score[i, offset] = _pair_test(seen, shared[i, offset], shared_variance[i, offset])
+        is_unjoined[i, offset] = shared[i, offset] == 0
         return len(i)
 
     batches = parallel.spans(0, width, _BATCH // max(band, 1) + 1)
     tests = width + sum(parallel.run(test_pairs, batches, inversion.threads, threads=True))
     threshold = -NormalDist().inv_cdf(FALSE_ALARM / (2 * tests))
     excess = correlation - shared.astype(np.float32)
-    return Check(inversion.rates, expected_rates, detector_score, correlation, excess, pair_score, threshold)
+    return Check(
+        inversion.rates, expected_rates, detector_score, correlation, excess, pair_score, is_unjoined, threshold
+    )
 
 
 def _detector_test(inversion: Inversion, model: Attenuations) -> tuple[Array, Array]:

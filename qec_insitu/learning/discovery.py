@@ -15,7 +15,7 @@ from qec_insitu.dem.attenuation import counting_variance
 from qec_insitu.dem.mechanisms import Mechanisms, padded
 from qec_insitu.dem.text import Indices
 from qec_insitu.errors import warn
-from qec_insitu.learning.check import FALSE_ALARM, check
+from qec_insitu.learning.check import FALSE_ALARM, Check
 from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.moments import Moments
@@ -28,10 +28,9 @@ _OVERDRAWN_SIGMAS = 5.0
 """A mechanism this far below zero has had more taken from it than it can have held."""
 
 
-def discover(moments: Moments, model: Attenuations, counter: Counter) -> Mechanisms:
-    """The mechanisms, with those added that the model of them lacks."""
+def discover(moments: Moments, model: Attenuations, misfit: Check, counter: Counter) -> Mechanisms:
+    """The mechanisms, with those added that the model of them lacks by its check."""
     mechanisms = moments.mechanisms
-    misfit = check(moments.inversion, model)
     known = set(mechanisms.sets)
     suspects: list[Indices] = [(i, j) for i, j in misfit.pairs().tolist() if misfit.pair_score[i, j - i - 1] > 0]
     found = [pair for pair in suspects if pair not in known][:_CANDIDATES]

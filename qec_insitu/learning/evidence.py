@@ -13,6 +13,7 @@ from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION
 from qec_insitu.dem.layout import Layout
 from qec_insitu.dem.mechanisms import Mechanisms, holding_any
+from qec_insitu.learning.check import Check, check
 from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.damage.health import Health
 from qec_insitu.learning.damage.quotient import NO_CLASS
@@ -96,25 +97,49 @@ def _inversions(whole: Moments, saturation: Saturation | None) -> list[int]:
     return list(np.flatnonzero(wrong).tolist())
 
 
+AUTO = "auto"
+MOMENTS = "moments"
+LIKELIHOOD = "likelihood"
+METHODS = (AUTO, MOMENTS, LIKELIHOOD)
+
+
 class Fitting(NamedTuple):
     method: str
     pool: bool
     counter: Counter
 
 
-def fit_evidence(circuits: Sequence[Evidence], fitting: Fitting) -> list[Attenuations]:
-    """A model of all the mechanisms of each circuit."""
+class Fitted(NamedTuple):
+    """One circuit's model, and its check against the shots."""
+
+    method: str
+    """The one that gave it, which is never `AUTO`."""
+    model: Attenuations
+    check: Check
+
+
+def fit_evidence(circuits: Sequence[Evidence], fitting: Fitting) -> list[Fitted]:
+    """The moments come first. `AUTO` goes on to the likelihood if any circuit's model then fails its check."""
     usable = [evidence.usable for evidence in circuits if evidence.usable is not None]
-    together = _fit_together(usable, fitting) if usable else Attenuations(np.zeros(0), np.zeros(0))
-    sizes = [0 if evidence.usable is None else len(evidence.usable.mechanisms) for evidence in circuits]
-    values, stderrs = (np.split(column, np.cumsum(sizes)[:-1]) for column in together)
-    return list(map(Evidence.whole_model, circuits, map(Attenuations, values, stderrs)))
-
-
-def _fit_together(circuits: Sequence[Moments], fitting: Fitting) -> Attenuations:
-    pooled = fit_moments(circuits, pool=fitting.pool)
-    if fitting.method == "moments":
-        return Attenuations(pooled.value, pooled.stderr)
+    if not usable:
+        return _checked(circuits, MOMENTS, Attenuations(np.zeros(0), np.zeros(0)))
+    pooled = fit_moments(usable, pool=fitting.pool)
+    if fitting.method != LIKELIHOOD:
+        by_moments = _checked(circuits, MOMENTS, Attenuations(pooled.value, pooled.stderr))
+        # Without pooling, it is the plain inversion that was asked for.
+        if fitting.method == MOMENTS or not fitting.pool or all(fitted.check.passed for fitted in by_moments):
+            return by_moments
     from qec_insitu.learning.likelihood.fit import fit_likelihood  # It loads SciPy.
 
-    return fit_likelihood(circuits, pooled, fitting.counter, pooled=fitting.pool)
+    return _checked(circuits, LIKELIHOOD, fit_likelihood(usable, pooled, fitting.counter, pooled=fitting.pool))
+
+
+def _checked(circuits: Sequence[Evidence], method: str, together: Attenuations) -> list[Fitted]:
+    """From the usable mechanisms of each circuit in turn, to a model of all the mechanisms of each."""
+    sizes = [0 if evidence.usable is None else len(evidence.usable.mechanisms) for evidence in circuits]
+    values, stderrs = (np.split(column, np.cumsum(sizes)[:-1]) for column in together)
+    models = map(Evidence.whole_model, circuits, map(Attenuations, values, stderrs))
+    return [
+        Fitted(method, model, check(evidence.whole.inversion, model))
+        for evidence, model in zip(circuits, models, strict=True)
+    ]

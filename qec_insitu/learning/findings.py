@@ -44,6 +44,8 @@ class StretchModel(NamedTuple):
 
     mechanisms: Mechanisms
     attenuation: Array
+    method: str
+    fits: bool
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +57,7 @@ class Findings:
     discovered: int
     """How many of the mechanisms, at their end, the given model lacked."""
     layout: Layout
+    method: str
     model: Attenuations
     plain: PlainClasses
     dead: tuple[str, ...]
@@ -62,6 +65,8 @@ class Findings:
     stuck: tuple[str, ...]
     """Likewise those whose readings never change."""
     check: Check
+    has_background: bool
+    """Whether detectors of one place are correlated over more rounds than any mechanism spans, as by leakage."""
     timeline: Timeline
     stretches: tuple[StretchModel, ...]
     """Between the change points, if there are any."""

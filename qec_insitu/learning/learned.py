@@ -20,6 +20,7 @@ from qec_insitu.files.columns import Columns, write_table
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.damage.quotient import NO_CLASS
 from qec_insitu.learning.findings import Findings
+from qec_insitu.learning.provenance import Provenance
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
@@ -27,10 +28,6 @@ from qec_insitu.report.section import Panel
 if TYPE_CHECKING:
     import pandas as pd
 
-LEARNED_FROM = "learned from the shots"
-"""In a model's file, this comes before the fingerprint of those shots."""
-IN_ALL = "shots in all"
-"""And this comes after their number."""
 _BRIEF_ROWS = 8
 
 
@@ -59,6 +56,16 @@ class LearnedModel(Result):
     def dem(self) -> stim.DetectorErrorModel:
         """The faithful model of the whole run, with the circuit's observables and decomposition."""
         return self._findings.mechanisms.dem(self._findings.model.value)
+
+    @property
+    def method(self) -> str:
+        """The one that gave the model, "moments" or "likelihood"."""
+        return self._findings.method
+
+    @property
+    def fits(self) -> bool:
+        """Whether the model passed its check against the shots, so that nothing is `unexplained`."""
+        return self._findings.check.passed
 
     @property
     def table(self) -> pd.DataFrame:
@@ -108,9 +115,9 @@ class LearnedModel(Result):
         Raises:
             InsituError: The file cannot be written.
         """
-        mark = f"{LEARNED_FROM} {self._findings.fingerprint} ({self.shots} {IN_ALL})"
         found = self._findings
-        write_text(path, file_text(found.mechanisms.error_list(found.model.value) if dem is None else dem, mark))
+        model = found.mechanisms.error_list(found.model.value) if dem is None else dem
+        write_text(path, file_text(model, *provenance_of(self, dem).comments()))
 
     def write_table(self, path: PathLike) -> None:
         """Writes `table`.
@@ -129,7 +136,7 @@ class LearnedModel(Result):
         learned = probability(self._findings.model.value).sum()
         given = probability(mechanisms.given).sum()
         return (
-            f"{len(mechanisms):,} mechanisms were learned from {self.shots:,} shots of {self.name}: "
+            f"{len(mechanisms):,} mechanisms were learned by {self.method} from {self.shots:,} shots of {self.name}: "
             f"{learned:.3g} errors a shot, where the given model has {given:.3g}."
         )
 
@@ -162,7 +169,12 @@ class LearnedModel(Result):
             return f"The model explains every detector and pair{scope}."
         worst = listing((f"D{name.replace(' ', '+D')}" for name in missed), 3)
         verdict = f"The model fails to explain {len(missed):,} detectors and pairs: {worst}."
-        if not found.discovered:
+        if found.has_background or found.check.is_typical_pair_correlated:
+            verdict += (
+                " The misfit is diffuse, as when qubits leak or some shots are noisier than others, so a few more"
+                " mechanisms would not mend it. A twin has such noise."
+            )
+        elif found.check.lacks_pairs and not found.discovered:
             verdict += " --discover adds missing mechanisms."
         # Noise on two-qubit gates gives most mechanisms more than two detectors.
         may_lack_gate_noise = found.mechanisms.weight.mean() <= 2
@@ -197,6 +209,8 @@ class LearnedModel(Result):
         found = self._findings
         return {
             "shots": self.shots,
+            "method": self.method,
+            "fits": self.fits,
             "detectors": found.mechanisms.width,
             "mechanisms": len(found.mechanisms),
             "discovered": self.discovered,
@@ -204,6 +218,16 @@ class LearnedModel(Result):
             "change_points": self.change_points,
             "unexplained": [list(map(int, name.split())) for name in found.check.unexplained()["detectors"]],
         }
+
+
+def provenance_of(learned: LearnedModel, dem: stim.DetectorErrorModel | None = None) -> Provenance:
+    """Of the model, or of one that was made from it. A stretch's model was checked against its own shots."""
+    found = findings_of(learned)
+    fits = learned.fits
+    for stretch, own in zip(learned.stretches if found.stretches else (), found.stretches, strict=True):
+        if stretch.dem is dem:
+            fits = own.fits
+    return Provenance(found.fingerprint, learned.shots, fits)
 
 
 def findings_of(learned: LearnedModel) -> Findings:

@@ -15,23 +15,19 @@ from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery
 from qec_insitu.learning.cautions import check_joinable, warn_of_shots
-from qec_insitu.learning.check import check
 from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.damage.silence import stuck_qubits
 from qec_insitu.learning.drift import Timeline, find_changes
-from qec_insitu.learning.evidence import Evidence, Fitting, fit_evidence
+from qec_insitu.learning.evidence import METHODS, MOMENTS, Evidence, Fitted, Fitting, fit_evidence
 from qec_insitu.learning.findings import Findings, PlainClasses, StretchModel
 from qec_insitu.learning.learned import LearnedModel
 from qec_insitu.learning.moments import Moments
-from qec_insitu.learning.pooling.hierarchy import Attenuations
-
-METHODS = ("moments", "likelihood")
 
 
 def learn(
     experiment: Experiment | PathLike,
     *,
-    method: str = "moments",
+    method: str = "auto",
     pool: bool = True,
     discover: bool = False,
     drift: bool = False,
@@ -47,6 +43,7 @@ def learn(
         experiment: The shots and their circuit, or the name of their folder.
         method: "moments" inverts the detectors' parities, at once. "likelihood" goes on from there to the maximum
             likelihood of small windows of detectors. It takes seconds or minutes, and suits the decoder `best`.
+            "auto" goes on only where the moments' model fails its check against the shots, as on most hardware.
         pool: Whether to share information between rounds and neighbours, as far as the data support. False gives the
             plain inversion, clipped to valid probabilities.
         discover: Whether to add the mechanisms that the given model lacks.
@@ -79,7 +76,7 @@ def learn(
 def learn_together(
     experiments: Iterable[Experiment | PathLike] | PathLike,
     *,
-    method: str = "moments",
+    method: str = "auto",
     pool: bool = True,
     discover: bool = False,
     drift: bool = False,
@@ -126,18 +123,15 @@ def _learn(
 ) -> list[LearnedModel]:
     counter = fitting.counter
     circuits = [_counted(group, thorough=discover, counter=counter) for group in groups]
-    # Discovery reads the moments' residuals, whichever method has the last word.
-    models = fit_evidence(circuits, fitting._replace(method="moments") if discover else fitting)
-    if discover:
-        extended = [_with_discoveries(*pair, counter) for pair in zip(circuits, models, strict=True)]
-        if extended != circuits or fitting.method != "moments":
-            circuits = extended
-            models = fit_evidence(circuits, fitting)
+    if discover:  # It reads the moments' residuals, whichever method has the last word.
+        by_moments = fit_evidence(circuits, fitting._replace(method=MOMENTS))
+        circuits = [_with_discoveries(*pair, counter) for pair in zip(circuits, by_moments, strict=True)]
+    models = fit_evidence(circuits, fitting)
     return [_result(*each, fitting, drift=drift) for each in zip(groups, circuits, models, strict=True)]
 
 
 def _result(
-    group: Sequence[Experiment], evidence: Evidence, model: Attenuations, fitting: Fitting, *, drift: bool
+    group: Sequence[Experiment], evidence: Evidence, fitted: Fitted, fitting: Fitting, *, drift: bool
 ) -> LearnedModel:
     name = " + ".join(run.name for run in group)
     whole = evidence.whole
@@ -154,13 +148,15 @@ def _result(
         mechanisms=whole.mechanisms,
         discovered=len(whole.mechanisms) - len(blueprint_of(group[0]).mechanisms),
         layout=whole.layout,
-        model=model,
+        method=fitted.method,
+        model=fitted.model,
         plain=PlainClasses.of(evidence),
         dead=dead,
         stuck=stuck,
-        check=check(whole.inversion, model),
+        check=fitted.check,
+        has_background=bool(whole.background.shared.any()),
         timeline=timeline,
-        stretches=_stretches(whole, model.value, timeline.change_points, fitting),
+        stretches=_stretches(whole, fitted.model.value, timeline.change_points, fitting),
     )
     return LearnedModel(name, whole.shots.count, findings)
 
@@ -198,10 +194,10 @@ def _counted(group: Sequence[Experiment], *, thorough: bool, counter: Counter) -
     return Evidence.of(blueprint.mechanisms, blueprint.layout, shots, thorough=thorough, counter=counter)
 
 
-def _with_discoveries(evidence: Evidence, model: Attenuations, counter: Counter) -> Evidence:
+def _with_discoveries(evidence: Evidence, fitted: Fitted, counter: Counter) -> Evidence:
     """Counted again with the mechanisms that it lacks, or itself if it lacks none."""
     whole = evidence.whole
-    extended = discovery.discover(whole, model, counter)
+    extended = discovery.discover(whole, fitted.model, fitted.check, counter)
     if len(extended) == len(whole.mechanisms):
         return evidence
     return Evidence.of(extended, whole.layout, whole.shots, thorough=True, counter=counter)
@@ -218,6 +214,6 @@ def _stretches(
         part = Evidence.of(
             whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, counter=fitting.counter
         )
-        (model,) = fit_evidence([part.with_prior(attenuation)], fitting)
-        stretches.append(StretchModel(part.whole.mechanisms, model.value))
+        (fitted,) = fit_evidence([part.with_prior(attenuation)], fitting)
+        stretches.append(StretchModel(part.whole.mechanisms, fitted.model.value, fitted.method, fitted.check.passed))
     return tuple(stretches)

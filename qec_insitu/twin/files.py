@@ -16,7 +16,7 @@ from qec_insitu.files.json_files import read_json, write_json
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.twin.states import HiddenState
 
-_KEYS = ("format_version", "hidden_states", "rounds", "doubt", "circuit", "errors")
+_KEYS = ("format_version", "hidden_states", "rounds", "doubt", "fits", "circuit", "errors")
 _STATE_KEYS = tuple(field.name for field in dataclasses.fields(HiddenState))
 _NEEDED_STATE_KEYS = ("qubits", "rate", "lifetime")
 
@@ -27,6 +27,7 @@ class Contents(NamedTuple):
     errors: stim.DetectorErrorModel | None
     rounds: int | None
     doubt: float
+    fits: bool
 
 
 def write_twin(path: PathLike, contents: Contents) -> None:
@@ -38,6 +39,7 @@ def write_twin(path: PathLike, contents: Contents) -> None:
         "hidden_states": [dataclasses.asdict(state) for state in contents.states],
         "rounds": contents.rounds,
         "doubt": contents.doubt,
+        **({} if contents.fits else {"fits": False}),
         "circuit": circuit_text(contents.circuit).splitlines(),
         "errors": [line for line in lines if line.startswith("error")],
     }
@@ -59,6 +61,7 @@ def read_twin(path: Path) -> Contents:
         errors=parse_structure(_text_of(fields["errors"], path), path, is_dem=True) if "errors" in fields else None,
         rounds=fields.get("rounds"),
         doubt=fields.get("doubt", 0.0),
+        fits=fields.get("fits", True),
     )
 
 

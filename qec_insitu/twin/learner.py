@@ -61,7 +61,7 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
     if run.shots < _FEWEST_SHOTS:
         raise InputError(f"a twin needs {_FEWEST_SHOTS} shots or more, and {run.name} has {run.shots}.")
     shots = recording_of(run).dets
-    found = findings_of(learn(run, workers=workers))
+    found = findings_of(learn(run, method="moments", workers=workers))
     rounds = found.layout.rounds
     effects = Effects.of(run.circuit, rounds)
     with ThreadPoolExecutor(workers if isinstance(workers, int) else parallel.cores()) as threads:
@@ -78,7 +78,9 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
     twin.doubt = _rounded(
         math.hypot(counting_doubt(twin.dem, run.shots), misfit_doubt(compared.seen, compared.sampled))
     )
-    return LearnedTwin(compared, name=run.name, shots=run.shots, twin=twin)
+    learned = LearnedTwin(compared, name=run.name, shots=run.shots, twin=twin)
+    twin.fits = learned.fits
+    return learned
 
 
 def _states(model: Model, stderrs: Array, effects: Effects) -> list[HiddenState]:

@@ -45,6 +45,7 @@ class Twin:
         errors: The independent errors, which act whatever the hidden states do. By default, the circuit's own noise.
         rounds: Overrides the number of rounds that the circuit shows.
         doubt: The relative standard error of the level of noise, for the interval of a prediction.
+        fits: False if the twin failed its test against the shots that it was learned from. A prediction then says so.
 
     Attributes:
         circuit: As given.
@@ -52,6 +53,7 @@ class Twin:
         errors: As given, or the circuit's.
         rounds: As given, or the circuit's.
         doubt: As given.
+        fits: As given.
 
     Raises:
         InputError: The errors are of another size than the circuit, a state names what the circuit lacks, or `rounds`
@@ -73,6 +75,7 @@ class Twin:
         errors: stim.DetectorErrorModel | None = None,
         rounds: int | None = None,
         doubt: float = 0.0,
+        fits: bool = True,
     ) -> None:
         self.circuit = read_circuit(circuit).copy()
         self.hidden_states = tuple(hidden_states)
@@ -83,7 +86,10 @@ class Twin:
                 f"a twin's doubt must be between 0 and {_LARGEST_DOUBT}, not {reprlib.repr(doubt)}. "
                 "It is a relative standard error: 0.05 stands for 5%."
             )
+        if not isinstance(fits, bool):
+            raise InputError(f"a twin's fits must be true or false, not {reprlib.repr(fits)}.")
         self.doubt = doubt
+        self.fits = fits
         blueprint = Blueprint(self.circuit)
         self.rounds = blueprint.layout.rounds if rounds is None else _checked_rounds(rounds, self.circuit)
         if errors is None:
@@ -106,10 +112,8 @@ class Twin:
             InputError: The file is no twin, or a later release wrote it.
         """
         with naming_file(path):
-            contents = files.read_twin(Path(path))
-            return cls(
-                contents.circuit, contents.states, errors=contents.errors, rounds=contents.rounds, doubt=contents.doubt
-            )
+            circuit, states, errors, rounds, doubt, fits = files.read_twin(Path(path))
+            return cls(circuit, states, errors=errors, rounds=rounds, doubt=doubt, fits=fits)
 
     def save(self, path: PathLike) -> None:
         """Writes the whole twin, with its circuit.
@@ -120,7 +124,8 @@ class Twin:
         Raises:
             InsituError: The file cannot be written.
         """
-        files.write_twin(path, files.Contents(self.circuit, self.hidden_states, self.errors, self.rounds, self.doubt))
+        contents = files.Contents(self.circuit, self.hidden_states, self.errors, self.rounds, self.doubt, self.fits)
+        files.write_twin(path, contents)
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
@@ -170,9 +175,8 @@ class Twin:
             InputError: The circuit has other qubits, gates or detectors, or this twin has too few rounds to go by.
         """
         other = read_circuit(circuit)
-        return Twin(
-            other, self.hidden_states, errors=carried_errors(self.errors, self.circuit, other), doubt=self.doubt
-        )
+        errors = carried_errors(self.errors, self.circuit, other)
+        return Twin(other, self.hidden_states, errors=errors, doubt=self.doubt, fits=self.fits)
 
     def __repr__(self) -> str:
         return f"<Twin of {self.circuit.num_detectors:,} detectors, with {len(self.hidden_states):,} hidden states>"

@@ -10,11 +10,18 @@ from tests.interface import describe
 RELEASES = sorted(Path(__file__).with_name("released").glob("*.json"))
 BY_PLACE = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 GATHERING = ("VAR_POSITIONAL", "VAR_KEYWORD")
+CORRECTED_DEFAULTS = {("method", "moments"): "auto"}
+"""By argument and old default. "auto" gives the same model as "moments", except where that fails its own check."""
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
 def released(request):
     return json.loads(request.param.read_text())
+
+
+def is_same_default(name, old, new):
+    """Defaults are recorded as Python or JSON spells them."""
+    return old == new or CORRECTED_DEFAULTS.get((name, old.strip("'\""))) == str(new).strip("'\"")
 
 
 def broken_calls(old, new):
@@ -28,7 +35,7 @@ def broken_calls(old, new):
             faults.append(f"{before['name']} has moved")
         elif after["kind"] not in (before["kind"], "POSITIONAL_OR_KEYWORD"):
             faults.append(f"{before['name']} is passed in another way")
-        elif before["default"] not in (None, after["default"]):
+        elif before["default"] is not None and not is_same_default(before["name"], before["default"], after["default"]):
             faults.append(f"{before['name']} has another default")
     needed = [name for name, added in now.items() if added["default"] is None and added["kind"] not in GATHERING]
     return faults + [f"{name} is new and needed" for name in needed]
@@ -46,7 +53,8 @@ def test_flags(released):
     assert sorted(released["flags"].keys() - now.keys()) == []
     for flag, old in released["flags"].items():
         new = now[flag]
-        assert (new["takes_value"], new["default"]) == (old["takes_value"], old["default"]), flag
+        assert new["takes_value"] == old["takes_value"], flag
+        assert is_same_default(flag.partition("--")[2], old["default"], new["default"]), flag
         assert new["repeats"] >= old["repeats"], flag
         assert not new["choices"] or set(old["choices"] or [None]) <= set(new["choices"]), flag
     commands = {flag.split()[0] for flag in released["flags"]}

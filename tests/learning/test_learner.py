@@ -188,7 +188,7 @@ def test_a_background_of_scrambled_shots_is_set_aside():
     bits = np.unpackbits(shots_of(nominal, 1e6, seed=10)[0], axis=1, count=14, bitorder="little")
     scrambled = rng.random(len(bits)) < 0.02
     bits[scrambled] = rng.integers(2, size=(scrambled.sum(), 14))
-    learned = qi.learn(qi.Experiment(nominal, dets=bits))
+    learned = qi.learn(qi.Experiment(nominal, dets=bits), method="moments")
     assert abs(misses(learned, nominal)[0]).max() < 0.003  # Each pair shares 0.005 with every other.
     assert len(learned.unexplained) > 50
 

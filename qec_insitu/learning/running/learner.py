@@ -30,7 +30,7 @@ from qec_insitu.learning.cautions import warn_of_shots
 from qec_insitu.learning.check import check
 from qec_insitu.learning.damage.health import Health
 from qec_insitu.learning.drift import Timeline, changes_in
-from qec_insitu.learning.evidence import Evidence
+from qec_insitu.learning.evidence import MOMENTS, Evidence
 from qec_insitu.learning.findings import Findings, PlainClasses
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.learned import LearnedModel
@@ -163,11 +163,13 @@ class RunningLearner:
             mechanisms=moments.mechanisms,
             discovered=0,
             layout=moments.layout,
+            method=MOMENTS,
             model=model,
             plain=PlainClasses.of(evidence),
             dead=(),
             stuck=(),
             check=check(moments.inversion, model),
+            has_background=bool(moments.background.shared.any()),
             timeline=replace(timeline, edges=timeline.edges + self._first_remembered),
             stretches=(),
         )

@@ -9,11 +9,13 @@ from qec_insitu import parallel
 from qec_insitu.decoding.chunks import Contender
 from qec_insitu.decoding.decoders import BEST, one_decoder
 from qec_insitu.decoding.graph import is_matchable
-from qec_insitu.decoding.models import check_size, read_model, shots_learned_from
+from qec_insitu.decoding.models import check_size, read_model
 from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.stim_files import Structure, read_circuit, read_structure
 from qec_insitu.errors import InputError, warn, whole
 from qec_insitu.files.outputs import PathLike, is_path
+from qec_insitu.learning.learned import LearnedModel, findings_of, provenance_of
+from qec_insitu.learning.provenance import Provenance
 from qec_insitu.twin.doubt import counting_doubt
 from qec_insitu.twin.prediction.result import Prediction
 from qec_insitu.twin.prediction.sources import Sources
@@ -32,7 +34,7 @@ _FEW_ERRORS = 100
 
 
 def predict(
-    model: Twin | Structure | PathLike,
+    model: Twin | LearnedModel | Structure | PathLike,
     *,
     decoder: str | None = None,
     circuit: stim.Circuit | PathLike | None = None,
@@ -45,7 +47,8 @@ def predict(
     """Samples a twin or a model, decodes the samples, and says what their logical errors come from.
 
     Args:
-        model: A `Twin`, a detector error model or a noisy circuit; or its file, which for a twin ends in .json.
+        model: A `Twin`, what `learn` returns, a detector error model or a noisy circuit; or its file, which for a twin
+            ends in .json. A bare `stim.DetectorErrorModel` is taken as exact: it does not know where it came from.
         decoder: As for `decode`. It is given the nearest plain model. By default "correlated" if that splits into
             edges, and "best" if not.
         circuit: For a twin: the same qubits with another number of rounds, to carry it over to. For a detector error
@@ -97,6 +100,7 @@ def predict(
         decoder=name,
         without=tuple(sources.sources[number].name for number in removed),
         doubt=device.doubt,
+        fits=device.fits,
         has_memory=twin is not None,
     )
 
@@ -104,19 +108,24 @@ def predict(
 class _PlainDevice:
     """A model with no hidden states, and perhaps no circuit."""
 
-    def __init__(self, source: Structure | PathLike, circuit: stim.Circuit | None) -> None:
-        structure = read_structure(source)
+    def __init__(self, structure: Structure, circuit: stim.Circuit | None, provenance: Provenance) -> None:
         self.dem = read_model(structure)
         self.circuit = structure if isinstance(structure, stim.Circuit) else circuit
         if circuit is not None:
             check_size(self.dem, "the model", circuit, "the circuit (only a twin can be carried over to another)")
-        shots = shots_learned_from(source) if is_path(source) else None
-        self.doubt = 0.0 if shots is None else counting_doubt(self.dem, shots)
+        self.doubt = 0.0 if provenance.shots is None else counting_doubt(self.dem, provenance.shots)
+        self.fits = provenance.fits
 
 
-def _device(model: Twin | Structure | PathLike, circuit: stim.Circuit | None) -> Twin | _PlainDevice:
+def _device(model: Twin | LearnedModel | Structure | PathLike, circuit: stim.Circuit | None) -> Twin | _PlainDevice:
+    if isinstance(model, LearnedModel):
+        own = findings_of(model).structure
+        return _PlainDevice(
+            model.dem, own if circuit is None and isinstance(own, stim.Circuit) else circuit, provenance_of(model)
+        )
     source = twin_or_other(model)
     if not isinstance(source, Twin):
-        return _PlainDevice(source, circuit)
+        structure = read_structure(source)
+        return _PlainDevice(structure, circuit, Provenance.of_file(source) if is_path(source) else Provenance())
     is_same = circuit is None or circuit.without_noise() == source.circuit.without_noise()
     return source if is_same else source.carried_to(circuit)

@@ -31,6 +31,7 @@ class Prediction(Result):
         decoder: Its name.
         without: The sources that were taken away. The rate and the shares are those of what is left.
         doubt: The relative standard error of the model's level of noise. It is 0 for a model that was not learned.
+        fits: False if the model failed its test against the shots that it was learned from.
         has_memory: Whether the model was a twin.
     """
 
@@ -41,6 +42,7 @@ class Prediction(Result):
     decoder: str
     without: tuple[str, ...]
     doubt: float
+    fits: bool
     has_memory: bool
 
     @property
@@ -104,14 +106,24 @@ class Prediction(Result):
 
     @property
     def finding(self) -> str:
-        """The rate and its interval, in one sentence."""
+        """The rate and its interval. If the model did not fit its shots, that comes first."""
+        if self.fits:
+            return self._rate_sentence()
+        misfit = f"The {self._kind} did not fit its shots, so the device's rate may lie far outside this interval."
+        return f"{misfit} {self._rate_sentence()}"
+
+    @property
+    def _kind(self) -> str:
+        return "twin" if self.has_memory else "model"
+
+    def _rate_sentence(self) -> str:
         low, high = self.interval
         found = f"{self.decoder} makes {self.rate:.4g} logical errors a shot ({low:.4g} to {high:.4g})"
         if self.without:
             return (
                 f"Without {listing(self.without)}, {found}: {self.gain:.1%} fewer than {_rate(self._whole_device):.4g}."
             )
-        return f"On samples of the {'twin' if self.has_memory else 'model'}, {found}."
+        return f"On samples of the {self._kind}, {found}."
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -152,7 +164,7 @@ class Prediction(Result):
         return prediction_panels([row for row in self.sources if not math.isnan(row["share"])], self._coordinates)
 
     def _fields(self) -> Mapping[str, Any]:
-        names = ("rate", "interval", "shots", "decoder", "doubt", "without", "sources")
+        names = ("rate", "interval", "shots", "decoder", "doubt", "fits", "without", "sources")
         fields = {name: getattr(self, name) for name in names} | {"errors": self._counts.errors}
         return fields | {"gain": self.gain, "rate_with_all": _rate(self._whole_device)} if self.without else fields
 
