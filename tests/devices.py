@@ -70,3 +70,57 @@ def shots_of(device, shots, seed):
 def experiment(given, device, shots, seed):
     dets, obs = shots_of(device, shots, seed)
     return qi.Experiment(given, dets=dets, obs=obs if given.num_observables else None)
+
+
+def phenomenological(distance, rounds, p=0.01):
+    """Perfect gates: only idle data qubits and measurements err."""
+    rates = {"before_round_data_depolarization": 2 * p, "before_measure_flip_probability": p}
+    return stim.Circuit.generated("surface_code:rotated_memory_z", distance=distance, rounds=rounds, **rates)
+
+
+def _repetition(distance, rounds, one_round, p, lag=1):
+    """Data on the even qubits. A check is compared with its reading `lag` rounds earlier."""
+    checks = distance - 1
+
+    def detectors(*offsets):
+        lines = (f"DETECTOR({2 * k + 1}, 0) " + " ".join(f"rec[{k + at}]" for at in offsets) for k in range(checks))
+        return "\n".join([*lines, "SHIFT_COORDS(0, 1)\n"])
+
+    everything, data = (" ".join(map(str, range(0, 2 * distance - 1, step))) for step in (1, 2))
+    opening = (one_round + detectors(-checks)) * lag
+    loop = f"REPEAT {rounds - lag} {{\n{one_round}{detectors(-checks, -checks * (lag + 1))}}}\n"
+    closing = detectors(-distance, 1 - distance, *(-distance - checks * (back + 1) for back in range(lag)))
+    ending = f"M({p}) {data}\n{closing}OBSERVABLE_INCLUDE(0) rec[-1]"
+    return stim.Circuit(f"R {everything}\nX_ERROR({p}) {everything}\nTICK\n{opening}{loop}{ending}")
+
+
+def _ancilla_round(distance, gate, p, reading):
+    ancillas = range(1, 2 * distance - 1, 2)
+    own, data = (" ".join(map(str, qubits)) for qubits in (ancillas, range(0, 2 * distance, 2)))
+    turn = f"H {own}\nDEPOLARIZE1({p / 4}) {own}\nTICK\n" if gate == "CZ" else ""
+    layers = (" ".join(f"{ancilla + side} {ancilla}" for ancilla in ancillas) for side in (-1, 1))
+    gates = "".join(f"{gate} {pairs}\nDEPOLARIZE2({p}) {pairs}\nTICK\n" for pairs in layers)
+    return f"{turn}{gates}{turn}{reading}({2 * p}) {own}\nDEPOLARIZE1({2 * p}) {data}\nTICK\n"
+
+
+def with_cz(distance, rounds, p=0.01):
+    return _repetition(distance, rounds, _ancilla_round(distance, "CZ", p, "MR"), p)
+
+
+def without_resets(distance, rounds, p=0.01):
+    return _repetition(distance, rounds, _ancilla_round(distance, "CX", p, "M"), p, lag=2)
+
+
+def with_products(rounds, p=0.01):
+    checks = (f"MPP({p}) Z{a}*Z{a + 2}\nDEPOLARIZE2({p}) {a} {a + 2}\nTICK\n" for a in (0, 2))
+    return _repetition(3, rounds, "".join(checks), p)
+
+
+DEVICES = {
+    "circuit noise": lambda: generated(3, 4, 0.005),
+    "phenomenological": lambda: phenomenological(3, 4),
+    "CZ": lambda: with_cz(3, 4),
+    "no resets": lambda: without_resets(3, 5),
+    "products": lambda: with_products(4),
+}
+"""Each has other kinds of noise, so that noise which is booked to the wrong kind shows."""

@@ -6,14 +6,16 @@ import stim
 
 from qec_insitu.errors import InputError
 
+MARK = "idle"
+"""The tag of I[idle], which says where a physical channel acts."""
+
 _ANNOTATIONS = {"DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COORDS", "TICK", "MPAD"}
 _INERT = {"I_ERROR", "II_ERROR"}
 """Stim lists these as noise, and they do nothing. Other simulators read their tags, such as for leakage."""
 
 
 def is_mark(instruction: stim.CircuitInstruction) -> bool:
-    """Whether it is I[idle], which says where a physical channel acts."""
-    return bool(instruction.name == "I" and instruction.tag == "idle")
+    return bool(instruction.name == "I" and instruction.tag == MARK)
 
 
 def is_noise(instruction: stim.CircuitInstruction) -> bool:

@@ -17,8 +17,8 @@ from qec_insitu.errors import InputError
 STANDARD_NOISE = 0.001
 """Assumed of a circuit with no noise. Only the structure that it gives matters: the level is learned."""
 
-
 _X_BASIS = {"RX", "MX", "MRX"}
+_WAIT = "qec-insitu wait"
 
 
 def noisy_circuit(circuit: stim.Circuit) -> stim.Circuit:
@@ -36,21 +36,58 @@ def with_standard_noise(circuit: stim.Circuit, p: float, *, idling: bool = True)
         raise InputError(f"noise must be a probability between 0 and 0.5, not {p}.")
     if not p:
         return circuit
-    used = {q for i in instructions(circuit) if is_operation(i) for q in qubits_of(i.targets_copy())}
-    busy: set[int] = set()
 
     def rule(instruction: stim.CircuitInstruction, out: stim.Circuit) -> None:
-        if instruction.name == "TICK" and busy and idling:
-            add(out, "DEPOLARIZE1", sorted(used - busy), p)
-            busy.clear()
-        if not is_operation(instruction) or (is_mark(instruction) and not idling):
+        if is_wait(instruction):
+            _depolarize(instruction, p, out)
+        elif not is_operation(instruction) or (is_mark(instruction) and not idling):
             out.append(instruction)
-            return
-        busy.update(qubits_of(instruction.targets_copy()))
-        for layer in layers_of(instruction):
-            _append_noisily(layer, p, out, wrong_records=idling)
+        else:
+            for layer in layers_of(instruction):
+                _append_noisily(layer, p, out, wrong_records=idling)
 
-    return rewritten(circuit, rule)
+    return rewritten(with_waits(circuit) if idling else circuit, rule)
+
+
+def with_waits(circuit: stim.Circuit) -> stim.Circuit:
+    """With a wait before each TICK, on the qubits that no operation has touched since the last. Loops are kept.
+
+    >>> print(with_waits(stim.Circuit("H 0 \\n TICK \\n H 1")))
+    H 0
+    I[qec-insitu wait] 1
+    TICK
+    H 1
+    """
+    used = frozenset(q for each in instructions(circuit) if is_operation(each) for q in qubits_of(each.targets_copy()))
+    return _with_waits(circuit, used, busy=frozenset())[0]
+
+
+def is_wait(instruction: stim.CircuitInstruction) -> bool:
+    """Whether `with_waits` added it."""
+    return bool(instruction.tag == _WAIT)
+
+
+def _with_waits(block: stim.Circuit, used: frozenset[int], busy: frozenset[int]) -> tuple[stim.Circuit, frozenset[int]]:
+    """Also gives the qubits that are busy at its end."""
+    out = stim.Circuit()
+    for item in block:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            # The first turn follows what is before the loop, and every other follows the body's own end.
+            first, busy_after = _with_waits(item.body_copy(), used, busy)
+            turns_differ = busy_after != busy and item.repeat_count > 1
+            later = _with_waits(item.body_copy(), used, busy_after)[0] if turns_differ else first
+            if later != first:
+                out += first
+            out.append(stim.CircuitRepeatBlock(item.repeat_count - (later != first), later, tag=item.tag))
+            busy = busy_after
+            continue
+        if item.name == "TICK" and busy:
+            add(out, "I", sorted(used - busy), tag=_WAIT)
+            busy = frozenset()
+        elif is_operation(item):
+            busy = busy.union(qubits_of(item.targets_copy()))
+        out.append(item)
+    return out, busy
 
 
 def _append_noisily(operation: stim.CircuitInstruction, p: float, out: stim.Circuit, *, wrong_records: bool) -> None:

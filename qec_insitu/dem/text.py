@@ -21,7 +21,8 @@ Indices: TypeAlias = tuple[int, ...]
 
 END_OF_ERROR = -1
 END_OF_PART = -3
-"""In `as_numbers`. Observables are lower still."""
+_FIRST_OBSERVABLE = -4
+"""In `as_numbers`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,13 +105,16 @@ def detectors_of(targets: str) -> Indices:
 
 
 def as_numbers(targets: Sequence[str]) -> Array:
-    """The words of many errors in one array. A detector is its index, and an observable is -2 before its digits.
+    """The words of many errors in one array. A detector is its index, and observables count down from −4.
 
-    >>> as_numbers(["D3 ^ D7 L0", "D0"]).tolist()
-    [3, -3, 7, -20, -1, 0, -1]
+    >>> as_numbers(["D3 ^ D7 L1", "D0"]).tolist()
+    [3, -3, 7, -5, -1, 0, -1]
     """
-    text = f" {END_OF_ERROR} ".join([*targets, ""]).replace("L", "-2").replace("^", str(END_OF_PART))
-    return np.fromstring(text.replace("D", " "), np.int64, sep=" ")
+    text = f" {END_OF_ERROR} ".join([*targets, ""]).replace("L", "-2 ").replace("^", str(END_OF_PART))
+    numbers = np.fromstring(text.replace("D", " "), np.int64, sep=" ")
+    marks = np.flatnonzero(numbers == -2)  # Each stands before an observable's index.
+    numbers[marks + 1] = _FIRST_OBSERVABLE - numbers[marks + 1]
+    return np.delete(numbers, marks)
 
 
 def all_detectors_of(targets: Sequence[str]) -> tuple[Array, Array]:
@@ -119,21 +123,32 @@ def all_detectors_of(targets: Sequence[str]) -> tuple[Array, Array]:
     >>> all_detectors_of(["D3 D1 ^ D3 D7 L0", "L0", "D0"])
     (array([0, 0, 2]), array([1, 7, 0]))
     """
+    return _named_oddly_in_each(as_numbers(targets))
+
+
+def all_bits_of(targets: Sequence[str], detectors: int) -> tuple[Array, Array]:
+    """Like `all_detectors_of`, with the observables too, which are numbered on from the model's `detectors`.
+
+    >>> all_bits_of(["D1 L0", "L0 ^ L0"], 5)
+    (array([0, 0]), array([1, 5]))
+    """
     numbers = as_numbers(targets)
-    is_detector = numbers >= 0
-    error = np.cumsum(numbers == END_OF_ERROR)[is_detector]
+    is_observable = numbers < END_OF_PART
+    numbers[is_observable] = detectors + _FIRST_OBSERVABLE - numbers[is_observable]
+    return _named_oddly_in_each(numbers)
+
+
+def _named_oddly_in_each(numbers: Array) -> tuple[Array, Array]:
+    """The error and the number, of those that are not negative."""
+    is_named = numbers >= 0
+    error = np.cumsum(numbers == END_OF_ERROR)[is_named]
     width = numbers.max(initial=0) + 1
-    flips, times = np.unique(error * width + numbers[is_detector], return_counts=True)
+    flips, times = np.unique(error * width + numbers[is_named], return_counts=True)
     return np.divmod(flips[times % 2 == 1], width)
 
 
 def observables_of(targets: str) -> Indices:
     return _named_oddly(targets, "L")
-
-
-def bits_of(targets: str, detectors: int) -> Indices:
-    """Its detectors, and then its observables, which are numbered on from the model's `detectors`."""
-    return (*detectors_of(targets), *(detectors + observable for observable in observables_of(targets)))
 
 
 def parts_of(targets: str) -> list[str]:

@@ -5,6 +5,7 @@ A name, such as "X 7 after CZ 7 12", is the same in every round and in every cir
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -16,27 +17,13 @@ import scipy.sparse
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.dem.flips import flip_matrix
-from qec_insitu.dem.instructions import is_operation, qubits_of, targets_of
-from qec_insitu.dem.stim_files import error_model
-from qec_insitu.dem.text import ErrorList, bits_of
+from qec_insitu.dem.faults import MEASURE, FaultTable
+from qec_insitu.dem.text import targets_text
 
 _PAULIS = "XZ"
 """Each with a probability of one half, they leave a qubit fully mixed."""
-_FAINT = 0.001
-"""The probability with which errors are put in, only to see what they flip."""
-
-
-class _Operation(NamedTuple):
-    """A gate, measurement or reset, on one group of targets."""
-
-    name: str
-    targets: str
-    qubits: tuple[int, ...]
-    measures: bool
-
-    def __str__(self) -> str:
-        return f"{self.name} {self.targets}"
+_PAIR = re.compile(r"(\w+) ([0-9]+) ([0-9]+)$")
+"""The end of the name of an effect at a gate on two qubits."""
 
 
 class _Error(NamedTuple):
@@ -44,6 +31,8 @@ class _Error(NamedTuple):
     round: int
     causes: tuple[int, ...]
     victim: int
+    row: int
+    """Among the flips of the table's wires, and then those of its records."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,41 +52,43 @@ class Effects:
     """[error]."""
     round: Array
     """[error]."""
-    targets: list[str]
-    """[error]: as in a model's text."""
     flips: scipy.sparse.csr_array
     """[error, bit]: the detectors, and then the observables."""
+    table: FaultTable
 
     @classmethod
     def of(cls, circuit: stim.Circuit, rounds: int) -> Effects:
         """It leaves out what no detector sees."""
-        lines = _lines(circuit.without_noise().flattened())
-        put_in: list[_Error] = []
-        found = ErrorList.of(error_model(stim.Circuit("\n".join(_with_errors(lines, rounds, put_in)))))
-        flips_of = {int(tag): targets for tag, targets in zip(found.tags, found.targets, strict=True) if "D" in targets}
-        seen = sorted(flips_of)
-        by_name = {put_in[index].effect: put_in[index] for index in seen}
+        table = FaultTable.of(circuit)
+        flips = scipy.sparse.vstack([table.wires.flips, table.wires.record_flips], format="csr")
+        is_seen = np.diff(flips[:, : table.detectors].indptr) > 0
+        errors = [error for error in _errors(table, rounds) if is_seen[error.row]]
+        by_name = {error.effect: error for error in errors}
         number = {name: place for place, name in enumerate(by_name)}
-        targets = [flips_of[index] for index in seen]
-        width = circuit.num_detectors
-        times_measured = Counter(line.qubits for line in lines if isinstance(line, _Operation) and line.measures)
+        times_measured = Counter(use.operation.qubits[0] for use in table.uses if use.operation.kind == MEASURE)
         return cls(
             rounds=rounds,
-            ancillas={
-                qubits[0] for qubits, times in times_measured.items() if len(qubits) == 1 and times >= rounds > 1
-            },
+            ancillas={qubit for qubit, times in times_measured.items() if times >= rounds > 1},
             names=list(by_name),
             causes=[error.causes for error in by_name.values()],
             victim=np.array([error.victim for error in by_name.values()], int),
-            effect=np.array([number[put_in[index].effect] for index in seen], int),
-            round=np.array([put_in[index].round for index in seen], int),
-            targets=targets,
-            flips=flip_matrix([bits_of(text, width) for text in targets], width + circuit.num_observables),
+            effect=np.array([number[error.effect] for error in errors], int),
+            round=np.array([error.round for error in errors], int),
+            flips=flips[[error.row for error in errors]],
+            table=table,
         )
+
+    def targets(self, error: int) -> str:
+        """As in a model's text."""
+        bits = self.flips.indices[self.flips.indptr[error] : self.flips.indptr[error + 1]]
+        width = self.table.detectors
+        return targets_text(bits[bits < width].tolist(), (bits[bits >= width] - width).tolist())
 
     @cached_property
     def number(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.names)}
+        """By name. A gate with no direction may be named with its targets in either order."""
+        own = {name: index for index, name in enumerate(self.names)}
+        return {_PAIR.sub(_turned, name): index for name, index in own.items()} | own
 
     @cached_property
     def by_cause(self) -> dict[int, list[int]]:
@@ -118,72 +109,25 @@ class Effects:
         return scipy.sparse.csr_array((np.ones(count), (self.effect, np.arange(count))), (len(self.names), count))
 
 
-def _lines(circuit: stim.Circuit) -> list[_Operation | str]:
-    """Each operation by itself, and the text of whatever else there is."""
-    lines: list[_Operation | str] = []
-    for instruction in circuit:
-        if not is_operation(instruction):
-            lines.append(str(instruction))
-            continue
-        for group in instruction.target_groups():
-            _, _, targets = str(stim.CircuitInstruction(instruction.name, targets_of(instruction, [group]))).partition(
-                " "
-            )
-            lines.append(
-                _Operation(instruction.name, targets, tuple(qubits_of(group)), instruction.num_measurements > 0)
-            )
-    return lines
+def _turned(pair: re.Match[str]) -> str:
+    gate, first, second = pair.groups()
+    return f"{gate} {second} {first}" if stim.gate_data(gate).is_symmetric_gate else pair[0]
 
 
-def _rounds_of(lines: list[_Operation | str], rounds: int) -> list[int]:
-    """[line]: the round of the first measurement that it can reach. What is measured once belongs to the last."""
-
-    def measured(operation: _Operation) -> object:
-        return operation.qubits if len(operation.qubits) == 1 else operation.targets.replace("!", "")
-
-    times = Counter(measured(line) for line in lines if isinstance(line, _Operation) and line.measures)
-    left = times.copy()
-    upcoming: dict[int, int] = {}
-    found = []
-    for line in reversed(lines):
-        own = rounds - 1
-        if isinstance(line, _Operation):
-            own = min((upcoming.get(qubit, own) for qubit in line.qubits), default=own)
-            if line.measures:
-                key = measured(line)
-                own = min(-(-left[key] * rounds // times[key]) - 1, own)
-                left[key] -= 1
-            upcoming |= dict.fromkeys(line.qubits, own)
-        found.append(own)
-    return found[::-1]
-
-
-def _with_errors(lines: list[_Operation | str], rounds: int, put_in: list[_Error]) -> Iterator[str]:
-    """The circuit's lines with errors among them, each of which is added to `put_in` and tagged by its place there."""
-
-    def noisy(instruction: str, error: _Error, targets: object) -> str:
-        put_in.append(error)
-        return f"{instruction}[{len(put_in) - 1}]({_FAINT}) {targets}"
-
-    def paulis(qubit: int, when: str, round_: int, causes: tuple[int, ...]) -> Iterator[str]:
-        return (
-            noisy(f"{pauli}_ERROR", _Error(f"{pauli} {qubit} {when}", round_, causes, qubit), qubit)
-            for pauli in _PAULIS
-        )
-
+def _errors(table: FaultTable, rounds: int) -> Iterator[_Error]:
+    """At measurements and at gates on several qubits, in the circuit's order."""
     latest_round: dict[int, int] = {}
-    for line, round_ in zip(lines, _rounds_of(lines, rounds), strict=True):
-        if isinstance(line, str) or not (line.measures or len(line.qubits) > 1):
-            yield str(line)
+    for use, round_ in zip(table.uses, table.rounds_of_uses(rounds).tolist(), strict=True):
+        qubits = use.operation.qubits
+        if use.record is None and len(qubits) == 1:
             continue
-        for qubit in line.qubits:
+        for qubit, wire in zip(qubits, use.before, strict=True):
             if latest_round.get(qubit) != round_:  # Any later place follows an operation that has errors of its own.
-                yield from paulis(qubit, f"before {line}", round_, (qubit,))
+                for row, pauli in enumerate(_PAULIS, 2 * wire):
+                    yield _Error(f"{pauli} {qubit} before {use.text}", round_, (qubit,), qubit, row)
             latest_round[qubit] = round_
-        if line.measures:
-            yield noisy(line.name, _Error(f"misread {line}", round_, line.qubits, line.qubits[0]), line.targets)
-        else:
-            yield str(line)
-        if len(line.qubits) > 1:
-            for qubit in line.qubits:
-                yield from paulis(qubit, f"after {line}", round_, line.qubits)
+        if use.record is not None:
+            yield _Error(f"misread {use.text}", round_, qubits, qubits[0], table.wires.flips.shape[0] + use.record)
+        for qubit, wire in zip(qubits, use.after, strict=True) if len(qubits) > 1 else ():
+            for row, pauli in enumerate(_PAULIS, 2 * wire):
+                yield _Error(f"{pauli} {qubit} after {use.text}", round_, qubits, qubit, row)

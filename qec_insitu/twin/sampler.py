@@ -17,9 +17,9 @@ from qec_insitu.arrays import Array
 from qec_insitu.compiled import kernel
 from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.dem.chains import Chains
-from qec_insitu.dem.flips import flip_matrix
+from qec_insitu.dem.faults import flip_matrix
 from qec_insitu.dem.likely_errors import without_likely_errors
-from qec_insitu.dem.text import ErrorList, bits_of
+from qec_insitu.dem.text import ErrorList
 from qec_insitu.twin.effects import Effects
 
 _EVENTS_AT_ONCE = 2**19
@@ -66,7 +66,7 @@ class Sampler:
         width = dem.num_detectors
         certain, unlikely = without_likely_errors(dem)
         errors = ErrorList.of(unlikely)
-        flips = flip_matrix([bits_of(targets, width) for targets in errors.targets], width + dem.num_observables)
+        flips = flip_matrix(errors.targets, width, dem.num_observables)
         when_on = scipy.sparse.csr_array((0, len(errors)))
         if effects is not None:
             flips = scipy.sparse.vstack([flips, effects.flips], format="csr")

@@ -135,7 +135,7 @@ class Twin:
         # Errors of probability 0 give the model any mechanisms that only the hidden states have.
         known = set(map(detectors_of, ErrorList.of(self.errors).targets))
         _, caused = self._chains.errors(self._effects)
-        targets = {detectors_of(text): text for text in (self._effects.targets[error] for error in np.unique(caused))}
+        targets = {detectors_of(text): text for text in map(self._effects.targets, np.unique(caused))}
         lacking = [text for members, text in targets.items() if members not in known]
         mechanisms = Mechanisms.of(ErrorList.of(self.errors).plus(np.zeros(len(lacking)), lacking).dem())
         imitation = Imitation(mechanisms.detectors, mechanisms.width, self._effects)

@@ -10,8 +10,8 @@ import scipy.sparse
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.dem.flips import flip_matrix
-from qec_insitu.dem.text import ErrorList, Indices, bits_of
+from qec_insitu.dem.faults import flip_matrix
+from qec_insitu.dem.text import ErrorList, undecomposed
 
 _LEAST_PROBABILITY = 1e-30
 """Stands in for 0, so that any shot that the model's structure allows has an answer."""
@@ -32,15 +32,13 @@ class Faults:
     def of(cls, dem: stim.DetectorErrorModel) -> Faults:
         """Decompositions are ignored."""
         errors = ErrorList.of(dem)
-        width = dem.num_detectors
-        merged: dict[Indices, float] = {}
-        for chance, targets in zip(errors.probabilities.tolist(), errors.targets, strict=True):
-            bits = bits_of(targets, width)
-            if bits:
-                other = merged.get(bits, 0.0)
-                merged[bits] = max(chance + other - 2 * chance * other, _LEAST_PROBABILITY)
-        flips = flip_matrix(merged, width + dem.num_observables)
-        return cls(width, dem.num_observables, np.array(list(merged.values()), float), flips)
+        merged: dict[str, float] = {}
+        for each, targets in zip(errors.probabilities.tolist(), map(undecomposed, errors.targets), strict=True):
+            if targets:
+                other = merged.get(targets, 0.0)
+                merged[targets] = max(each + other - 2 * each * other, _LEAST_PROBABILITY)
+        size = dem.num_detectors, dem.num_observables
+        return cls(*size, np.array(list(merged.values()), float), flip_matrix(list(merged), *size))
 
     def __len__(self) -> int:
         return len(self.probability)

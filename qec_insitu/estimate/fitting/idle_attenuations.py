@@ -10,20 +10,15 @@ import stim
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, distinct, sum_by
 from qec_insitu.data.shots.experiment import Experiment, recording_of
-from qec_insitu.dem.attenuation import attenuation
-from qec_insitu.dem.instructions import add
-from qec_insitu.dem.locations import TAG, incidence
-from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.faults import FaultTable
+from qec_insitu.dem.instructions import MARK
+from qec_insitu.dem.mechanisms import PADDING, Mechanisms
 from qec_insitu.dem.standard_noise import STANDARD_NOISE, with_standard_noise
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, warn
 from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.inversion import Inversion, block_variance
 from qec_insitu.model.settings import Settings
-from qec_insitu.simulate.noise import at_marks
-
-_NO_DETECTOR = -1
-"""Pads the detectors of a mechanism."""
 
 
 @dataclass(frozen=True)
@@ -83,17 +78,15 @@ def measure_idle_attenuations(
 
 
 def _classes_of(circuit: stim.Circuit, marked: list[int]) -> _Classes:
-    """Puts a tagged X error at each mark, and sees which mechanisms it causes."""
-
-    def add_probes(qubits: Sequence[int], out: stim.Circuit) -> None:
-        for qubit in qubits:
-            add(out, "X_ERROR", [qubit], STANDARD_NOISE, tag=f"{TAG}{marked.index(qubit)}")
-
     # Every error that the circuit might have is in the model, so that none is mistaken for the channel.
-    probed = at_marks(with_standard_noise(circuit, STANDARD_NOISE), add_probes)
-    mechanisms = Mechanisms.of(error_model(probed))
-    from_probes = incidence(probed, mechanisms.sets, len(marked)).toarray()
-    flips = np.rint(from_probes / attenuation(np.array(STANDARD_NOISE)))  # [mechanism, qubit]
+    mechanisms = Mechanisms.of(error_model(with_standard_noise(circuit, STANDARD_NOISE)))
+    table = FaultTable.of(circuit)
+    mechanism = table.mechanism(mechanisms.detectors)
+    flips = np.zeros((len(mechanisms), len(marked)))
+    for fault in np.flatnonzero((table.pauli == "X") & (mechanism >= 0)):
+        use = table.uses[table.use[fault]]
+        if use.tag == MARK and use.text.startswith("I "):
+            flips[mechanism[fault], marked.index(*use.operation.qubits)] += 1
     members = np.flatnonzero(flips.any(axis=1))
     if not members.size:
         raise InputError("no detector of this circuit sees an X error on a marked qubit.")
@@ -110,6 +103,6 @@ def _counting_variance(attenuations: Array, shots: int) -> Array:
 def _near_saturation(classes: _Classes, inversion: Inversion) -> Array:
     """[class]. A saturated detector hides its own mechanisms, and spoils those that they are subtracted from."""
     detectors = classes.mechanisms.detectors
-    of_hidden_mechanisms = np.setdiff1d(detectors[inversion.blind], [_NO_DETECTOR])
+    of_hidden_mechanisms = np.setdiff1d(detectors[inversion.blind], [PADDING])
     spoiled = np.isin(detectors, of_hidden_mechanisms).any(axis=1)
     return classes.mean(spoiled.astype(float)) > 0

@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+import numpy as np
 import stim
 
 from qec_insitu.bits import Span, vector_of
-from qec_insitu.dem.locations import Locations
-from qec_insitu.dem.standard_noise import STANDARD_NOISE, with_standard_noise
+from qec_insitu.dem.circuit_noise import CircuitNoise
+from qec_insitu.dem.faults import PRODUCT_MEASURE
 from qec_insitu.dem.text import Indices
 
 
@@ -16,12 +17,16 @@ def dead_qubits(circuit: stim.Circuit, random: Sequence[Indices]) -> list[str]:
     randomized = Span(map(vector_of, random))
     loud = {detector for members in random for detector in members}
     by_suspect = defaultdict(list)
-    for location, members in Locations(with_standard_noise(circuit.without_noise(), STANDARD_NOISE)).effects():
-        if loud.issuperset(members) and vector_of(members) in randomized:
-            if len(location.qubits) == 1:
-                by_suspect[f"qubit {location.qubits[0]}"].append(vector_of(members))
-            elif location.kind == "measurement":
-                by_suspect[f"the measurement {location}"].append(vector_of(members))
+    noise = CircuitNoise(circuit.without_noise())
+    flips = noise.table.flips[:, : noise.table.detectors]
+    flips_a_healthy_one = flips @ ~np.isin(np.arange(flips.shape[1]), list(loud)) > 0
+    for fault in np.flatnonzero((noise.attenuation > 0) & (np.diff(flips.indptr) > 0) & ~flips_a_healthy_one):
+        operation = noise.table.uses[noise.table.use[fault]].operation
+        error = vector_of(flips.indices[flips.indptr[fault] : flips.indptr[fault + 1]].tolist())
+        if error in randomized and len(operation.qubits) == 1:
+            by_suspect[f"qubit {operation.qubits[0]}"].append(error)
+        elif error in randomized and operation.kind == PRODUCT_MEASURE:
+            by_suspect[f"the measurement {operation}"].append(error)
 
     named: list[str] = []
     explained: list[int] = []

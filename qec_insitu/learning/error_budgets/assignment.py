@@ -16,8 +16,8 @@ import stim
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array, connected, distinct
-from qec_insitu.dem.locations import Locations, incidence
-from qec_insitu.dem.standard_noise import noisy_circuit
+from qec_insitu.dem import faults as kinds
+from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.errors import InputError, warn
 from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.error_budgets.result import ErrorBudget
@@ -32,6 +32,36 @@ _VARIANCE_ALLOWANCE = 1.25
 """The variances are estimates themselves, and the mechanisms' estimates are not quite independent."""
 _PROBE_DIGITS = 9
 """Two faults have one effect if random sums of their effects agree to so many digits."""
+_KINDS = {
+    **dict.fromkeys((kinds.GATE1, kinds.GATE2, kinds.PRODUCT_GATE), "gate"),
+    **dict.fromkeys((kinds.MEASURE, kinds.PRODUCT_MEASURE), "measurement"),
+    **dict.fromkeys((kinds.IDLE, kinds.GATE_IDLE), "idle"),
+}
+
+
+class _Locations(NamedTuple):
+    """A location is the operations of one name: both kinds of idling, or the measurement and the reset of an MR."""
+
+    names: list[str]
+    kinds: list[str]
+    of_operation: Array
+    of_part: Array
+
+    @classmethod
+    def of(cls, noise: CircuitNoise) -> "_Locations":
+        operations = noise.table.operations
+        kind = {str(operation): _KINDS.get(operation.kind, operation.kind) for operation in reversed(operations)}
+        names = list(dict.fromkeys(str(operations[number]) for number in noise.part_operation))
+        place = {name: number for number, name in enumerate(names)}
+        of_operation = np.array([place.get(str(operation), -1) for operation in operations])
+        return cls(names, [kind[name] for name in names], of_operation, of_operation[noise.part_operation])
+
+    def mean(self, rates: Array) -> Array:
+        """[location], over those of its operations that have a rate."""
+        location = self.of_operation[rates > 0]
+        return np.bincount(location, rates[rates > 0], len(self.names)) / np.maximum(
+            np.bincount(location, minlength=len(self.names)), 1
+        )
 
 
 class _Sources(NamedTuple):
@@ -66,10 +96,11 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
     found = findings_of(learned)
     if not isinstance(found.structure, stim.Circuit):
         raise InputError("an error budget needs the circuit: a detector error model has no gates.")
-    locations = Locations(noisy_circuit(found.structure))
-    limits.LOCATIONS.check(len(locations.index), "the circuit")
+    noise = CircuitNoise(found.structure)
+    locations = _Locations.of(noise)
+    limits.LOCATIONS.check(len(locations.names), "the circuit")
     to_classes = _membership(found.plain.label, len(found.plain.attenuation))
-    effect = to_classes @ incidence(locations.tagged(), found.mechanisms.sets, len(locations.faults))
+    effect = to_classes @ noise.by_part(found.mechanisms.detectors)
     given = effect.sum(axis=0)
     if not given.any():
         raise InputError("every error that the detectors see is about as likely as not, so there is nothing to assign.")
@@ -79,7 +110,7 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
     pooled = to_classes @ found.model.value
     weight = 1 / np.maximum(found.plain.variance, 2 * (pooled + 2 / learned.shots) / learned.shots)
     rows = Rows(found.plain.attenuation, weight)
-    sources = _fit_sources(unit_effect, rows, given * pooled.sum() / given.sum(), locations.location_of)
+    sources = _fit_sources(unit_effect, rows, given * pooled.sum() / given.sum(), locations.of_part)
     by_fault = sources.parts @ sources.fit.values
     fitted = unit_effect @ by_fault
     scores = ((rows.estimate - fitted) * np.sqrt(weight))[weight > 0]
@@ -89,8 +120,8 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
     # Where the fit fails, its errors are as wide as its residuals show.
     widening = 1.0 if p_value >= FALSE_ALARM else max(np.sqrt(np.mean(scores**2)), 1.0)
     misfit = float(abs(fitted - pooled).sum() / pooled.sum())
-    table = _table(sources, locations, scales, widening)
-    budget = ErrorBudget(locations.scaled(scales), misfit, p_value, table, found.dead)
+    table = _table(sources, noise, locations, scales, widening)
+    budget = ErrorBudget(noise.scaled(scales), misfit, p_value, table, found.dead)
     if not budget.fits:
         warn(f"noise at the circuit's locations does not explain {learned.name}, so its error budget is only rough.")
     return budget
@@ -151,12 +182,12 @@ def _groups(sources: _Sources, location_of: Array) -> list[Array]:
     return connected(linked)
 
 
-def _table(sources: _Sources, locations: Locations, scales: Array, widening: float) -> list[BudgetRow]:
-    names = list(locations.index)
-    location_of = locations.location_of
-    channels = np.array([fault.channel for fault in locations.faults])
-    given = locations.rates()
-    fitted = locations.rates(scales)
+def _table(
+    sources: _Sources, noise: CircuitNoise, locations: _Locations, scales: Array, widening: float
+) -> list[BudgetRow]:
+    location_of = locations.of_part
+    given = locations.mean(noise.rates(np.ones(len(scales))))
+    fitted = locations.mean(noise.rates(scales))
     fit = sources.fit
 
     rows = []
@@ -170,14 +201,14 @@ def _table(sources: _Sources, locations: Locations, scales: Array, widening: flo
         stderr = widening * np.sqrt(max(fit.covariance[np.ix_(members, members)].sum(), 0))
         rows.append(
             BudgetRow(
-                locations=SEPARATOR.join(str(names[number]) for number in ordered),
-                kind="+".join(sorted({names[number].kind for number in ordered})),
+                locations=SEPARATOR.join(locations.names[number] for number in ordered),
+                kind="+".join(sorted({locations.kinds[number] for number in ordered})),
                 errors_per_shot=values.sum() / 2,
                 stderr=stderr / 2,
                 share=values.sum() / max(fit.values.sum(), 1e-300),
                 probability=fitted[ordered[0]] if alone else np.nan,
                 given=given[ordered[0]] if alone else np.nan,
-                noise=_composition(channels[faults], values),
+                noise=_composition(noise.part_pauli[faults], values),
                 first_at_least=1.0 if alone else _least_share(sources, members, location_of == ordered[0], stderr),
             )
         )

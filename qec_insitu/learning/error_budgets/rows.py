@@ -20,7 +20,7 @@ class BudgetRow(NamedTuple):
     given: float
     """The same in the given circuit."""
     noise: str
-    """What its errors are made of: Paulis on one qubit, and other channels by their instruction's name."""
+    """What its errors are made of: each Pauli on one qubit, two-qubit errors, misreadings and others."""
     first_at_least: float
     """The share of the row that its first location must have, however the rest is traded; 1 if it is alone."""
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,10 @@ import scipy.sparse
 import stim
 
 from qec_insitu.arrays import Array
+from qec_insitu.dem import faults
 from qec_insitu.dem.blueprint import Blueprint
+from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.likely_errors import without_likely_errors
-from qec_insitu.dem.locations import Location, Locations, incidence
-from qec_insitu.dem.standard_noise import noisy_circuit
 from qec_insitu.errors import InputError, listing
 from qec_insitu.twin.states import HiddenState
 
@@ -27,10 +28,21 @@ CAUSE = "cause"
 STATE = "hidden state"
 """The families of sources. Every error has one place and one cause, so the shares of either add up to 1."""
 
-_OPERATIONS = {"measurement": "measurements", "reset": "resets", "idle": "idling", "noise": "other noise"}
-_GATES = ("one-qubit gates", "two-qubit gates")
+_CAUSES = {
+    faults.GATE1: "one-qubit gates",
+    faults.GATE2: "two-qubit gates",
+    faults.PRODUCT_GATE: "two-qubit gates",
+    faults.MEASURE: "measurements",
+    faults.PRODUCT_MEASURE: "measurements",
+    faults.RESET: "resets",
+    faults.IDLE: "idling",
+    faults.GATE_IDLE: "idling",
+    faults.NOISE: "other noise",
+}
 _SAME_NOISE = 0.01
 """A model is its circuit's own if no fault needs scaling by more than this share to give it."""
+_DIGITS = 12
+"""Shares that add up to 1 do so to this many digits."""
 _SCALINGS = 200
 """Sweeps of expectation-maximization. Later ones only move noise between causes that look nearly alike."""
 
@@ -47,8 +59,10 @@ _UNKNOWN = Source("other noise", CAUSE)
 @dataclass(frozen=True, eq=False)
 class Sources:
     sources: list[Source]
-    of_errors: scipy.sparse.csr_array
-    """[error, source]: its part in each error of the model, as the sampler lists them."""
+    shares: scipy.sparse.csr_array
+    """[error, part]: what each error of the model, as the sampler lists them, owes to each part of the noise."""
+    of_parts: scipy.sparse.csr_array
+    """[part, source]."""
     of_chains: scipy.sparse.csr_array
     """[chain, source]."""
     rough: frozenset[str]
@@ -69,8 +83,23 @@ class Sources:
         by_part = matrix(parts)
         by_chain = matrix(map(_sources_of_state, states))
         by_part.resize(by_part.shape[0], len(number))
-        rough = frozenset([*_OPERATIONS.values(), *_GATES] if is_guess else [])
-        return cls(list(number), scipy.sparse.csr_array(shares @ by_part), scipy.sparse.csr_array(by_chain), rough)
+        rough = frozenset(_CAUSES.values() if is_guess else [])
+        return cls(list(number), shares, scipy.sparse.csr_array(by_part), scipy.sparse.csr_array(by_chain), rough)
+
+    @cached_property
+    def of_errors(self) -> scipy.sparse.csr_array:
+        """[error, source]."""
+        return scipy.sparse.csr_array(self.shares @ self.of_parts)
+
+    def left_without(self, removed: Sequence[int]) -> tuple[Array, Array]:
+        """The share of each error, and of each chain, that is left. Sources of one family never overlap."""
+        families = np.array([source.family for source in self.sources])
+        taken = np.isin(np.arange(len(families)), removed)[:, None] & (families[:, None] == [PLACE, CAUSE, STATE])
+        of_parts, of_chains = (
+            np.prod(np.round(1 - each @ taken.astype(float), _DIGITS), axis=1)
+            for each in (self.of_parts, self.of_chains)
+        )
+        return self.shares @ of_parts, of_chains
 
     def numbers_of(self, names: Iterable[str]) -> list[int]:
         """Refuses a name that is no source. A qubit may be given by its number alone."""
@@ -113,12 +142,12 @@ def _shared_out(dem: stim.DetectorErrorModel, circuit: stim.Circuit | None) -> _
 
 def _by_location(blueprint: Blueprint, circuit: stim.Circuit) -> _Sharing:
     mechanisms = blueprint.mechanisms
-    locations = Locations(noisy_circuit(circuit))
-    weights = incidence(locations.tagged(), mechanisms.sets, len(locations.faults))
-    by_location = [_sources_of_location(location) for location in locations.index]
+    noise = CircuitNoise(circuit)
+    weights = noise.by_part(mechanisms.detectors)
+    by_operation = [_sources_of_operation(operation) for operation in noise.table.operations]
     scales = _scales(weights, mechanisms.given)
     is_guess = bool((abs(scales - 1)[weights.sum(axis=0) > 0] > _SAME_NOISE).any())
-    return _Sharing(weights * scales, [by_location[location] for location in locations.location_of], is_guess)
+    return _Sharing(weights * scales, [by_operation[number] for number in noise.part_operation], is_guess)
 
 
 def _scales(weights: scipy.sparse.csr_array, attenuation: Array) -> Array:
@@ -143,11 +172,10 @@ def _by_stabilizer(blueprint: Blueprint) -> _Sharing:
     return _Sharing(weights, parts, is_guess=False)
 
 
-def _sources_of_location(location: Location) -> dict[Source, float]:
+def _sources_of_operation(operation: faults.Operation) -> dict[Source, float]:
     """A gate's noise is shared equally among its qubits."""
-    gates = _GATES[len(location.qubits) > 1]
-    places = {Source(f"qubit {qubit}", PLACE): 1 / len(location.qubits) for qubit in location.qubits}
-    return (places or {_NOWHERE: 1.0}) | {Source(_OPERATIONS.get(location.kind, gates), CAUSE): 1.0}
+    places = {Source(f"qubit {qubit}", PLACE): 1 / len(operation.qubits) for qubit in operation.qubits}
+    return (places or {_NOWHERE: 1.0}) | {Source(_CAUSES[operation.kind], CAUSE): 1.0}
 
 
 def _sources_of_state(state: HiddenState) -> dict[Source, float]:

@@ -50,10 +50,7 @@ class Trials:
 
     def without(self, removed: list[int]) -> Trials:
         """The decoder keeps its weights."""
-        of_errors, of_chains = (
-            np.prod(1 - np.minimum(parts[:, removed].toarray(), 1), axis=1)
-            for parts in (self.sources.of_errors, self.sources.of_chains)
-        )
+        of_errors, of_chains = self.sources.left_without(removed)
         sampler = self.sampler
         return replace(
             self, sampler=replace(sampler, mean=sampler.mean * of_errors, chains=sampler.chains.scaled(of_chains))

@@ -6,7 +6,7 @@ import pytest
 import stim
 
 import qec_insitu as qi
-from tests.devices import generated, matchers_model, rescaled
+from tests.devices import generated, matchers_model, phenomenological, rescaled
 from tests.leaky import leaky_experiment
 
 MEMORY = generated(3, 3, 0.006)
@@ -95,3 +95,16 @@ def test_shares_of_operations_are_called_rough_unless_the_circuits_own_noise_giv
     assert rough == {row["source"] for row in guessed.sources if row["family"] == "cause"}
     assert "±" not in next(line for line in str(guessed).splitlines() if "two-qubit gates" in line)
     assert "those shares are rough" in guessed.notes[-1]
+
+
+@pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
+@pytest.mark.parametrize("family", ["cause", "place"])
+def test_without_every_source_of_a_family_no_error_is_left(family):
+    device = generated(3, 3, 0.03, "repetition_code:memory")
+    every = [row["source"] for row in qi.predict(device, shots=20_000).sources if row["family"] == family]
+    assert qi.predict(device, shots=20_000, without=every).rate == 0
+
+
+def test_perfect_gates_cause_no_logical_errors():
+    sources = qi.predict(phenomenological(3, 5), shots=30_000).sources
+    assert {row["source"] for row in sources if row["family"] == "cause"} == {"idling", "measurements"}
