@@ -41,6 +41,8 @@ CLASSICAL_BITS = Limit(1_000_000, "classical bits")
 INSTRUCTIONS = Limit(10_000_000, "instructions once its loops and gates are expanded")
 GATE_DEFINITIONS = Limit(20_000, "gate definitions")
 """In OpenQASM 2, whose loader takes memory that grows as their square."""
+BRACKETS = Limit(128, "brackets open at once")
+"""In OpenQASM 3, whose parser recurses."""
 
 # Codes, their records and their estimation.
 CODE_QUBITS = Limit(2_000, "qubits")

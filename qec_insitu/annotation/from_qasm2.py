@@ -9,7 +9,7 @@ from qiskit.circuit.library import IGate
 
 from qec_insitu import limits
 from qec_insitu.annotation.from_qiskit import from_qiskit, refusing_failures
-from qec_insitu.data.shots.register_names import names_before_qasm2
+from qec_insitu.data.shots.register_names import ESCAPE, names_before_qasm2
 
 _KNOWN_GATES = {
     **{gate.name: gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if gate.name != "delay"},
@@ -65,4 +65,4 @@ def _renamed(text: str, registers: Collection[str]) -> str:
     """Qiskit writes a register named like a gate, such as s, as it is, and then refuses to load it."""
     if not registers:
         return text
-    return _OPERAND.sub(lambda name: f"{name[0]}__register" if name[0] in registers else name[0], text)
+    return _OPERAND.sub(lambda name: name[0] + ESCAPE if name[0] in registers else name[0], text)

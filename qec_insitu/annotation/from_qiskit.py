@@ -20,6 +20,7 @@ from qiskit.circuit import (
     SwitchCaseOp,
 )
 from qiskit.circuit.classical import expr, types
+from qiskit.circuit.library import GlobalPhaseGate
 
 from qec_insitu import limits
 from qec_insitu.annotation import classical
@@ -145,6 +146,8 @@ class Translator:
 
     def _apply(self, operation: Any, qubits: Sequence[int], bits: Sequence[int], place: Place) -> bool:
         """False if it must be expanded first."""
+        if isinstance(operation, GlobalPhaseGate):
+            return True
         if (matrix := self._operations.matrix(operation, place)) is None:
             return self._apply_instruction(device_instruction(operation), qubits, bits, place)
         if len(qubits) == 1:

@@ -8,13 +8,11 @@ from itertools import accumulate
 import stim
 
 from qec_insitu.data.shots.classical_bits import Bit, ClassicalBits
-from qec_insitu.data.shots.register_names import find_register
+from qec_insitu.data.shots.register_names import LOOSE_BITS, find_register
 from qec_insitu.errors import QUOTED, InputError, listing
 
 _RECORD = "rec"
 """The register of all measurements in order, which every circuit has."""
-LOOSE_BITS = "clbits"
-"""The register of all classical bits in order, which every circuit from Qiskit has."""
 _NAME = re.compile(r"([^\[\]]+?)(?:\[(?:(-?\d{1,9})|(-?\d{1,9})?:(-?\d{1,9})?)\])?")
 
 

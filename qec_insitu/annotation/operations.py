@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.circuit import (
     AnnotatedOperation,
+    BreakLoopOp,
+    ContinueLoopOp,
     ControlFlowOp,
     ControlModifier,
     ForLoopOp,
     Gate,
     InverseModifier,
     QuantumCircuit,
+    WhileLoopOp,
 )
-from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
+from qiskit.circuit.library import LinearFunction, PermutationGate, UnitaryGate, get_standard_gate_name_mapping
 from qiskit.quantum_info import Clifford, Operator
 
 from qec_insitu import limits
@@ -127,6 +130,10 @@ def body_of(operation: Any, place: Place) -> QuantumCircuit:
     """The circuit that an operation stands for, if it has no matrix."""
     if isinstance(operation, Clifford):
         return operation.to_circuit()
+    if isinstance(operation, PermutationGate):
+        return LinearFunction(operation).definition
+    if isinstance(operation, WhileLoopOp | BreakLoopOp | ContinueLoopOp):
+        raise InputError(f"{place} lets outcomes decide how often a loop runs, which Stim cannot follow.")
     if isinstance(operation, AnnotatedOperation):
         return _modified_body(operation, place)
     if _is_standard(operation):

@@ -2,16 +2,28 @@
 
 import contextlib
 import io
+import itertools
+import re
 from collections.abc import Sequence
 
 import antlr4  # type: ignore[import-untyped]
 from antlr4.error.Errors import ParseCancellationException  # type: ignore[import-untyped]
 from openqasm3 import ast, parser
 
+from qec_insitu import limits
+from qec_insitu.data.shots.register_names import ESCAPE
 from qec_insitu.errors import QUOTED, InputError, gist
+
+_BRACKET = re.compile(r"//[^\n]*|/\*.*?(?:\*/|\Z)|([(\[{])|([)\]}])", re.DOTALL)
+"""Captures those that open and those that close, outside comments."""
+_KEYWORD_AS_REGISTER = re.compile(r"\b(?:qu)?bit\[[0-9]+\] (case|default|switch|im|nop|readonly|void);")
+_ALIAS_OF_A_SET = re.compile(r"\b(let \w+ = )\{([^{}]*)\};")
 
 
 def statements_of(text: str, where: object) -> Sequence[ast.QASMNode]:
+    depths = itertools.accumulate(bool(opens) - bool(closes) for opens, closes in _BRACKET.findall(text))
+    limits.BRACKETS.check(max(depths, default=0), where)
+    text = _within_the_grammar(text)
     try:
         with contextlib.redirect_stderr(io.StringIO()):  # ANTLR prints what it also raises.
             return (_parsed_quickly(text) or parser.parse(text)).statements
@@ -19,9 +31,16 @@ def statements_of(text: str, where: object) -> Sequence[ast.QASMNode]:
         raise InputError(f"Qiskit cannot read {where} as OpenQASM 3: {_cause(error)}.") from None
 
 
+def _within_the_grammar(text: str) -> str:
+    """Qiskit leaves a few keywords as the names of registers, and writes overlapping registers as sets."""
+    for keyword in set(_KEYWORD_AS_REGISTER.findall(text)):
+        text = re.sub(rf"\b{keyword}\b(?!\s*[({{]| [0-9])", keyword + ESCAPE, text)
+    return _ALIAS_OF_A_SET.sub(lambda alias: f"{alias[1]}{alias[2].replace(',', ' ++')};", text)
+
+
 class _StrictLexer(parser.qasm3Lexer):
     def notifyListeners(self, e: Exception) -> None:
-        raise e
+        raise ParseCancellationException(str(e))
 
 
 def _parsed_quickly(text: str) -> ast.Program | None:
@@ -35,14 +54,14 @@ def _parsed_quickly(text: str) -> ast.Program | None:
     quick._interp.predictionMode = antlr4.PredictionMode.SLL  # noqa: SLF001
     try:
         tree = quick.program()
-    except (antlr4.RecognitionException, ParseCancellationException):
+    except ParseCancellationException:
         return None
     return parser.QASMNodeVisitor().visitProgram(tree)
 
 
 def _cause(error: Exception) -> str:
     if isinstance(error, RecursionError):
-        return "its blocks or expressions are nested past the parser's limit"
+        return "an expression is longer than the parser's limit"
     causes = getattr(error.__cause__, "args", ())
     token = getattr(causes[0], "offendingToken", None) if causes else None
     return f"line {token.line:,} has an unexpected {token.text[:QUOTED]!r}" if token else gist(error)

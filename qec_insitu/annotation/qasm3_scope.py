@@ -280,8 +280,6 @@ class Scope:
                 return type(operand)(members)
             case ast.Concatenation(lhs=left, rhs=right):
                 return self._joined([left, right])
-            case ast.ArrayLiteral(values=parts) | ast.DiscreteSet(values=parts):
-                return self._joined(parts)
         raise ProgramError(f"this {kind_of(node)} is not supported")
 
     def _joined(self, nodes: Sequence[ast.QASMNode]) -> _Qubits | _Variable:

@@ -19,11 +19,11 @@ from qec_insitu.annotation.classical import (
     truth,
 )
 from qec_insitu.annotation.cliffords import Recipe, gate_matrix, one_qubit_gate, two_qubit_gate
-from qec_insitu.annotation.names import LOOSE_BITS
 from qec_insitu.annotation.rounding import Unitary, clifford_steps, steps_of
 from qec_insitu.annotation.steps import BARRIER, DELAY, Step, stim_circuit
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.classical_bits import Bit, declaration
+from qec_insitu.data.shots.register_names import LOOSE_BITS
 from qec_insitu.errors import InputError
 
 Body = Callable[[], None]

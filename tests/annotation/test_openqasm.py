@@ -139,9 +139,10 @@ def test_an_object_past_a_limit_is_refused_before_it_is_expanded():
         ("h q; t q[0]; cx q[1], q[0]; c = measure q;", r"t on qubit 0 \(line 4\) is not a Clifford"),
     ],
 )
-def test_a_mistake_is_named_with_its_line(body, message):
+def test_a_mistake_is_named_with_its_line(capsys, body, message):
     with pytest.raises(qi.InputError, match=message):
         qi.annotate(TWO_QUBITS + body)
+    assert capsys.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("version", [qpy.QPY_COMPATIBILITY_VERSION, qpy.QPY_VERSION])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qasm2, qasm3, qpy, transpile
 from qiskit.circuit import Clbit, Gate, Instruction
 from qiskit.circuit.classical import expr, types
-from qiskit.circuit.library import XGate, YGate
+from qiskit.circuit.library import PermutationGate, XGate, YGate
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Clifford
 from qiskit.transpiler import PassManager
@@ -289,7 +289,7 @@ def test_each_way_to_reset_by_feedback(routes):
             circuit.append(Gate("xslow", 1, []), [2])
 
     simplified = ResetAfterMeasureSimplification()(memory(measure_and_reset))
-    for found in (*routes(memory(with_xslow), AsIbmExports), read_any_circuit(simplified)):
+    for found in (*routes(memory(with_xslow), AsIbmExports), *routes(simplified, qasm3)):
         assert str(found).count("rec[") == 3
         assert outcomes_in_stim(found) == outcomes_in_aer(memory(measure_and_reset))
 
@@ -313,9 +313,24 @@ def test_the_users_names_serve_for_observables_and_jobs(routes, names):
         assert not run.observables().any()
 
 
-def test_renamed_registers_get_their_names_back(routes):
-    first, *others = routes(memory(measure_and_reset, ("s", "Data")), qasm2, qasm3)
+@pytest.mark.parametrize("names", [("s", "Data"), ("case", "default"), ("delay", "pi")])
+def test_renamed_registers_get_their_names_back(routes, names):
+    first, *others = routes(memory(measure_and_reset, names), qasm2, qasm3)
     assert all(other == first for other in others)
+
+
+def test_overlapping_registers():
+    data = ClassicalRegister(2, "data")
+    circuit = QuantumCircuit(QuantumRegister(2), data, ClassicalRegister(name="last", bits=data[1:]))
+    circuit.measure([0, 1], [1, 0])
+    for source in (circuit, qasm3.dumps(circuit, allow_aliasing=True)):
+        assert read_any_circuit(source) == stim.Circuit("I[creg data 2]\nM[data.1] 0\nM[data.0] 1")
+
+
+def test_a_permutation_is_qiskits_clifford(routes):
+    circuit = QuantumCircuit(QUBITS)
+    circuit.append(PermutationGate([1, 2, 0]), range(QUBITS))
+    assert all(unitary_part(found) == tableau_of(Clifford(circuit)) for found in routes(circuit, qasm2, qasm3))
 
 
 def test_a_number_in_a_name_is_no_renaming():

@@ -7,6 +7,12 @@
 import re
 from collections.abc import Collection, Sequence
 
+LOOSE_BITS = "clbits"
+"""The register of all classical bits in order, which every circuit from Qiskit has."""
+ESCAPE = "__register"
+"""Is added, for a parser's sake, to a name that Qiskit exports and the parser would refuse."""
+
+_LOOSE_IN_QASM2 = "cregless"
 _QASM2_KEYWORDS = re.compile("qreg|creg|include|gate|opaque|measure|reset|if|barrier")
 _QASM3_KEYWORDS = re.compile(
     "OPENQASM|angle|array|barrier|bit|bool|box|break|cal|complex|const|continue|creg|ctrl|def|defcal|defcalgrammar|"
@@ -22,6 +28,8 @@ _LETTERS = "a-zA-Z_\u0370-\u03ff"
 
 def names_before_qasm2(names: Sequence[str]) -> list[str]:
     """The user's names for a file's registers, as far as they can be told."""
+    if list(names) == [_LOOSE_IN_QASM2]:
+        return [LOOSE_BITS]
     return _unless_taken(
         names, [own if _in_qasm2(own := name.removeprefix("reg_")) == name else name for name in names]
     )
@@ -29,6 +37,7 @@ def names_before_qasm2(names: Sequence[str]) -> list[str]:
 
 def names_before_qasm3(names: Sequence[str]) -> list[str]:
     """The same. The exporter counts the names that it changes, so x_0, z_1 were x, z, and x_0, z_0 were not."""
+    names = [name.removesuffix(ESCAPE) for name in names]
     numbered = {name: own for name in names if (own := _without_number(name)) != name}
     if any(name != f"{own}_{count}" for count, (name, own) in enumerate(numbered.items())):
         return list(names)
@@ -44,6 +53,8 @@ def find_register(name: str, registers: Collection[str]) -> str | None:
 
 
 def _is_renamed(own: str, written: str) -> bool:
+    if (own, written) == (LOOSE_BITS, _LOOSE_IN_QASM2):
+        return True
     in_qasm3 = (
         own if re.fullmatch(f"[{_LETTERS}][{_LETTERS}0-9]*", own) else "_" + re.sub(f"[^{_LETTERS}0-9]", "_", own)
     )
