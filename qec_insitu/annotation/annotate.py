@@ -6,11 +6,11 @@ from typing import Any
 
 import stim
 
-from qec_insitu import limits
 from qec_insitu.annotation.basis import local_basis
 from qec_insitu.annotation.coordinates import Detector, placed, qubit_places
 from qec_insitu.annotation.faults import Regions
 from qec_insitu.annotation.names import Names
+from qec_insitu.annotation.size import check_size, renumbered
 from qec_insitu.annotation.sources import read_any_circuit
 from qec_insitu.dem.instructions import add
 from qec_insitu.dem.stim_files import error_model, file_text
@@ -48,10 +48,12 @@ def annotate(
         >>> found.num_detectors, found.num_observables
         (8, 1)
     """
-    bare = read_any_circuit(circuit).flattened()
+    given = read_any_circuit(circuit)
     check_outputs([out], [file_part(circuit).path] if is_path(circuit) and "\n" not in str(circuit) else [])
-    if bare.num_detectors:
-        raise InputError(f"the circuit has {bare.num_detectors:,} detectors already, and can be used as it is.")
+    if given.num_detectors:
+        raise InputError(f"the circuit has {given.num_detectors:,} detectors already, and can be used as it is.")
+    check_size(given)
+    bare = given.flattened()
     names = Names(bare)
     for bits in [observables] if isinstance(observables, str) else observables:
         _add_observable(bare, names.parity(bits), names)
@@ -70,6 +72,11 @@ def annotate(
             f"{count} more {'parity lasts' if count == 1 else 'parities last'} from the circuit's start to its end, as "
             "a logical observable does. Such a parity is no detector, and was left out. To count logical errors, name "
             f"it, as with --observable '{names.text(min(basis.unnamed, key=len))}'."
+        )
+    elif basis.reads_data and not bare.num_observables:
+        warn(
+            "no observable was named, and no parity stands out as a logical one, so every fixed parity became a "
+            "detector. If one of them is a logical operator, name its bits with --observable."
         )
     places = qubit_places(bare)
     result = _qubit_coordinates(places, bare) + _with_detectors(bare, placed(basis.detectors, bare, places))
@@ -104,9 +111,8 @@ def _without_observables(circuit: stim.Circuit) -> stim.Circuit:
 def _with_fixed_parities(circuit: stim.Circuit) -> stim.Circuit:
     """Without noise, and with a detector for each of some basis of the parities that have a fixed value."""
     error_model(circuit.without_noise())  # Refuses an observable of its own that is random.
-    parities = _without_observables(circuit).missing_detectors()
-    limits.PARITIES.check(len(parities), "the circuit", "Annotate a shorter memory, and repeat its middle round.")
-    return circuit.without_noise() + parities
+    plain = renumbered(circuit)
+    return plain + _without_observables(plain).missing_detectors()
 
 
 def _qubit_coordinates(places: Mapping[int, tuple[float, float]], circuit: stim.Circuit) -> stim.Circuit:

@@ -1,4 +1,7 @@
-"""Finds a sparse basis for the span of some sets, whose sum is their symmetric difference."""
+"""Finds a sparse basis for the span of some sets, whose sum is their symmetric difference.
+
+A set weighs what its members do. Of two sets that weigh the same, the one with fewer members is the lighter.
+"""
 
 from collections import Counter, defaultdict
 
@@ -13,34 +16,41 @@ _WINDOW = 2048
 _PATIENCE = 16
 """Searches in a row that may find nothing. Each finds about a fifth of the sparsest sets."""
 _WORD = 64
+_MANY = 2**32
+"""More members than any set has."""
 
 
-def sparse_basis(sets: list[set[int]]) -> list[set[int]]:
-    """The sets come in the order of time, so that those worth adding up are near one another."""
+def sparse_basis(sets: list[set[int]], weights: Counter[int]) -> list[set[int]]:
+    """The sets come in the order of time, so that those worth adding up are near one another.
+
+    The members that have weight must tell all sums of the sets apart.
+    """
     rng = np.random.default_rng(0)  # The same circuit always gets the same detectors.
     sets = list(sets)
     for start in range(0, max(len(sets) - _WINDOW // 2, 1), _WINDOW // 2):
-        sets[start : start + _WINDOW] = sorted(_searched(sets[start : start + _WINDOW], rng), key=min)
-    return _descended(sets)
+        sets[start : start + _WINDOW] = sorted(_searched(sets[start : start + _WINDOW], weights, rng), key=min)
+    return _descended(sets, weights)
 
 
-def _searched(sets: list[set[int]], rng: np.random.Generator) -> list[set[int]]:
+def _searched(sets: list[set[int]], weights: Counter[int], rng: np.random.Generator) -> list[set[int]]:
     """Prange's search: in a random reduced form of the basis, a sparse set is likely to be one of the rows."""
     if not sets:
         return sets
-    members = np.array(sorted(set().union(*sets)))
+    members = np.array(sorted(set().union(*sets), key=lambda member: (-weights[member], member)))
+    column_of = {member: column for column, member in enumerate(members.tolist())}
+    by_column = np.array([weights[member] for member in column_of if weights[member]])
     words = -(-len(members) // _WORD)
     table = np.zeros((len(sets), words * _WORD), bool)
     for row, own in zip(table, sets, strict=True):
-        row[np.searchsorted(members, list(own))] = True
+        row[[column_of[member] for member in own]] = True
     basis = pack(table).view(np.uint64)
     # Beside each row go the rows of the basis that it is the sum of.
     identity = pack(np.eye(len(sets), -(-len(sets) // _WORD) * _WORD, dtype=bool)).view(np.uint64)
     fruitless = 0
     while fruitless < _PATIENCE:
         reduced = np.hstack([basis, identity])
-        _reduce(reduced, rng.permutation(len(members)))
-        lighter = _lightest(basis, reduced[:, :words], reduced[:, words:].copy().view(np.uint8))
+        _reduce(reduced, rng.permutation(len(by_column)))
+        lighter = _lightest(basis, reduced[:, :words], reduced[:, words:].copy().view(np.uint8), by_column)
         fruitless = fruitless + 1 if lighter is basis else 0
         basis = lighter
     return [set(members[row.nonzero()].tolist()) for row in unpack(basis.view(np.uint8), len(members))]
@@ -65,9 +75,9 @@ def _reduce(rows: Array, columns: Array) -> None:
                 return
 
 
-def _lightest(basis: Array, others: Array, parts: Array) -> Array:
+def _lightest(basis: Array, others: Array, parts: Array, by_column: Array) -> Array:
     """The lightest basis among these rows. Each of `others` is the sum of the rows of `basis` in its packed `parts`."""
-    weights, other_weights = (np.bitwise_count(rows).sum(axis=1) for rows in (basis, others))
+    weights, other_weights = (_weights(rows, by_column) for rows in (basis, others))
     useful = np.flatnonzero(other_weights < (unpack(parts, len(basis)) * weights).max(axis=1))
     if not len(useful):
         return basis
@@ -77,28 +87,41 @@ def _lightest(basis: Array, others: Array, parts: Array) -> Array:
     return np.asarray(np.vstack([basis, others[useful]])[[row for row in by_weight if span.add(sums[row])]])
 
 
-def _descended(sets: list[set[int]]) -> list[set[int]]:
+def _weights(rows: Array, by_column: Array) -> Array:
+    """[row]. The columns that have weight come first."""
+    total = np.zeros(len(rows), np.int64)
+    for weight in np.unique(by_column).tolist():
+        mask = np.zeros((1, -(-len(by_column) // _WORD) * _WORD), bool)
+        mask[0, : len(by_column)] = by_column == weight
+        words = pack(mask).view(np.uint64)
+        total += weight * np.bitwise_count(rows[:, : words.shape[1]] & words).sum(axis=1, dtype=np.int64)
+    return np.asarray(_MANY * total + np.bitwise_count(rows).sum(axis=1, dtype=np.int64))
+
+
+def _descended(sets: list[set[int]], weights: Counter[int]) -> list[set[int]]:
     """Replaces a set by its sum with another for as long as that shrinks it."""
     holders: defaultdict[int, set[int]] = defaultdict(set)
     for index, own in enumerate(sets):
-        for member in own:
+        for member in own & weights.keys():
             holders[member].add(index)
 
-    def overlaps(index: int) -> Counter[int]:
-        counts = Counter(other for member in sets[index] for other in holders[member])
-        del counts[index]
-        return counts
+    def weight(members: set[int]) -> int:
+        return sum(weights[member] for member in members & weights.keys())
 
+    totals = list(map(weight, sets))
     waiting = set(range(len(sets)))
     while waiting:
-        for index in sorted(waiting, key=lambda index: len(sets[index])):
+        for index in sorted(waiting, key=totals.__getitem__):
             waiting.discard(index)
-            while gains := {other: 2 * shared - len(sets[other]) for other, shared in overlaps(index).items()}:
-                best = max(gains, key=gains.__getitem__)
-                if gains[best] <= 0:
-                    break
-                for member in sets[best]:
+            own = sets[index]
+            shared: Counter[int] = Counter()
+            for member in own & weights.keys():
+                shared.update(dict.fromkeys(holders[member] - {index}, weights[member]))
+            sums = [own ^ sets[other] for other, common in shared.items() if 2 * common >= totals[other]]
+            lightest = min([own, *sums], key=lambda members: (weight(members), len(members)))
+            if lightest is not own:
+                for member in (own ^ lightest) & weights.keys():
                     holders[member] ^= {index}
-                sets[index] ^= sets[best]
-                waiting.update(gains)
+                sets[index], totals[index] = lightest, weight(lightest)
+                waiting.update(shared, [index])
     return sets
