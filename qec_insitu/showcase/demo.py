@@ -12,7 +12,7 @@ from qec_insitu.data.shots.experiment import Experiment
 from qec_insitu.data.shots.folders import MANIFEST
 from qec_insitu.decoding.bench import bench
 from qec_insitu.decoding.decode import decode
-from qec_insitu.dem.locations import Locations
+from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.stim_files import file_text
 from qec_insitu.estimate.checking.validate import validate
 from qec_insitu.estimate.fitting.records import fit
@@ -188,9 +188,9 @@ def _row(step: str, found: str, truth: str = "") -> dict[str, str]:
 
 def _uneven(nominal: stim.Circuit, rng: np.random.Generator) -> _UnevenDevice:
     """A device whose gates all differ from their nominal rate, with one two-qubit gate that is really bad."""
-    locations = Locations(nominal)
-    names = list(locations.index)
+    noise = CircuitNoise(nominal)
+    names = noise.table.operations
     scales = rng.lognormal(0, _GATE_SPREAD, len(names))
     bad = rng.choice([place for place, name in enumerate(names) if len(name.qubits) == 2])
     scales[bad] = _BAD_GATE_FACTOR
-    return _UnevenDevice(locations.scaled(scales[locations.location_of]), str(names[bad]))
+    return _UnevenDevice(noise.scaled(scales[noise.part_operation]), str(names[bad]))
