@@ -18,6 +18,10 @@ class EffectTable(Protocol):
     def rounds(self) -> int: ...
 
     @property
+    def names(self) -> list[str]:
+        """[effect]."""
+
+    @property
     def effect(self) -> Array:
         """[error]."""
 
@@ -64,30 +68,34 @@ class Chains:
         """Each turns on factor[chain] times as often."""
         return replace(self, rate=self.rate * factor, start=self.start * factor)
 
-    def on_chance(self, rounds: int) -> Array:
-        """[chain, round]."""
-        on = np.empty((len(self), rounds))
-        on[:, 0] = self.start
-        for round_ in range(1, rounds):
-            on[:, round_] = self.rate + (self.stay - self.rate) * on[:, round_ - 1]
-        return on
+    def on_probability(self, rounds: int) -> Array:
+        """[chain, round t]: start λᵗ + rate (1 + λ + … + λᵗ⁻¹), where λ = stay − rate."""
+        return self._weighted(self._powers(rounds))
 
-    def on_chance_slopes(self, rounds: int) -> Array:
-        """[(rate, stay, start), chain, round]: those of `on_chance`."""
-        on = self.on_chance(rounds)
-        slopes = np.zeros((3, len(self), rounds))
-        slopes[2, :, 0] = 1
-        for round_ in range(1, rounds):
-            slopes[:, :, round_] = (self.stay - self.rate) * slopes[:, :, round_ - 1]
-            slopes[0, :, round_] += 1 - on[:, round_ - 1]
-            slopes[1, :, round_] += on[:, round_ - 1]
-        return slopes
+    on_chance = on_probability
+
+    def on_probability_gradient(self, rounds: int) -> Array:
+        """[(rate, stay, start), chain, round]."""
+        powers = self._powers(rounds)
+        by_lambda = self._weighted(np.arange(rounds) * np.roll(powers, 1, axis=1))
+        return np.array([_sums_before(powers) - by_lambda, by_lambda, powers])
+
+    def _powers(self, rounds: int) -> Array:
+        return np.asarray((self.stay - self.rate)[:, None] ** np.arange(rounds))
+
+    def _weighted(self, powers: Array) -> Array:
+        return np.asarray(self.start[:, None] * powers + self.rate[:, None] * _sums_before(powers))
 
     def mean_onsets(self, rounds: int) -> Array:
         """[chain]: how often it turns on in a shot, or begins so."""
-        return np.asarray(self.start + self.rate * (1 - self.on_chance(rounds)[:, :-1]).sum(axis=1))
+        return np.asarray(self.start + self.rate * (1 - self.on_probability(rounds)[:, :-1]).sum(axis=1))
 
     def errors(self, effects: EffectTable) -> tuple[Array, Array]:
         """Each cause in each round: its number, and its error among the effects'."""
         pairs = scipy.sparse.coo_array(effects.errors_by_effect[self.effect])
         return pairs.row.astype(np.int64), pairs.col.astype(np.int64)
+
+
+def _sums_before(values: Array) -> Array:
+    """[chain, round]: the sum over the earlier rounds."""
+    return np.asarray(values.cumsum(axis=1) - values)

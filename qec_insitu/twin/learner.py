@@ -14,20 +14,20 @@ from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.text import ErrorList
 from qec_insitu.errors import InputError
 from qec_insitu.files.outputs import PathLike
+from qec_insitu.learning.counting import Counter
 from qec_insitu.learning.learned import findings_of
 from qec_insitu.learning.learner import learn
+from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 from qec_insitu.twin.doubt import counting_doubt, misfit_doubt
 from qec_insitu.twin.effects import Effects
-from qec_insitu.twin.fitting.model import WHOLE_DEVICE, Model
-from qec_insitu.twin.fitting.problem import Problem
-from qec_insitu.twin.fitting.selection import chosen_model
+from qec_insitu.twin.fitting.selection import WHOLE_DEVICE, StateSelection
 from qec_insitu.twin.learned import LearnedTwin
 from qec_insitu.twin.states import HiddenState
 from qec_insitu.twin.twin import Twin, detection_sampler
 
 _FEWEST_SHOTS = 100
 _DIGITS = 4
-"""A twin's numbers are rounded to so many, far finer than any is known, so that its file reads well."""
+"""A twin's numbers are rounded to this many, far finer than any is known, so that its file reads well."""
 _MOST_COMPARED = 250_000
 """Shots that are set beside the twin's samples. More would only slow the learning."""
 
@@ -64,13 +64,14 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
     found = findings_of(learn(run, method="moments", workers=workers))
     rounds = found.layout.rounds
     effects = Effects.of(run.circuit, rounds)
-    with ThreadPoolExecutor(workers if isinstance(workers, int) else parallel.cores()) as threads:
-        problem = Problem(found, effects, shots, workers, threads)
-        model = chosen_model(problem, detection_rate=max(float(np.median(found.check.rates)), 1 / run.shots))
-        stderrs = problem.chain_stderrs(model)
+    counter = Counter(workers)
+    with ThreadPoolExecutor(counter.threads) as threads:
+        selection = StateSelection(found, effects, shots, counter, threads)
+        chosen = selection.best_model(detection_rate=max(float(np.median(found.check.rates)), 1 / run.shots))
+        model, stderrs = selection.refitted(chosen)
 
-    errors = ErrorList.of(found.mechanisms.dem(model.base[problem.group]))
-    errors = errors.with_probabilities(np.array([_rounded_chance(chance) for chance in errors.probabilities.tolist()]))
+    errors = ErrorList.of(found.mechanisms.dem(model.base[selection.group]))
+    errors = errors.with_probabilities(np.array([_rounded_probability(each) for each in errors.probabilities.tolist()]))
     twin = Twin(run.circuit, _states(model, stderrs, effects), errors=errors.dem(), rounds=rounds)
     compared = compared_with_samples(
         shots[:: math.ceil(shots.count / _MOST_COMPARED)], twin.dem, detection_sampler(twin), seed=0, workers=workers
@@ -83,10 +84,10 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
     return learned
 
 
-def _states(model: Model, stderrs: Array, effects: Effects) -> list[HiddenState]:
+def _states(model: LikelihoodParameters, stderrs: Array, effects: Effects) -> list[HiddenState]:
     """Those of single qubits first, and among them those that are on for the most rounds."""
     chains = model.chains
-    share_on = chains.on_chance(effects.rounds).mean(axis=1)
+    share_on = chains.on_probability(effects.rounds).mean(axis=1)
     states = []
     for chain in np.lexsort((-share_on, model.owner == WHOLE_DEVICE)).tolist():
         owner = int(model.owner[chain])
@@ -94,8 +95,8 @@ def _states(model: Model, stderrs: Array, effects: Effects) -> list[HiddenState]
         attenuation = chains.attenuation[causes]
         rate, stay, start = chains.rate[chain], chains.stay[chain], chains.start[chain]
         lifetime = 1 / max(1 - stay, 1e-9)
-        # The slopes of each value by its own parameter: a logarithm, or log odds.
-        slopes = [
+        # The derivative of each value by its own parameter: a logarithm, or log odds.
+        derivatives = [
             np.mean(attenuation * np.exp(-attenuation)) / 2,
             rate * (1 - rate),
             _rounded(lifetime) - 1,
@@ -111,7 +112,7 @@ def _states(model: Model, stderrs: Array, effects: Effects) -> list[HiddenState]
             start=_rounded(start),
             effect=dict(zip(names, map(_rounded, probability(attenuation)), strict=True)),
             stderr=dict(
-                zip(("effect", "rate", "lifetime", "start"), map(_rounded, slopes * stderrs[chain]), strict=True)
+                zip(("effect", "rate", "lifetime", "start"), map(_rounded, derivatives * stderrs[chain]), strict=True)
             ),
         )
         states.append(state)
@@ -129,6 +130,6 @@ def _rounded(value: float) -> float:
     return float(f"{value:.{_DIGITS}g}")
 
 
-def _rounded_chance(chance: float) -> float:
+def _rounded_probability(value: float) -> float:
     """One that is nearly certain stays as it is, since some decoders refuse a probability of 1."""
-    return _rounded(chance) if chance < 0.5 else chance
+    return _rounded(value) if value < 0.5 else value

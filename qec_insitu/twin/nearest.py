@@ -1,4 +1,4 @@
-"""The independent errors that come nearest to a hidden state: those with its parities on every part of a mechanism."""
+"""The moment-matched model of hidden states: independent errors with their parities on every part of a mechanism."""
 
 from collections.abc import Iterator
 
@@ -17,7 +17,7 @@ _RESCALINGS = 200
 """Sweeps that bring each detector's rate back, to well within what any experiment could show."""
 
 
-class Imitation:
+class MomentMatching:
     """By the mechanisms with these padded `detectors`."""
 
     def __init__(self, detectors: Array, width: int, effects: Effects) -> None:

@@ -26,7 +26,7 @@ from qec_insitu.simulate.experiments import sample_source
 from qec_insitu.twin import files
 from qec_insitu.twin.carrying import carried_errors
 from qec_insitu.twin.effects import Effects
-from qec_insitu.twin.nearest import Imitation
+from qec_insitu.twin.nearest import MomentMatching as Imitation
 from qec_insitu.twin.sampler import Sampler
 from qec_insitu.twin.states import HiddenState, as_chains, is_number
 

@@ -1,5 +1,8 @@
 """Learning a twin of a device whose leakage is simulated apart from the twin's own sampler."""
 
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
 import numpy as np
 import pytest
 
@@ -47,10 +50,10 @@ def test_the_commands(cli):
     assert [state["qubits"] for state in said["hidden_states"]] == [[4]]
     assert (said["shots"], sorted(said["files"])) == (20_000, ["plain.dem", "twin.json"])
 
-    foretold = cli("predict --twin twin.json --shots 1e5 --workers 1 --json").json
-    low, high = foretold["interval"]
-    assert low < foretold["rate"] < high
-    assert {"leakage", "qubit 4", "measurements"} <= {row["source"] for row in foretold["sources"]}
+    predicted = cli("predict --twin twin.json --shots 1e5 --workers 1 --json").json
+    low, high = predicted["interval"]
+    assert low < predicted["rate"] < high
+    assert {"leakage", "qubit 4", "measurements"} <= {row["source"] for row in predicted["sources"]}
     assert cli("predict --twin twin.json --without leakage --shots 1e5 --workers 1 --json").json["rate"] < low
     assert "A device with leakage makes more" in cli("predict --dem plain.dem --shots 1e4 --workers 1").out
     assert "is no source" in cli("predict --twin twin.json --without luck", status=2).err
@@ -74,3 +77,14 @@ def test_a_slow_state_of_a_region_is_named_by_that_region():
     # Qubit 11 is a partner of qubit 10, and an error on it looks much like one on qubit 12.
     assert set(range(11)) <= set(state.qubits) <= set(range(13))
     assert state.start == pytest.approx(0.1, rel=0.25)
+
+
+def test_processes_give_the_twin_that_threads_give(tmp_path):
+    memory = generated(3, 4, 0.01, "repetition_code:memory")
+    device = qi.Twin(memory, [qi.HiddenState(qubits=[2], rate=0.03, lifetime=3)])
+    device.sample(shots=5000, seed=1, out=tmp_path / "run")
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        by_processes = qi.learn_twin(tmp_path / "run", workers=pool)
+    by_threads = qi.learn_twin(tmp_path / "run", workers=2)
+    assert by_threads.hidden_states
+    assert (by_processes.hidden_states, by_processes.twin.errors) == (by_threads.hidden_states, by_threads.twin.errors)

@@ -18,7 +18,7 @@ from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import PADDING
 from qec_insitu.learning.counting import Counter
 
-_STEPS_A_WINDOW = 4
+_STEPS_PER_WINDOW = 4
 """What it costs to count one shot in one window, in the units of a `Tally`."""
 
 _SIZES = (12, 15)
@@ -27,7 +27,7 @@ _ALL_PATTERNS = 2**23
 
 Each one more comes nearer to the whole likelihood, and doubles the work.
 """
-_SECOND_HAND = 1.0
+_TWO_STEPS = 1.0
 """The weight of a neighbour's neighbours. They can explain its events away, and so say something too."""
 
 
@@ -39,7 +39,7 @@ def incidence(detectors: Array, width: int) -> scipy.sparse.csr_array:
 
 
 def window_size(detectors: int) -> int:
-    """For a model of so many detectors.
+    """For a model of this many detectors.
 
     >>> window_size(88), window_size(264), window_size(10_000)
     (15, 14, 12)
@@ -53,14 +53,13 @@ def windows_of(flips: scipy.sparse.csr_array, attenuation: Array, time: Array, s
     shared = scipy.sparse.csr_array((flips * attenuation) @ flips.T)
     shared.setdiag(0)
     step = scipy.sparse.csr_array(shared / np.maximum(shared.sum(axis=1), 1e-300)[:, None])
-    reach = scipy.sparse.coo_array(step + _SECOND_HAND * (step @ step))
+    reach = scipy.sparse.coo_array(step + _TWO_STEPS * (step @ step))
 
     turn = np.argsort(np.argsort(time, kind="stable"))
     is_earlier = (turn[reach.col] < turn[reach.row]) & (reach.data > 0)
     row, other, weight = reach.row[is_earlier], reach.col[is_earlier], reach.data[is_earlier]
-    order = np.lexsort(
-        (other, -np.round(np.log(weight), 6), row)
-    )  # Rounded, so that every round breaks its ties alike.
+    strength = np.round(np.log(weight), 6)  # Rounded, so that every round breaks its ties alike.
+    order = np.lexsort((other, -strength, row))
     place = 1 + np.arange(len(order)) - np.searchsorted(row[order], row[order])
     kept = order[place < size]
     windows = np.full((width, size), PADDING)
@@ -80,7 +79,7 @@ class _PatternTally:
     def __init__(self, windows: Array) -> None:
         self._windows = windows
         self.total = _no_counts(windows)
-        self.steps_a_shot = float(_STEPS_A_WINDOW * len(windows))
+        self.steps_a_shot = float(_STEPS_PER_WINDOW * len(windows))
 
     def stop_of_task(self, start: int, most_shots: int) -> int:
         return start + most_shots

@@ -1,89 +1,213 @@
 """Offers every likely hidden state, fits them together, and keeps those that held-out shots support."""
 
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 
-from qec_insitu.arrays import Array
-from qec_insitu.twin.fitting.model import WHOLE_DEVICE, Guess, Model
-from qec_insitu.twin.fitting.problem import Problem
+from qec_insitu.arrays import Array, pack, scrambled
+from qec_insitu.data.shots.packed import Shots
+from qec_insitu.dem.layout import translation_keys
+from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.findings import Findings
+from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
+from qec_insitu.learning.likelihood.fit import off_zero
+from qec_insitu.learning.likelihood.parameters import (
+    CHAIN_ROLES,
+    ChainPrior,
+    LikelihoodParameters,
+    Role,
+    natural_parameters,
+)
+from qec_insitu.learning.likelihood.posterior import FisherInformation, maximize
+from qec_insitu.twin.effects import Effects
+from qec_insitu.twin.fitting.windows import twin_windows
+from qec_insitu.twin.nearest import MomentMatching
 
+WHOLE_DEVICE = -1
+"""In place of the qubit that owns a chain."""
+
+_OUTLIER = 2.0
+"""A mechanism that differs from its other rounds by this factor has an attenuation of its own."""
+_LEAST_BASE_WIDTH = 0.3
+"""In its logarithm: about the share of a mechanism that hidden states may turn out to account for."""
+_DEEPEST_CUT = 10
+"""Independent errors that stand in for a chain may lower a mechanism by at most this factor."""
+
+_HELD_OUT = 5
+"""One shot in this many is held out, until the states have been chosen."""
 _LEAST_SUPPORT = 15
 """In log-likelihood, over all shots. A qubit's chain has some twenty parameters, which gain up to ten from noise."""
 _LEAST_HELD_OUT = 0.5
 """And this much of it must come from the held-out shots, on which a chain that fits only noise loses."""
 _LEAST_GAIN = 10
 """All the states together must raise the held-out log-likelihood by this, or there are none."""
-
 _FAINT = 1 / 10
 """A chain with less than this share of a neighbour's support may only be doing some of that one's work."""
 
-# Steps of the climb. New chains soon change their scale, so their first stage is short.
+_REACH = 1.5
+"""A rough fit moves no logarithm or log odds further. A new chain would overshoot, to where it has no gradient."""
+# Steps of the optimizer. New chains soon change their scale, so their first stage is short.
 _WITH_EVEN_EFFECTS = (10, 20)
 _WITH_FREE_EFFECTS = 15
 _WITH_FEWER = 20
 _AT_LAST = 30
 
 
-def chosen_model(problem: Problem, detection_rate: float) -> Model:
-    """The first guesses scale with the share of detectors that fire. They are only where the climbs begin."""
-    effects = problem.effects
-    training = problem.training
-    plain = problem.roughly_fitted(problem.plain, _WITH_FEWER)
+class SplitLogLikelihood(NamedTuple):
+    training: float
+    held_out: float
 
-    model = plain
-    leak = Guess(attenuation=0.4, spread=1.5, rate=detection_rate / 100, lifetime=3, start=detection_rate / 100)
-    for qubit, caused in effects.by_cause.items():
-        model = model.plus(qubit, caused, leak)
-    everything = list(range(len(effects.names)))
-    slow = Guess(attenuation=detection_rate / 10, spread=1, rate=0.002, lifetime=30, start=0.2)
-    brief = Guess(attenuation=detection_rate / 5, spread=1, rate=0.03, lifetime=1.2, start=0.03)
-    model = model.plus(WHOLE_DEVICE, everything, slow).plus(WHOLE_DEVICE, everything, brief)
-    # With effects of its own choosing, a qubit's chain can pass for its neighbour's. So they are all alike at first.
-    even = problem.roughly_fitted(model.with_fixed_shapes(), *_WITH_EVEN_EFFECTS)
-    model, _ = _supported(problem, problem.roughly_fitted(model.at(even.point.vector()), _WITH_FREE_EFFECTS))
-    if not len(model.owner):
-        return problem.fitted(plain, problem.all_counts, _AT_LAST)
 
-    # A qubit's first chain has taken whatever it shows most. If that lasts, the qubit may have bursts as well.
-    model = problem.fitted(model, training, _WITH_FEWER)
-    lasting = model.owner[(model.owner != WHOLE_DEVICE) & (model.chains.stay > 1 / 2)]
-    for qubit in lasting.tolist():
-        model = model.plus(qubit, effects.by_cause[qubit], leak._replace(lifetime=1))
-    model = _simplified(problem, *_supported(problem, problem.fitted(model, training, _WITH_FEWER)))
-    if problem.height(model).held_out < problem.height(plain).held_out + _LEAST_GAIN:
+class StateSelection:
+    """One experiment's shots, counted in windows, and the search for their hidden states.
+
+    Attributes:
+        group: [mechanism]: its base parameter, which one fault shares between its rounds.
+    """
+
+    def __init__(self, found: Findings, effects: Effects, shots: Shots, counter: Counter, threads: Executor) -> None:
+        mechanisms = found.mechanisms
+        self.group = _groups(found)
+        self._effects = effects
+        self._threads = threads
+        self._matching = MomentMatching(mechanisms.detectors, mechanisms.width, effects)
+        stderr = self._group_means(found.model.stderr)
+        base = off_zero(self._group_means(found.model.value), stderr)
+        width = np.hypot(2 * np.minimum(stderr / base, 1), _LEAST_BASE_WIDTH)
+        self._prior = LikelihoodParameters.without_chains(base, width)
+
+        windows, weight = twin_windows(mechanisms.detectors, base[self.group], found.layout, effects)
+        experiment = WindowedShots(
+            shots=shots.mapped(partial(np.bitwise_xor, pack(mechanisms.usually_firing()))),
+            position=found.layout.position,
+            windows=windows,
+            mechanisms=mechanisms.detectors,
+            design=scipy.sparse.eye_array(len(base), format="csr")[self.group],
+            weight=weight,
+            effects=effects,
+        )
+        self._windows = MergedWindows([experiment], counter)
+        self._latest = CompositeLikelihood(self._windows, self._prior.chains, threads)
+        counts = self._windows.counts
+        held_out = self._windows.counts_of(lambda shots: shots[::_HELD_OUT]).shots
+        self._split = counts._replace(shots=np.vstack([counts.shots - held_out, held_out]))
+        """The training shots, which are the ones that a fit takes, and the held-out ones."""
+
+    def best_model(self, detection_rate: float) -> LikelihoodParameters:
+        """Fitted to the training shots. The chains' priors scale with the share of detectors that fire."""
+        by_cause = self._effects.by_cause
+        plain = self._roughly_fitted(self._prior, _WITH_FEWER)
+
         model = plain
-    return problem.fitted(model, problem.all_counts, _AT_LAST)
+        leak = ChainPrior(0.4, spread=1.5, rate=detection_rate / 100, lifetime=3, start=detection_rate / 100)
+        for qubit, caused in by_cause.items():
+            model = model.with_chain(qubit, caused, leak)
+        slow = ChainPrior(detection_rate / 10, spread=1, rate=0.002, lifetime=30, start=0.2)
+        brief = ChainPrior(detection_rate / 5, spread=1, rate=0.03, lifetime=1.2, start=0.03)
+        for prior in (slow, brief):
+            model = model.with_chain(WHOLE_DEVICE, list(range(len(self._effects.names))), prior)
+        # With effects of its own choosing, a qubit's chain can pass for its neighbour's. So they are alike at first.
+        even = self._roughly_fitted(model.with_fixed(Role.SHAPE), *_WITH_EVEN_EFFECTS)
+        model, _ = self._supported(self._roughly_fitted(model.at(even.value), _WITH_FREE_EFFECTS))
+        if not len(model.owner):
+            return plain
 
+        # A qubit's first chain has taken whatever it shows most. If that lasts, the qubit may have bursts as well.
+        model = self._fitted(model)
+        for qubit in model.owner[(model.owner != WHOLE_DEVICE) & (model.chains.stay > 1 / 2)].tolist():
+            model = model.with_chain(qubit, by_cause[qubit], leak._replace(lifetime=1))
+        model = self._simplified(*self._supported(self._fitted(model)))
+        needed = self._log_likelihood(plain).held_out + _LEAST_GAIN
+        return plain if self._log_likelihood(model).held_out < needed else model
 
-def _supported(problem: Problem, model: Model) -> tuple[Model, Array]:
-    """With only the chains that the shots support, and by how much they do."""
-    training, held_out = problem.support(model)
-    total = training + held_out
-    kept = (held_out > _LEAST_HELD_OUT) & (total > _LEAST_SUPPORT)
-    return model.only(kept), total[kept]
+    def refitted(self, model: LikelihoodParameters) -> tuple[LikelihoodParameters, Array]:
+        """To all the shots. Also gives the standard errors [chain, (level, rate, stay, start)] of its parameters."""
+        likelihood = self._likelihood(model)
+        preconditioner = FisherInformation(likelihood, model).block_preconditioner()
+        model = maximize(likelihood, model, self._windows.counts, preconditioner, steps=_AT_LAST)
+        if not len(model.owner):
+            return model, np.zeros((0, len(CHAIN_ROLES)))
+        information = FisherInformation(likelihood, model)
+        draws = information.error_draws(information.block_preconditioner())
+        stderr = np.sqrt(np.mean(draws**2, axis=0))
+        return model, np.column_stack([stderr[model.indices(role)] for role in CHAIN_ROLES])
 
+    def _supported(self, model: LikelihoodParameters) -> tuple[LikelihoodParameters, Array]:
+        """With only the chains that the shots support, and each one's gain over independent errors like it."""
+        likelihood = self._likelihood(model)
+        base, chains, rounds = model.base, model.chains, self._windows.rounds
+        with_all = likelihood.log_likelihoods(natural_parameters(base, chains, rounds), self._split)
+        support = np.zeros((2, len(chains)))
+        for chain, matched in enumerate(self._matching.of_each(chains)):
+            in_its_place = np.maximum(base + self._group_means(matched), base / _DEEPEST_CUT)
+            natural = natural_parameters(in_its_place, chains.scaled(np.arange(len(chains)) != chain), rounds)
+            windows = likelihood.windows_of(chain)
+            without = likelihood.log_likelihoods(natural, self._split, windows)
+            support[:, chain] = (with_all - without)[:, windows].sum(axis=1)
+        total, held_out = support.sum(axis=0), support[1]
+        is_kept = (held_out > _LEAST_HELD_OUT) & (total > _LEAST_SUPPORT)
+        return model.only_chains(is_kept), total[is_kept]
 
-def _simplified(problem: Problem, model: Model, support: Array) -> Model:
-    """Without the chains that are faint beside a neighbour, if the others can do their work."""
-    has_effect = scipy.sparse.csr_array(
-        (np.ones(len(model.chain)), (model.chain, model.effect)), shape=(len(support), len(problem.effects.names))
-    )
-    are_neighbours = (has_effect @ has_effect.T).toarray() > 0
-    is_faint = support < _FAINT * (are_neighbours * support).max(axis=1, initial=0)
-    if not is_faint.any():
-        return model
-    whole = problem.fitted(model, problem.training, _WITH_FEWER)
-    needed = sum(problem.height(whole)) - _LEAST_SUPPORT * is_faint.sum()
-    return _climbed_to(needed, problem, model.only(~is_faint)) or _supported(problem, whole)[0]
-
-
-def _climbed_to(needed: float, problem: Problem, model: Model) -> Model | None:
-    """The model at that height. It climbs on for as long as one more gain like its last would get it there."""
-    height = sum(problem.height(model))
-    while True:
-        model = problem.fitted(model, problem.training, _WITH_FEWER)
-        before, height = height, sum(problem.height(model))
-        if height >= needed:
+    def _simplified(self, model: LikelihoodParameters, support: Array) -> LikelihoodParameters:
+        """Without the chains that are faint beside a neighbour, if the others can do their work."""
+        has_effect = scipy.sparse.csr_array(
+            (np.ones(len(model.chain)), (model.chain, model.effect)), shape=(len(support), len(self._effects.names))
+        )
+        are_neighbours = (has_effect @ has_effect.T).toarray() > 0
+        is_faint = support < _FAINT * (are_neighbours * support).max(axis=1, initial=0)
+        if not is_faint.any():
             return model
-        if not height - before > needed - height:
-            return None
+        whole = self._fitted(model)
+        needed = sum(self._log_likelihood(whole)) - _LEAST_SUPPORT * is_faint.sum()
+
+        # The fit of the rest goes on for as long as one more gain like its last would be enough.
+        rest = model.only_chains(~is_faint)
+        reached = sum(self._log_likelihood(rest))
+        while True:
+            rest = self._fitted(rest)
+            before, reached = reached, sum(self._log_likelihood(rest))
+            if reached >= needed:
+                return rest
+            if not reached - before > needed - reached:
+                return self._supported(whole)[0]
+
+    def _roughly_fitted(self, model: LikelihoodParameters, *stages: int) -> LikelihoodParameters:
+        """To the training shots. Each stage is a number of steps, and takes the parameters' scales anew."""
+        likelihood = self._likelihood(model)
+        for steps in stages:
+            preconditioner = FisherInformation(likelihood, model).diagonal_preconditioner()
+            model = maximize(likelihood, model, self._split, preconditioner, steps=steps, reach=_REACH)
+        return model
+
+    def _fitted(self, model: LikelihoodParameters) -> LikelihoodParameters:
+        """To the training shots."""
+        likelihood = self._likelihood(model)
+        preconditioner = FisherInformation(likelihood, model).block_preconditioner()
+        return maximize(likelihood, model, self._split, preconditioner, steps=_WITH_FEWER)
+
+    def _log_likelihood(self, model: LikelihoodParameters) -> SplitLogLikelihood:
+        natural = natural_parameters(model.base, model.chains, self._windows.rounds)
+        return SplitLogLikelihood(*self._likelihood(model).log_likelihoods(natural, self._split).sum(axis=1))
+
+    def _likelihood(self, model: LikelihoodParameters) -> CompositeLikelihood:
+        """The last one serves again until a chain is added or dropped."""
+        if not self._latest.suits(model.chains):
+            self._latest = CompositeLikelihood(self._windows, model.chains, self._threads)
+        return self._latest
+
+    def _group_means(self, values: Array) -> Array:
+        return np.asarray(np.bincount(self.group, values) / np.bincount(self.group))
+
+
+def _groups(found: Findings) -> Array:
+    keys = translation_keys(found.mechanisms, found.layout)
+    label = np.unique(keys, return_inverse=True)[1]
+    value = found.model.value
+    medians = value[np.lexsort((value, label))][np.cumsum(np.bincount(label)) - np.bincount(label) // 2 - 1]
+    steps_apart = np.trunc(np.log(value / medians[label]) / np.log(_OUTLIER)).astype(np.int64)
+    return np.asarray(np.unique(keys + scrambled(steps_apart), return_inverse=True)[1])

@@ -3,8 +3,6 @@
 There are four families, since no one small window sees a state's shape, its lifetime and its reach.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from qec_insitu.arrays import Array
@@ -19,22 +17,15 @@ _FAR_SIZE = 7
 """Detectors in a window of each family. Each one more doubles that family's work."""
 _SITES_OF_QUBIT = 4
 _OFTEN = 1 / 4
-"""A qubit is watched through up to so many stabilizers, which its errors flip at least so often beside the first."""
+"""A qubit's windows hold up to this many stabilizers: those that it flips at least this often, beside the first."""
 _LAGS = (1, 2, 3, 4, 6, 8)
 """The rounds back at which a stabilizer's own past is read."""
 _FAR_WINDOWS = 3
 """For each detector."""
 
 
-class Windows(NamedTuple):
-    detectors: Array
-    """[window, place], padded."""
-    weight: Array
-    """[window]: of its log-likelihood."""
-
-
-def twin_windows(mechanisms: Array, attenuation: Array, layout: Layout, effects: Effects) -> Windows:
-    """`mechanisms` is a padded table of their detectors."""
+def twin_windows(mechanisms: Array, attenuation: Array, layout: Layout, effects: Effects) -> tuple[Array, Array]:
+    """The padded [window, place], and the weight of each one's log-likelihood. `mechanisms` are padded detectors."""
     near = windows_of(incidence(mechanisms, len(layout.site)), attenuation, layout.time, _NEAR_SIZE)
     # The first three see the same neighbours, and share a weight of about 1 for each detector. Each far window has
     # pairs of its own, and so a whole weight.
@@ -48,7 +39,7 @@ def twin_windows(mechanisms: Array, attenuation: Array, layout: Layout, effects:
     for windows, total in families:
         first = np.array([members[0] for members in windows], int)
         weights.append(total / np.bincount(first)[first])
-    return Windows(padded([members for windows, _ in families for members in windows]), np.concatenate(weights))
+    return padded([members for windows, _ in families for members in windows]), np.concatenate(weights)
 
 
 def _around_qubits(layout: Layout, effects: Effects) -> list[list[int]]:

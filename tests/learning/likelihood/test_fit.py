@@ -55,10 +55,10 @@ def test_few_or_quiet_shots_lose_nothing_to_the_moments(p, shots):
 def test_without_pooling_it_is_close_to_the_truth():
     device = uneven(NOMINAL, 1).detector_error_model()
     run = experiment(NOMINAL, device, 50_000, seed=1)
-    plain, climbed = (
+    plain, refined = (
         errors_of(qi.learn(run, method=method, pool=False), device)[0] for method in ("moments", "likelihood")
     )
-    assert rms(climbed) < rms(plain)
+    assert rms(refined) < rms(plain)
 
 
 def test_with_discovery_and_drift():
@@ -84,9 +84,9 @@ def test_several_experiments_gain_from_each_other():
 
 
 @pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
-@pytest.mark.parametrize("chance", [0.5, 0.8])
-def test_with_a_dead_or_inverted_ancilla(chance):
-    run, dets = sampled(damaged(generated(3, 4), [("X_ERROR", (2, 2), chance)]), 40_000)
+@pytest.mark.parametrize("probability", [0.5, 0.8])
+def test_with_a_dead_or_inverted_ancilla(probability):
+    run, dets = sampled(damaged(generated(3, 4), [("X_ERROR", (2, 2), probability)]), 40_000)
     assert_same_rates(qi.learn(run, method="likelihood").dem, dets)
 
 

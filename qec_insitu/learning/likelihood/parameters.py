@@ -1,0 +1,169 @@
+"""The unknowns of the composite likelihood, as one vector, and their prior."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.special import expit, logit
+
+from qec_insitu.arrays import Array
+from qec_insitu.dem.chains import Chains
+
+_DEGREES_OF_FREEDOM = 4
+"""Of the prior, which is Student's t so that it yields where the likelihood clearly disagrees."""
+_CHAIN_WIDTHS = (1.5, 3.0, 2.0, 2.0)
+"""Of the priors on a chain's level, rate, stay and start. A factor of 20 in a rate is ordinary, so they only keep what
+the data ignore from straying."""
+_NEGLIGIBLE = 1e-6
+"""A burst's probability of staying on, and the width of a prior that holds its parameter still."""
+_LARGEST_LOGARITHM = 3
+"""With that attenuation, an error is as likely as not to within 1e-9. The cap keeps a trial step from overflowing."""
+
+
+class Role(IntEnum):
+    """What a parameter is."""
+
+    BASE = 0
+    """θ, in: attenuations of the independent errors = design @ exp(θ)."""
+    SHAPE = 1
+    LEVEL = 2
+    """While a chain is on, each of its effects has the attenuation exp(the chain's level + that effect's shape)."""
+    RATE = 3
+    STAY = 4
+    START = 5
+    """The log odds of a chain's probabilities."""
+
+
+CHAIN_ROLES = (Role.LEVEL, Role.RATE, Role.STAY, Role.START)
+"""A chain has one parameter of each."""
+
+
+class ChainPrior(NamedTuple):
+    """Where a new chain's prior is centred, and its fit begins."""
+
+    attenuation: float
+    spread: float
+    """Of the logarithms of its effects' attenuations, about their common level."""
+    rate: float
+    lifetime: float
+    """In rounds. With 1 the chain is a burst, and stays one."""
+    start: float
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodParameters:
+    """A point and its prior. Those of one role stand in the order of their chains."""
+
+    value: Array
+    centre: Array
+    width: Array
+    """[parameter]: the prior's location and scale."""
+    role: Array
+    """[parameter]."""
+    chain: Array
+    effect: Array
+    """[cause], as in `Chains`. Each cause has a shape."""
+    owner: Array
+    """[chain]: a number of the caller's choice, such as its qubit."""
+
+    @classmethod
+    def without_chains(cls, base: Array, width: Array) -> LikelihoodParameters:
+        """At θ = ln(base), under a prior on θ with that centre and this width."""
+        none = np.zeros(0, int)
+        return cls(np.log(base), np.log(base), width, np.full(len(base), Role.BASE), none, none, none)
+
+    @cached_property
+    def base(self) -> Array:
+        """exp(θ)."""
+        return _capped_exp(self._of(Role.BASE))
+
+    @cached_property
+    def chains(self) -> Chains:
+        rate, stay, start = (expit(self._of(role)) for role in (Role.RATE, Role.STAY, Role.START))
+        attenuation = _capped_exp(self._of(Role.LEVEL)[self.chain] + self._of(Role.SHAPE))
+        return Chains(rate, stay, start, self.chain, self.effect, attenuation)
+
+    def indices(self, role: Role) -> Array:
+        return np.flatnonzero(self.role == role.value)
+
+    def at(self, value: Array) -> LikelihoodParameters:
+        return replace(self, value=value)
+
+    def with_fixed(self, role: Role) -> LikelihoodParameters:
+        """With a prior that holds those parameters at its centre."""
+        return replace(self, width=np.where(self.role == role, _NEGLIGIBLE, self.width))
+
+    def with_chain(self, owner: int, effects: list[int], prior: ChainPrior) -> LikelihoodParameters:
+        role = np.append(np.full(len(effects), Role.SHAPE), CHAIN_ROLES)
+        odds = logit([prior.rate, max(1 - 1 / prior.lifetime, _NEGLIGIBLE), prior.start])
+        centre = np.concatenate([np.zeros(len(effects)), [np.log(prior.attenuation)], odds])
+        width = np.append(np.full(len(effects), prior.spread), _CHAIN_WIDTHS)
+        if prior.lifetime == 1:
+            width[role == Role.STAY] = _NEGLIGIBLE
+        return LikelihoodParameters(
+            value=np.append(self.value, centre),
+            centre=np.append(self.centre, centre),
+            width=np.append(self.width, width),
+            role=np.append(self.role, role),
+            chain=np.append(self.chain, np.full(len(effects), len(self.owner))),
+            effect=np.append(self.effect, effects),
+            owner=np.append(self.owner, owner),
+        )
+
+    def only_chains(self, is_kept: Array) -> LikelihoodParameters:
+        """With the chains for which is_kept[chain] is true."""
+        causes = is_kept[self.chain]
+        kept = self.role == Role.BASE
+        kept[self.indices(Role.SHAPE)] = causes
+        for role in CHAIN_ROLES:
+            kept[self.indices(role)] = is_kept
+        value, centre, width, role_of_kept = (each[kept] for each in (self.value, self.centre, self.width, self.role))
+        chain = (np.cumsum(is_kept) - 1)[self.chain[causes]]
+        return LikelihoodParameters(value, centre, width, role_of_kept, chain, self.effect[causes], self.owner[is_kept])
+
+    def log_prior(self) -> tuple[float, Array]:
+        """Up to a constant, and its gradient."""
+        offset = self.value - self.centre
+        log_density = -(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p((offset / self.width) ** 2 / _DEGREES_OF_FREEDOM)
+        return log_density.sum(), -offset * self.prior_precision()
+
+    def prior_precision(self) -> Array:
+        """[parameter]: that of the normal prior which has the same gradient here."""
+        squares = _DEGREES_OF_FREEDOM * self.width**2 + (self.value - self.centre) ** 2
+        return np.asarray((_DEGREES_OF_FREEDOM + 1) / squares)
+
+    def jacobian(self, rounds: int) -> scipy.sparse.csr_array:
+        """[natural parameter, parameter]: the derivatives of `natural_parameters`."""
+        chains = self.chains
+        by_odds = np.array([each * (1 - each) for each in (chains.rate, chains.stay, chains.start)])
+        odds = np.array([self.indices(role) for role in (Role.RATE, Role.STAY, Role.START)])
+        on_by_odds = chains.on_probability_gradient(rounds) * by_odds[:, :, None]
+        # For each kind of natural parameter: which parameters its rows depend on, and how. Both are [dependence, row].
+        kinds: list[tuple[Any, Any]] = [
+            ([self.indices(Role.BASE)], [self.base]),
+            ([self.indices(Role.SHAPE), self.indices(Role.LEVEL)[self.chain]], [chains.attenuation] * 2),
+            (odds[:1], by_odds[:1]),
+            (odds[1:2], by_odds[1:2]),
+            (odds.repeat(rounds, axis=1), on_by_odds.reshape(3, -1)),
+        ]
+        columns = np.concatenate([np.ravel(which, order="F") for which, _ in kinds])
+        entries = np.concatenate([np.ravel(how, order="F") for _, how in kinds])
+        ends = np.cumsum(np.concatenate([[0], *(np.full(len(which[0]), len(which)) for which, _ in kinds)]))
+        return scipy.sparse.csr_array((entries, columns, ends), (len(ends) - 1, len(self.value)))
+
+    def _of(self, role: Role) -> Array:
+        return self.value[self.role == role.value]
+
+
+def natural_parameters(base: Array, chains: Chains, rounds: int) -> Array:
+    """The vector in which the kernel's inputs are linear."""
+    return np.concatenate([base, chains.attenuation, chains.rate, chains.stay, chains.on_probability(rounds).ravel()])
+
+
+def _capped_exp(logarithm: Array) -> Array:
+    return np.asarray(np.exp(np.minimum(logarithm, _LARGEST_LOGARITHM)))

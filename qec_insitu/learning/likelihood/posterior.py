@@ -1,0 +1,231 @@
+"""The maximum of the composite likelihood times the prior, and its uncertainty.
+
+Fisher's information is too large to hold, so it is reached through gradients. At counts that are off their expected
+values by one standard deviation, up or down at random (a Rademacher probe), the gradient has the information as its
+covariance. At the expected counts, the gradient a small step away is minus the information times that step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
+
+from qec_insitu.arrays import Array
+from qec_insitu.data.shots.packed import Shots
+from qec_insitu.errors import warn
+from qec_insitu.learning.likelihood.composite import CompositeLikelihood
+from qec_insitu.learning.likelihood.kernel import PatternCounts
+from qec_insitu.learning.likelihood.parameters import LikelihoodParameters, natural_parameters
+
+_MOST_STEPS = 500
+_GRADIENT_TOLERANCE = 0.02
+"""The search ends once no component of the preconditioned gradient is above this."""
+
+_PATTERNS_FOR_INFORMATION = 2**11
+"""The information takes hundreds of passes, so it comes from smaller windows. That makes errors slightly too wide."""
+_DIAGONAL_PROBES = 4
+"""The parameters' scales need be right only to a factor of two."""
+_BLOCK_PROBES = 6
+"""Each gives a gradient for every window."""
+_LARGEST_BLOCK = 1800
+"""Parameters that are preconditioned together. The work on a block grows with their cube."""
+_DAMPING = 0.003
+"""Few probes can make a direction look flat, so each parameter's own information is raised by this share."""
+_DIFFERENCE_STEP = 1e-4
+"""The largest change of a parameter in a finite difference, and so about the relative error of that."""
+
+_DRAWS = 16
+"""Their scatter gives a standard error to within a fifth of itself."""
+_MOST_ITERATIONS = 200
+_RESIDUAL = 0.05
+"""Conjugate gradients end when the residual is this share of the right-hand side."""
+
+
+class Preconditioner:
+    """Coordinates in which the posterior is about as wide in every direction.
+
+    They count each parameter in units of its `scale`, and then whiten each block of parameters, if any are given, by
+    the Cholesky factor of its precision. The simplest is `Preconditioner(parameters.width)`.
+    """
+
+    def __init__(self, scale: Array, blocks: Sequence[tuple[Array, Array]] = ()) -> None:
+        self.scale = scale
+        self._blocks = blocks
+
+    def step(self, white: Array) -> Array:
+        """In the parameters, from one in these coordinates."""
+        return self._solved(white, "N") * self.scale
+
+    def gradient(self, gradient: Array) -> Array:
+        """In these coordinates, from one in the parameters."""
+        return self._solved(gradient * self.scale, "T")
+
+    def _solved(self, vector: Array, transposed: str) -> Array:
+        solved = vector.copy()
+        for block, factor in self._blocks:
+            solved[block] = scipy.linalg.solve_triangular(factor, vector[block], trans=transposed, check_finite=False)
+        return solved
+
+
+def log_posterior(
+    likelihood: CompositeLikelihood, parameters: LikelihoodParameters, counts: PatternCounts
+) -> tuple[float, Array]:
+    """Up to a constant, and its gradient."""
+    rounds = likelihood.windows.rounds
+    natural = natural_parameters(parameters.base, parameters.chains, rounds)
+    log_likelihood, gradient = likelihood.with_gradient(natural, counts)
+    log_prior, prior_gradient = parameters.log_prior()
+    return log_likelihood + log_prior, gradient @ parameters.jacobian(rounds) + prior_gradient
+
+
+def maximize(
+    likelihood: CompositeLikelihood,
+    start: LikelihoodParameters,
+    counts: PatternCounts,
+    preconditioner: Preconditioner,
+    *,
+    steps: int | None = None,
+    reach: float | None = None,
+) -> LikelihoodParameters:
+    """The posterior's mode, by L-BFGS.
+
+    Args:
+        likelihood: For the chains of `start`.
+        start: Where the search begins, and the prior.
+        counts: Of the shots to fit.
+        preconditioner: The coordinates of the search.
+        steps: It stops after this many. Without them it runs on, and warns if it cannot converge.
+        reach: No parameter moves further than this, if the preconditioner has no blocks.
+    """
+
+    def cost(white: Array) -> tuple[float, Array]:
+        value, gradient = log_posterior(likelihood, start.at(start.value + preconditioner.step(white)), counts)
+        return -value, -preconditioner.gradient(gradient)
+
+    most = steps or _MOST_STEPS
+    scale = preconditioner.scale
+    found = scipy.optimize.minimize(
+        cost,
+        np.zeros(len(scale)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=None if reach is None else scipy.optimize.Bounds(-reach / scale, reach / scale),
+        options={"maxfun": most, "maxiter": most, "gtol": _GRADIENT_TOLERANCE, "ftol": 0, "maxcor": 20},
+    )
+    if steps is None and abs(found.jac).max() > 1:
+        warn("the search for the likelihood's maximum did not converge, so the model may be short of it.")
+    return start.at(start.value + preconditioner.step(found.x))
+
+
+class FisherInformation:
+    """Of the parameters, at their values, from all the shots."""
+
+    def __init__(self, likelihood: CompositeLikelihood, parameters: LikelihoodParameters) -> None:
+        self._parameters = parameters
+        self._windows = likelihood.windows
+        self._whole = likelihood
+        self._likelihood = likelihood.truncated(_PATTERNS_FOR_INFORMATION)
+        self._natural = natural_parameters(parameters.base, parameters.chains, self._windows.rounds)
+        self._jacobian = parameters.jacobian(self._windows.rounds)
+        self._transposed = self._jacobian.T
+        self._expected = self._likelihood.expected_counts(self._natural)
+
+    def times(self, direction: Array) -> Array:
+        """The information times this change of the parameters."""
+        step = _DIFFERENCE_STEP / max(abs(direction).max(), np.finfo(float).tiny)
+        moved = self._natural + self._jacobian @ (step * direction)
+        return np.asarray(self._transposed @ self._likelihood.gradient(moved, self._expected) / -step)
+
+    def probe_gradients(self, number: int) -> Array:
+        """[probe, parameter], with the information as their covariance."""
+        gradients = [self._likelihood.gradient(self._natural, probe) for probe in self._probes(number)]
+        return np.asarray(np.array(gradients) @ self._jacobian)
+
+    def diagonal_preconditioner(self) -> Preconditioner:
+        """It is quick to make, and suits parameters that are far from the maximum."""
+        information = np.mean(self.probe_gradients(_DIAGONAL_PROBES) ** 2, axis=0)
+        return Preconditioner((information + self._parameters.width**-2) ** -0.5)
+
+    def block_preconditioner(self) -> Preconditioner:
+        """It follows the long valleys in which parameters trade with their neighbours on the device."""
+        width = self._parameters.width
+        parts = [self._likelihood.gradient_by_window(self._natural, probe) for probe in self._probes(_BLOCK_PROBES)]
+        # [probe and window, parameter], in units of the prior's widths, in which its own precision is about 1.
+        jacobian = self._jacobian * (width / len(parts) ** 0.5)
+        rows = scipy.sparse.csc_array(scipy.sparse.vstack(parts, "csr") @ jacobian)
+        weights = rows**2
+        positions = np.tile(self._windows.position, (len(parts), 1))
+        places = weights.T @ positions / np.maximum(weights.sum(axis=0), 1e-300)[:, None]
+        blocks = _neighbourhoods(np.arange(len(width)), places)
+        return Preconditioner(width, [(block, _cholesky_factor(rows[:, block])) for block in blocks])
+
+    def error_draws(self, preconditioner: Preconditioner, number: int = _DRAWS) -> Array:
+        """[draw, parameter]: offsets from the mode that scatter as the posterior does.
+
+        Each solves H x = b, where H is the information plus the prior's precision, and b is the gradient's sampling
+        noise plus the prior's. Where windows do not overlap, b has the covariance H, so x has H⁻¹. Where they do, the
+        noise is read from how segments of the shots differ, and x has the sandwich covariance H⁻¹ Cov(b) H⁻¹.
+        """
+        precision = self._parameters.prior_precision()
+        noise = self._segment_gradients(number) if self._windows.overlap else self.probe_gradients(number)
+        from_prior = np.random.default_rng(0).choice([-1, 1], noise.shape) / np.sqrt(precision)
+
+        def curvature_times(white: Array) -> Array:
+            direction = preconditioner.step(white)
+            return preconditioner.gradient(self.times(direction) + precision * direction)
+
+        curvature = scipy.sparse.linalg.LinearOperator((len(precision),) * 2, curvature_times, dtype=float)
+        solve = partial(scipy.sparse.linalg.cg, curvature, rtol=0, maxiter=_MOST_ITERATIONS)
+        draws = []
+        is_converged = True
+        for own_noise, start in zip(noise, from_prior, strict=True):
+            # Conjugate gradients find the flattest directions last. Beginning at the prior's draw has those right.
+            tolerance = _RESIDUAL * np.linalg.norm(preconditioner.gradient(own_noise + precision * start))
+            correction, status = solve(preconditioner.gradient(own_noise - self.times(start)), atol=tolerance)
+            draws.append(start + preconditioner.step(correction))
+            is_converged &= status == 0
+        if not is_converged:
+            warn("the equations for the standard errors did not converge, so those are rough.")
+        return np.array(draws)
+
+    def _probes(self, number: int) -> Iterator[PatternCounts]:
+        rng = np.random.default_rng(0)
+        deviation = np.sqrt(self._expected.shots)
+        for _ in range(number):
+            signs = 2 * rng.integers(2, size=deviation.shape, dtype=np.int8) - 1
+            yield self._expected._replace(shots=signs * deviation)
+
+    def _segment_gradients(self, number: int) -> Array:
+        """[segment, parameter], centred, and scaled to have the covariance of the gradient of all the shots."""
+        counts = (self._windows.counts_of(partial(_segment, index, number)) for index in range(number))
+        gradients = np.array([self._whole.gradient(self._natural, each) for each in counts]) @ self._jacobian
+        return np.asarray((gradients - gradients.mean(axis=0)) * number / (number - 1) ** 0.5)
+
+
+def _segment(index: int, number: int, shots: Shots) -> Shots:
+    return shots[shots.count * index // number : shots.count * (index + 1) // number]
+
+
+def _cholesky_factor(gradients: scipy.sparse.csc_array) -> Array:
+    """Of gradientsᵀ gradients + 1."""
+    rows = scipy.sparse.csr_array(gradients, dtype=np.float32)  # Twice as fast, with rounding far below the damping.
+    dense = rows[np.diff(rows.indptr) > 0].toarray()
+    precision = dense.T @ dense + np.eye(rows.shape[1])
+    precision[np.diag_indices_from(precision)] *= 1 + _DAMPING
+    return np.asarray(scipy.linalg.cholesky(precision, check_finite=False))
+
+
+def _neighbourhoods(members: Array, places: Array) -> Iterator[Array]:
+    """Halves the device across its longer side, until each part has few enough parameters."""
+    if len(members) <= _LARGEST_BLOCK:
+        yield members
+        return
+    own = places[members]
+    for half in np.array_split(members[np.argsort(own[:, own.std(axis=0).argmax()], kind="stable")], 2):
+        yield from _neighbourhoods(half, places)
