@@ -12,8 +12,8 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
+from qec_insitu.data.shots.checking import sample_of
 from qec_insitu.data.shots.experiment import Experiment, blueprint_of, recording_of
-from qec_insitu.data.shots.fitness import sample_of
 from qec_insitu.data.shots.measurements import has_pauli_observable
 from qec_insitu.decoding.chunks import Contender
 from qec_insitu.decoding.decoders import BEST, compile_decoder

@@ -1,15 +1,27 @@
 """The one check that shots fit their circuit, and the choice of their order where the user gave none."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from qec_insitu.arrays import Array
-from qec_insitu.data.shots.blemishes import Blemishes, blemishes_of
-from qec_insitu.data.shots.fitness import Judge, sample_of
-from qec_insitu.data.shots.orders import Order, Registers, Schedule, described, usual_orders
+import numpy as np
+
+from qec_insitu.arrays import Array, unpack
+from qec_insitu.data.shots.order_likelihood import OrderLikelihood, as_words
+from qec_insitu.data.shots.orders import Order, Registers, Schedule, described
 from qec_insitu.data.shots.packed import Shots
+from qec_insitu.data.shots.usual_orders import usual_orders
 from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.errors import InputError, warn
+from qec_insitu.parallel import spans
+
+_DECISIVE = np.log(100)
+_SUBSTANTIAL = np.log(3)
+"""Log-odds on Jeffreys' scale. Another order is used if they are decisive, and named if they are substantial."""
+_SAMPLE_BITS = 2**22
+_SAMPLE_SHOTS = (256, 2**15)
+"""The sample is small enough to cost little beside any command."""
+_SAMPLE_PARTS = 16
+"""It comes from all over the shots, since those that were expanded from counts may be sorted."""
 
 
 class Saved(NamedTuple):
@@ -21,81 +33,91 @@ class Saved(NamedTuple):
     stated: bool
     """Whether the user gave that order."""
     name: object
+    schedule: Schedule | None = None
+    """None for detection events."""
     is_certain: bool = False
-    """Whether the circuit itself says where each bit belongs, so that no other order need be tried."""
+    """Whether the result and the circuit both name each bit, so that no other order need be tried."""
+    must_be_found: bool = False
+    """Whether its registers have names that the circuit does not know, and so come in no order that means anything."""
 
-    @property
-    def must_be_found(self) -> bool:
-        """Registers with names come in no order that means anything, so theirs is stated or shown by the shots."""
-        return not self.stated and len(self.registers) > 1 and self.shots.ordered
+    def places(self, order: Order) -> Array:
+        return order.places(self.registers, self.schedule)
 
 
-def checked_order(
-    saved: Saved, blueprint: Blueprint, to_events: Callable[[Array], Array], schedule: Schedule | None = None
-) -> Order:
+def sampled(shots: Shots, width: int) -> Array:
+    """[shot, byte]: as many as suit shots of that width."""
+    count = int(np.clip(_SAMPLE_BITS // width, *_SAMPLE_SHOTS))
+    parts = spans(0, shots.count, -(-shots.count // _SAMPLE_PARTS))
+    return np.vstack([shots.read(start, min(stop, start + count // _SAMPLE_PARTS)) for start, stop in parts])
+
+
+def sample_of(shots: Shots) -> Array:
+    """[shot, bit]."""
+    return unpack(sampled(shots, shots.width), shots.width)
+
+
+def checked_order(saved: Saved, blueprint: Blueprint, to_events: Callable[[Array], Array]) -> Order:
     """The order to read the shots in. The user hears of any doubt, and of any choice that was made for them.
 
-    `to_events` turns the first shots' bits, in the circuit's order, into their detection events.
+    `to_events` turns the `sampled` shots, as [bit of the circuit, word], into their events, as [detector, word].
     """
     try:
-        judge = Judge(blueprint.mechanisms)
+        mechanisms = blueprint.mechanisms
     except InputError:  # A circuit with no model can still be read. Whoever needs its model is told why it has none.
         if saved.must_be_found:
             raise _order_unknown(saved) from None
         return saved.order
-    sample = sample_of(saved.shots)
+    sample = sampled(saved.shots, saved.shots.width)
+    words = as_words(sample, saved.shots.width)
+    likelihood = OrderLikelihood(mechanisms, len(sample))
+    orders = [saved.order] if saved.is_certain else usual_orders(saved.order, saved.registers, saved.schedule)
+    scores = dict(zip(orders, likelihood(to_events(words[saved.places(order)]) for order in orders), strict=True))
 
-    def events_in(order: Order, bits: Array = sample) -> Array:
-        return to_events(bits[:, order.places(saved.registers, schedule)])
+    # The prior is Zipf's law, since the commonest orders come first. Named registers have no commonest place.
+    presumed = [order for order in orders if order.reads_bits_as(saved.order)] if saved.must_be_found else orders[:1]
+    ranks = dict.fromkeys(presumed, 1)
+    ranks |= {order: rank for rank, order in enumerate((order for order in orders if order not in ranks), 2)}
+    log_odds = {order: scores[order].log_likelihood - np.log(ranks[order]) for order in orders}
+    best, default = max(orders, key=log_odds.__getitem__), max(presumed, key=log_odds.__getitem__)
+    is_decided = log_odds[best] - log_odds[default] > _DECISIVE and scores[best].fits
+    chosen = best if is_decided and not saved.stated else default
+    rivals = [order for order in orders if order != chosen and log_odds[chosen] - log_odds[order] < _SUBSTANTIAL]
 
-    def blemishes_in(first: Order, second: Order) -> tuple[Blemishes, Blemishes]:
-        more = sample_of(saved.shots, for_pairs=True)
-        return blemishes_of(events_in(first, more), events_in(second, more), blueprint.mechanisms)
-
-    others = [] if saved.is_certain else usual_orders(saved.order, saved.registers, schedule)
-    good, leanest, level = judge.ranking(events_in, [saved.order, *others])
-    better = good[0]
-    if leanest != better:
-        # A code's mirror image differs from it in a few mechanisms only, but those show as stray pairs.
-        in_better, in_leanest = blemishes_in(better, leanest)
-        if in_better.has_far_more_strays(in_leanest):
-            better = leanest
-    if saved.must_be_found:
-        rivals = [order for order in level if order.reads_bits_as(better) and order != better]
-        if rivals or judge.lacks_pairs(events_in(better)):
-            raise _order_unknown(saved)
-        if better == saved.order:
-            warn(f"the registers of {saved.name} fit the circuit as they stand: {better.flags(saved.registers)}.")
-    if better != saved.order:
-        as_saved, reordered = blemishes_in(saved.order, better)
-        if as_saved.are_mended_in(reordered):
-            return _better_unless_stated(saved, better)
-        if saved.must_be_found:
-            raise _order_unknown(saved)
-        if not as_saved.are_only_moved_in(reordered):
-            warn(
-                f"the circuit fits {saved.name} better in another order of bits or registers: "
-                f"{better.flags(saved.registers)}. A faulty qubit can do that too, so that order was not used."
-            )
-            return saved.order
-    if judge.lacks_pairs(events_in(saved.order)):
+    if saved.must_be_found and (not scores[chosen].fits or any(order.reads_bits_as(chosen) for order in rivals)):
+        raise _order_unknown(saved)
+    if chosen != saved.order:
+        _warn_of_change(saved, chosen, rivals)
+    elif saved.must_be_found:
+        warn(f"the registers of {saved.name} fit the circuit as they stand: {chosen.flags(saved.registers)}.")
+    if log_odds[best] - log_odds[chosen] > _SUBSTANTIAL and scores[best].fits:
+        _warn_of_better(saved, best, is_decided)
+    elif not scores[chosen].fits:
         warn(
-            f"in {saved.name}, most pairs of detectors that should fire together do not. Are the shots of another "
-            "circuit, in another order of bits or registers, or with their observables appended? In a small code, a "
-            "dead qubit does this too."
+            f"in {saved.name}, detectors fire at random, or most pairs that should fire together do not. Are the shots "
+            "of another circuit, in another order of bits or registers, or with their observables appended? In a small "
+            "code, a dead qubit does this too."
         )
-    return saved.order
+    return chosen
 
 
-def _better_unless_stated(saved: Saved, better: Order) -> Order:
-    found = f"the circuit fits {saved.name} far better in another order of bits or registers"
-    if saved.stated:
-        warn(f"{found}: {better.flags(saved.registers)}. The order that you gave was used, and is likely to be wrong.")
-        return saved.order
+def _warn_of_change(saved: Saved, chosen: Order, rivals: Sequence[Order]) -> None:
+    doubt = f" The shots do not rule out {rivals[0].flags(saved.registers)}." if rivals else ""
     warn(
-        f"{found}, which was used: {better.flags(saved.registers)}. To read them as they stand, give --bit_order saved."
+        f"the circuit fits {saved.name} far better in another order of bits or registers, which was used: "
+        f"{chosen.flags(saved.registers)}. To read them as they stand, give --bit_order saved.{doubt}"
     )
-    return better
+
+
+def _warn_of_better(saved: Saved, best: Order, is_decided: bool) -> None:
+    outcome = (
+        "The order that you gave was used, and is likely to be wrong."
+        if is_decided
+        else "The evidence is weak, and a faulty qubit can do that too, so that order was not used."
+    )
+    warn(
+        f"the circuit fits {saved.name} better in another order of bits or registers: "
+        f"{best.flags(saved.registers)}. {outcome}"
+    )
 
 
 def _order_unknown(saved: Saved) -> InputError:

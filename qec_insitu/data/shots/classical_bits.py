@@ -38,8 +38,8 @@ class ClassicalBits(NamedTuple):
     """A circuit's registers, and its measurements' places in them.
 
     >>> bits = ClassicalBits.of(stim.Circuit("I[creg a 1]\\nI[creg b 2]\\nM[b.1] 0\\nM[a.0] 1"))
-    >>> bits.places({"a": range(1), "b": range(1, 3)}).tolist()
-    [2, 0]
+    >>> bits.places(["a", "b"]).tolist(), bits.measured
+    ([2, 0], {'b': 2, 'a': 1})
     """
 
     sizes: Mapping[str, int]
@@ -67,16 +67,13 @@ class ClassicalBits(NamedTuple):
         """Of all the registers, with any bits that are never written."""
         return sum(self.sizes.values())
 
-    def places(self, saved: Mapping[str, range]) -> Array | None:
-        """[measurement]: its place in a shot that has these registers. None if that lacks one of ours."""
-        needed = {bit.register for bit in self.written}
-        if any(len(saved.get(register, ())) != self.sizes[register] for register in needed):
-            return None
-        return np.array([saved[bit.register][bit.place] for bit in self.written], int)
+    @property
+    def measured(self) -> dict[str, int]:
+        """The sizes of the registers that it writes, in the order in which it comes to them."""
+        return {bit.register: self.sizes[bit.register] for bit in self.written}
 
-    def unnamed_places(self, order: str) -> Array:
-        """The same for all our registers end to end, as `declared` or in `alphabetical` order."""
-        names: Iterable[str] = sorted(self.sizes) if order == "alphabetical" else self.sizes
+    def places(self, names: Iterable[str]) -> Array:
+        """[measurement]: its place in a shot that holds these registers end to end."""
         starts = {}
         start = 0
         for name in names:

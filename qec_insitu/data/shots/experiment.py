@@ -128,7 +128,7 @@ class Experiment:
             if bit_order in ACROSS_REGISTERS:
                 raise InputError(f"--bit_order {bit_order} goes with measurements, and detection events were given.")
             found = read_detections(dets, detectors, observables, appended_observables, lambda: blueprint.layout.sites)
-            unchecked = stated_order(None, bit_order, one_register(detectors), detectors, self.name)
+            unchecked = stated_order(None, bit_order, one_register(detectors), self.name)
         else:
             if appended_observables:
                 raise InputError(

@@ -1,19 +1,20 @@
 """Turns raw measurements into detection events and observable flips, as the circuit defines them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import stim
 
-from qec_insitu.arrays import Array, pack, unpack
-from qec_insitu.data.shots.checking import checked_order
+from qec_insitu.arrays import Array
+from qec_insitu.data.shots.checking import checked_order, sampled
 from qec_insitu.data.shots.classical_bits import ClassicalBits
 from qec_insitu.data.shots.formats import Detections, companion_of, read_shots
 from qec_insitu.data.shots.layout import Layout, name_of_source
-from qec_insitu.data.shots.orders import Schedule, reordered
-from qec_insitu.data.shots.packed import Shots, chunk_shots
+from qec_insitu.data.shots.order_likelihood import as_words
+from qec_insitu.data.shots.orders import reordered
+from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.data.shots.saved import read_saved
 from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.instructions import instructions, qubits_of
@@ -35,31 +36,44 @@ def read_measurements(
     _check_sweep(circuit, sweep)
     if not circuit.num_measurements:
         raise InputError("the circuit measures nothing.")
-    known = ClassicalBits.of(circuit)
-    saved = read_saved(source, circuit.num_measurements, known, registers, bit_order)
+    readings = Readings.of(circuit)
+    saved = read_saved(source, readings, ClassicalBits.of(circuit), registers, bit_order)
     swept = None if sweep is None else _read_sweep(sweep, circuit, saved.shots)
     with _converting():
         converter = circuit.compile_m2d_converter()
 
-    def convert(measured: Array, start: int, *, observables: bool) -> Array:
-        sweep_bits = None if swept is None else swept.read(start, start + len(measured))
+    def convert(measured: Array, sweep_bits: Array | None, *, observables: bool) -> Array:
         with _converting():
             rows = converter.convert(
                 measurements=measured, sweep_bits=sweep_bits, append_observables=observables, bit_packed=True
             )
         return np.asarray(rows)
 
-    def to_events(bits: Array) -> Array:
-        return unpack(convert(pack(bits), 0, observables=False), circuit.num_detectors)
-
-    schedule = Schedule.of(Readings.of(circuit), known)
-    order = checked_order(saved, blueprint, to_events, schedule)
-    measured = reordered(saved.shots, order.places(saved.registers, schedule))
+    sample = sampled(saved.shots, saved.shots.width)
+    zeros = np.zeros((len(sample), row_bytes(circuit.num_measurements)), np.uint8)
+    of_zeros = convert(zeros, None if swept is None else sampled(swept, saved.shots.width), observables=False)
+    order = checked_order(saved, blueprint, _parities(readings, as_words(of_zeros, circuit.num_detectors)))
+    measured = reordered(saved.shots, saved.places(order))
     observables = not has_pauli_observable(circuit)
     ranges = spans(0, measured.count, chunk_shots(measured.width))
-    chunks = (convert(measured.read(start, stop), start, observables=observables) for start, stop in ranges)
+    chunks = (
+        convert(measured.read(*span), None if swept is None else swept.read(*span), observables=observables)
+        for span in ranges
+    )
     width = circuit.num_detectors + (circuit.num_observables if observables else 0)
     return Detections.split(Shots.spooled(chunks, width, ordered=measured.ordered), circuit.num_detectors)
+
+
+def _parities(readings: Readings, of_zeros: Array) -> Callable[[Array], Array]:
+    """A function from [measurement, word] to [detector, word], which is far quicker than Stim for many orders.
+
+    A detector is the parity of its measurements, and of the value that it has when they are all zero.
+    """
+    width = len(readings.observed)
+    terms = [[*compared, width + detector] for detector, compared in enumerate(readings.compared)]
+    rows = np.concatenate(terms)
+    starts = np.cumsum([0, *map(len, terms[:-1])])
+    return lambda words: np.bitwise_xor.reduceat(np.vstack([words, of_zeros])[rows], starts)
 
 
 def has_pauli_observable(structure: Structure) -> bool:

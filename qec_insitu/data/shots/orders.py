@@ -1,11 +1,11 @@
-"""The order in which a shot's saved bits are to be read, and the other orders that are usual."""
+"""The order in which a shot's saved bits are to be read."""
 
 from __future__ import annotations
 
 import itertools
 import re
 import shlex
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
@@ -23,37 +23,54 @@ from qec_insitu.files.names import naturally_sorted
 Registers: TypeAlias = Mapping[str, range]
 """Where each register's bits are in a shot as it was saved."""
 
-_WITHIN_REGISTER = ("saved", "reversed", "big_endian")
+WITHIN_REGISTER = ("saved", "reversed", "big_endian")
 """As they are, last bit first, or with each byte's bits the other way round."""
-ACROSS_REGISTERS = ("by_qubit", "declared", "alphabetical")
+OF_DECLARED = ("declared", "alphabetical")
+ACROSS_REGISTERS = ("by_qubit", *OF_DECLARED)
 """All the readings of one qubit and then those of the next; or the circuit's classical registers, in either order."""
-BIT_ORDERS = (*_WITHIN_REGISTER, *ACROSS_REGISTERS)
+BIT_ORDERS = (*WITHIN_REGISTER, *ACROSS_REGISTERS)
 
 _RANGE = re.compile(r"([0-9]{1,9}):([0-9]{1,9})")
-_ALL_PERMUTATIONS = 4
-"""Up to so many registers are tried in every order. Of more, one at a time is moved to the front or the end."""
 
 
 class Schedule(NamedTuple):
     """What the orders need to know of a circuit's measurements. Detection events have none."""
 
+    rounds: Sequence[int]
+    """The measurements of each round, and then those of the last block."""
     last_block: int
     """How many close the circuit by reading what was never read before, as a memory's data qubits are."""
+    declared: Mapping[str, int]
+    """The sizes of its classical registers, if it knows them."""
     places: Mapping[str, Array]
     """[measurement]: its place in each of `ACROSS_REGISTERS` that the circuit knows of.
 
     By qubit, they come in the order in which each is first read.
     """
+    written: Mapping[tuple[int, ...], Array]
+    """[measurement]: the bit that it writes, in registers of these sizes. Only for shots that hold registers."""
 
     @classmethod
     def of(cls, readings: Readings, known: ClassicalBits | None) -> Schedule:
-        closing = itertools.takewhile(readings.is_read_once, reversed(readings.observed))
+        observed = readings.observed
+        last_block = len(list(itertools.takewhile(readings.is_read_once, reversed(observed))))
+        rounds: list[set[str]] = []
+        for product in observed[: len(observed) - last_block]:
+            if not rounds or product in rounds[-1]:
+                rounds.append(set())
+            rounds[-1].add(product)
         turn_of: dict[str, int] = {}
-        turns = [turn_of.setdefault(product, len(turn_of)) for product in readings.observed]
+        turns = [turn_of.setdefault(product, len(turn_of)) for product in observed]
         places = {"by_qubit": np.argsort(np.argsort(turns, kind="stable"))}
-        if known is not None and known.width == len(turns):
-            places |= {order: known.unnamed_places(order) for order in ("declared", "alphabetical")}
-        return cls(len(list(closing)), places)
+        if known is not None:
+            places |= {"declared": known.places(known.sizes), "alphabetical": known.places(sorted(known.sizes))}
+        return cls([*map(len, rounds), last_block], last_block, known.sizes if known else {}, places, written={})
+
+    def accepts(self, sizes: tuple[int, ...], bits: str) -> bool:
+        """Whether registers of these sizes, read in that way, give each measurement its bit."""
+        if bits in WITHIN_REGISTER and sizes in self.written:
+            return True
+        return sum(sizes) == sum(self.declared.values() if bits in OF_DECLARED else self.rounds)
 
 
 @dataclass(frozen=True)
@@ -71,27 +88,34 @@ class Order:
     """
     bits: str = "saved"
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(_split(register)[0] for register in self.registers)
+
+    def spans(self, saved: Registers) -> list[range]:
+        """Where each of its registers was saved. One whose name means nothing is empty."""
+        return [_range_of(name, saved) for name in self.names]
+
+    def sizes(self, saved: Registers) -> tuple[int, ...]:
+        return tuple(map(len, self.spans(saved)))
+
     def places(self, saved: Registers, schedule: Schedule | None = None) -> Array:
-        """[bit of the circuit]: its place in a shot as it was saved. Orders across the registers need a schedule."""
+        """[bit of the circuit]: its place in a shot as it was saved. With no schedule, the registers end to end."""
         parts = []
-        for register in self.registers:
-            name, own_bits = _split(register)
-            bits = own_bits or self.bits
-            part = np.array(_range_of(name, saved))
+        for register, span in zip(self.registers, self.spans(saved), strict=True):
+            bits = _split(register)[1] or self.bits
+            part = np.arange(span.start, span.stop)
             if bits == "reversed":
                 part = part[::-1]
             elif bits == "big_endian":
                 part = np.concatenate([part[start : start + 8][::-1] for start in range(0, len(part), 8)])
             parts.append(part)
         joined = np.concatenate(parts)
-        if schedule is None or self.bits not in ACROSS_REGISTERS:
+        if schedule is None:
             return joined
-        if self.bits not in schedule.places:
-            raise InputError(
-                f"--bit_order {self.bits} needs a circuit that knows its classical registers and writes every bit of "
-                "them. annotate makes one."
-            )
-        return joined[schedule.places[self.bits]]
+        if self.bits in ACROSS_REGISTERS:
+            return joined[schedule.places[self.bits]]
+        return joined[schedule.written.get(tuple(map(len, parts)), slice(None))]
 
     def reads_bits_as(self, other: Order) -> bool:
         """Whether the two differ at most in where their registers stand."""
@@ -139,7 +163,16 @@ def named_registers(registers: Sequence[str], saved: Collection[str]) -> list[st
 
 def one_register(width: int) -> Registers:
     """For shots that were saved without any."""
-    return {f"0:{width}": range(width)}
+    return {range_name(range(width)): range(width)}
+
+
+def range_name(span: range) -> str:
+    return f"{span.start}:{span.stop}"
+
+
+def end_to_end(sizes: Mapping[str, int], start: int = 0) -> Registers:
+    ends = itertools.accumulate(sizes.values(), initial=start)
+    return {name: range(*span) for name, span in zip(sizes, itertools.pairwise(ends), strict=True)}
 
 
 def described(saved: Registers) -> str:
@@ -147,7 +180,7 @@ def described(saved: Registers) -> str:
 
 
 def stated_order(
-    registers: Sequence[str] | None, bits: str | None, saved: Registers, width: int, where: object
+    registers: Sequence[str] | None, bits: str | None, saved: Registers, where: object, schedule: Schedule | None = None
 ) -> Order:
     """The user's order, checked. What they leave out stays as it was saved."""
     if bits not in (None, *BIT_ORDERS):
@@ -155,76 +188,28 @@ def stated_order(
     order = Order(tuple(_expanded(list(map(str, registers or saved)), saved)), bits or "saved")
     found = described(saved)
     saved_width = sum(map(len, saved.values()))
-    ranges = [_range_of(_split(register)[0], saved) for register in order.registers]
-    if not all(span and span.stop <= saved_width for span in ranges):
+    if not all(span and span.stop <= saved_width for span in order.spans(saved)):
         raise InputError(f"--registers names {listing(order.registers)}; {where} has {found}.")
     places = order.places(saved)
     if len(np.unique(places)) < len(places):
         raise InputError(f"--registers names {listing(order.registers)}; {where} has {found}, each to be named once.")
-    if len(places) != width:
+    if schedule is None:
+        return order
+    if bits in OF_DECLARED and not schedule.declared:
+        raise InputError(f"--bit_order {bits} needs a circuit that knows its classical registers. annotate makes one.")
+    if not schedule.accepts(order.sizes(saved), order.bits):
+        declared = f", in the registers {described(end_to_end(schedule.declared))}" if schedule.declared else ""
         raise InputError(
-            f"{where} gives {len(places)} bits a shot from {found}; the circuit has {width:,} measurements."
+            f"{where} gives {len(places)} bits a shot from {found}; the circuit has {sum(schedule.rounds):,} "
+            f"measurements{declared}."
         )
     return order
-
-
-def usual_orders(given: Order, saved: Registers, schedule: Schedule | None) -> Iterator[Order]:
-    """Other orders of the same registers, those that differ least first."""
-    names = tuple(_split(register)[0] for register in given.registers)
-    arrangements = list(dict.fromkeys(_arrangements(names)))
-    rarer: list[Order] = []
-    if schedule is not None:
-        arrangements += _cuts(names, saved, schedule.last_block)
-        # The closing measurements show which register comes last, so few arrangements need be tried in more ways.
-        closed = [each for each in arrangements if len(_range_of(each[-1], saved)) == schedule.last_block]
-        rarer += [order for each in closed for order in _with_last_apart(each)]
-        for bits, places in schedule.places.items():
-            if (np.diff(places) < 0).any():
-                rarer += [order for each in (names, *closed) for order in _across(each, bits)]
-    common = itertools.starmap(Order, itertools.product(arrangements, _WITHIN_REGISTER))
-    return (order for order in dict.fromkeys([*common, *rarer]) if order != given)
-
-
-def _cuts(names: tuple[str, ...], saved: Registers, last_block: int) -> Iterator[tuple[str, ...]]:
-    """A single register in two parts, since it may hold the closing measurements at its start."""
-    whole = _range_of(names[0], saved)
-    if len(names) == 1 and 0 < last_block < len(whole):
-        # Reversed, that block stands at the end.
-        for cut in (whole.start + last_block, whole.stop - last_block):
-            parts = (f"{cut}:{whole.stop}", f"{whole.start}:{cut}")
-            yield from (parts, parts[::-1])
-
-
-def _with_last_apart(names: tuple[str, ...]) -> Iterator[Order]:
-    """The last register alone is reversed, or it alone is not."""
-    *others, last = names
-    if others:
-        yield Order((*others, f"{last}:reversed"))
-        yield Order((*others, f"{last}:saved"), "reversed")
-
-
-def _across(names: tuple[str, ...], bits: str) -> Iterator[Order]:
-    """With no register reversed, with the last, and with all."""
-    backward = tuple(f"{name}:reversed" for name in names)
-    for registers in (names, (*names[:-1], backward[-1]), backward):
-        yield Order(registers, bits)
-
-
-def _arrangements(names: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
-    by_number = tuple(naturally_sorted(names))
-    for base in (names, by_number, names[::-1]):
-        yield base
-        for place, name in enumerate(base):
-            rest = base[:place] + base[place + 1 :]
-            yield from ((*rest, name), (name, *rest))
-    if len(names) <= _ALL_PERMUTATIONS:
-        yield from itertools.permutations(names)
 
 
 def _split(register: str) -> tuple[str, str | None]:
     """Its name, and the order of bits that follows the name, if one does."""
     name, _, ending = register.rpartition(":")
-    return (name, ending) if name and ending in _WITHIN_REGISTER else (register, None)
+    return (name, ending) if name and ending in WITHIN_REGISTER else (register, None)
 
 
 def _range_of(name: str, saved: Registers) -> range:

@@ -7,18 +7,27 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.checking import Saved
+from qec_insitu.data.shots.checking import Saved, sample_of
 from qec_insitu.data.shots.classical_bits import ClassicalBits
-from qec_insitu.data.shots.fitness import sample_of
 from qec_insitu.data.shots.formats import not_empty, read_shots
 from qec_insitu.data.shots.jobs.outcomes import Outcomes
 from qec_insitu.data.shots.jobs.results import is_job, results_in
 from qec_insitu.data.shots.layout import Layout, name_of_source
-from qec_insitu.data.shots.orders import described, named_registers, one_register, reordered, stated_order
+from qec_insitu.data.shots.orders import (
+    ACROSS_REGISTERS,
+    OF_DECLARED,
+    Schedule,
+    described,
+    named_registers,
+    one_register,
+    reordered,
+    stated_order,
+)
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.data.shots.tables.archives import Archive
 from qec_insitu.data.shots.tables.arrays import packed_chunks
 from qec_insitu.data.shots.tables.numpy_files import npy_array
+from qec_insitu.dem.readings import Readings
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.json_files import read_json
 from qec_insitu.files.names import file_part, matching_files
@@ -46,10 +55,10 @@ def _names_a_file(item: Any) -> bool:
 
 
 def read_saved(
-    source: Any, width: int, known: ClassicalBits | None, registers: Sequence[str] | None, bit_order: str | None
+    source: Any, readings: Readings, known: ClassicalBits | None, registers: Sequence[str] | None, bit_order: str | None
 ) -> Saved:
     """With the order that the user states for them, or else the one that the circuit's `known` bits give."""
-    layout = Layout(width, "measurements")
+    layout = Layout(known.width if known and bit_order in OF_DECLARED else len(readings.observed), "measurements")
     sources = sources_in(source)
     files = [file_part(each).path.resolve() for each in sources if is_path(each) and not file_part(each).part]
     if len(set(files)) < len(files):
@@ -57,35 +66,56 @@ def read_saved(
     name = name_of_source(sources[0], "measurements")
     parts: dict[str, Outcomes] = {}
     for each in sources:
-        parts |= _outcomes_in(each, layout, width if known is None else known.width, registers)
+        parts |= _outcomes_in(each, layout, known, registers)
     outcomes = _joined(parts)
     not_empty(outcomes.shots, layout, name)
 
+    schedule = Schedule.of(readings, known)
+    ours = None
+    if known is not None and bit_order not in ACROSS_REGISTERS:
+        schedule = schedule._replace(written=_written(outcomes, known, schedule))
+        ours = _registers_for(known, outcomes)
+        if ours is None and outcomes.unnamed_order and outcomes.shots.width == known.width and not registers:
+            outcomes = outcomes._replace(registers=one_register(known.width))  # Its spaces show other registers.
+    order = stated_order(registers or ours, bit_order, outcomes.registers, name, schedule)
     stated = bool(registers or bit_order)
-    places = None if known is None or stated else _places(outcomes, known)
-    if places is not None:
-        whole = one_register(width)
-        order = stated_order(None, None, whole, width, name)
-        return Saved(reordered(outcomes.shots, places), whole, order, stated=False, name=name, is_certain=True)
-    order = stated_order(registers, bit_order, outcomes.registers, width, name)
-    return Saved(outcomes.shots, outcomes.registers, order, stated, name)
+    is_certain = bool(ours) and outcomes.is_labelled and not stated
+    must_be_found = not (stated or ours) and len(outcomes.registers) > 1 and outcomes.shots.ordered
+    return Saved(outcomes.shots, outcomes.registers, order, stated, name, schedule, is_certain, must_be_found)
 
 
-def _places(outcomes: Outcomes, known: ClassicalBits) -> Array | None:
-    if outcomes.unnamed_order is None:
-        return known.places(outcomes.registers)
-    return known.unnamed_places(outcomes.unnamed_order) if outcomes.shots.width == known.width else None
+def _registers_for(known: ClassicalBits, outcomes: Outcomes) -> list[str] | None:
+    """The saved registers that stand for those which the circuit writes: by their names, or else by their places."""
+    saved = {name: len(span) for name, span in outcomes.registers.items()}
+    if known.measured.items() <= saved.items():
+        return list(known.measured)
+    if outcomes.unnamed_order == "declared" and list(saved.values()) == list(known.sizes.values()):
+        saved_as = dict(zip(known.sizes, saved, strict=True))
+        return [saved_as[name] for name in known.measured]
+    return None
 
 
-def _outcomes_in(source: Any, layout: Layout, width: int, registers: Sequence[str] | None) -> dict[str, Outcomes]:
-    """By how a message names them. `width` is that of a job's outcomes, if they do not show it."""
+def _written(outcomes: Outcomes, known: ClassicalBits, schedule: Schedule) -> dict[tuple[int, ...], Array]:
+    """For `Schedule.written`. A plain array holds measurements in the circuit's order, and no registers."""
+    if outcomes.unnamed_order is None and outcomes.registers == one_register(outcomes.shots.width):
+        return {}
+    written = {tuple(known.measured.values()): known.places(known.measured)}
+    if outcomes.unnamed_order is not None:
+        written[known.width,] = schedule.places[outcomes.unnamed_order]
+    return written
+
+
+def _outcomes_in(
+    source: Any, layout: Layout, known: ClassicalBits | None, registers: Sequence[str] | None
+) -> dict[str, Outcomes]:
+    """By how a message names them."""
     name = str(name_of_source(source, "measurements"))
     if archive := Archive.open(source, "measurements"):
-        return {name: _of_archive(archive, layout, registers)}
+        return {name: _of_archive(archive, layout, known, registers)}
     document, part = _document_of(source)
     if not is_job(document):
         return {name: Outcomes(read_shots(document, layout, name), one_register(layout.width))}
-    results = results_in(document, width, name)
+    results = results_in(document, (known or layout).width, name)
     if part is None:
         return {f"{name}:{number}" if len(results) > 1 else name: each for number, each in enumerate(results)}
     if part not in map(str, range(len(results))):
@@ -108,14 +138,21 @@ def _document_of(source: Any) -> tuple[Any, str | None]:
     return source, None
 
 
-def _of_archive(archive: Archive, layout: Layout, registers: Sequence[str] | None) -> Outcomes:
+def _of_archive(
+    archive: Archive, layout: Layout, known: ClassicalBits | None, registers: Sequence[str] | None
+) -> Outcomes:
     """One array with all the measurements, or else an array for each register."""
     others = {name: array for name, array in archive.of_no_usual_name().items() if array.shape}
-    named = named_registers(registers or (), others)
+    named = named_registers(registers or (), archive.arrays)
+    sizes = {name: array.columns for name, array in archive.arrays.items()}
+    if known and not registers and known.measured.items() <= sizes.items():
+        named = [name for name in sizes if name in known.measured or sizes[name] == known.sizes.get(name)]
     if not named and (whole := archive.find(layout)):
         return Outcomes(read_shots(whole, layout), one_register(layout.width))
-    arrays = {name: others[name] for name in named} or {name: a for name, a in others.items() if len(a.shape) > 1}
-    if sum(array.columns for array in arrays.values()) != layout.width:
+    arrays = {name: archive.arrays[name] for name in named} or {
+        name: a for name, a in others.items() if len(a.shape) > 1
+    }
+    if not named and sum(array.columns for array in arrays.values()) != layout.width:
         raise InputError(
             f"{archive.where} holds {archive.contents()}, and the circuit has {layout}. Name their array after a "
             "colon, as in FILE:NAME, or the arrays that make them up with --registers."

@@ -260,7 +260,7 @@ class RunningLearner:
     def _check_order(self, shots: Shots) -> None:
         """It only warns: all batches must be read alike, so none is put in another order."""
         registers = one_register(shots.width)
-        order = stated_order(None, None, registers, shots.width, _NAME)
+        order = stated_order(None, None, registers, _NAME)
         checked_order(Saved(shots, registers, order, True, _NAME), self._blueprint, to_events=lambda bits: bits)
 
     @property

@@ -41,6 +41,7 @@ def saved_forms(circuit, data):
         "a register an ancilla, and the data first": counts_of([closing, *ancillas]),
         "a register an ancilla, each backward": counts_of([each[:, ::-1] for each in (*ancillas, closing)]),
         "an array by ancilla": np.hstack([*ancillas, closing]),
+        "an array with each round's syndrome backward": np.hstack([*(each[:, ::-1] for each in rounds), closing]),
         "only the data backward": counts_of([*rounds, closing[:, ::-1]]),
         "only the data forward": counts_of([syndromes[:, ::-1], closing]),
         "an array with the data backward": np.hstack([syndromes, closing[:, ::-1]]),
@@ -223,3 +224,69 @@ def test_registers_that_are_each_backward_are_found_although_they_only_mirror_th
     with pytest.warns(qi.InsituWarning, match="which was used: --bit_order reversed"):
         run = qi.Experiment(circuit, measurements=counts_of([register[:, ::-1] for register in registers]))
     assert multiset(run) == multiset(qi.Experiment(circuit, measurements=bits))
+
+
+@pytest.mark.parametrize("distance", [3, 5])
+def test_a_surface_code_with_each_round_of_an_array_backward(distance):
+    circuit = generated(distance, 3, 0.005)
+    bits = circuit.compile_sampler(seed=6).sample(10_000)
+    rounds = np.split(bits, (distance**2 - 1) * np.arange(1, 4), axis=1)
+    with pytest.warns(qi.InsituWarning, match=r"which was used: --registers [\d:,]+ --bit_order reversed"):
+        run = qi.Experiment(circuit, measurements=np.hstack([each[:, ::-1] for each in rounds]))
+    assert multiset(run) == multiset(qi.Experiment(circuit, measurements=bits))
+
+
+@pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
+@pytest.mark.parametrize("shots", [100, 10_000])
+@pytest.mark.parametrize("circuit", [generated(5, 4, 0.001, "repetition_code:memory"), generated(3, 4, 0.0005)])
+def test_bursts_and_stuck_readouts_do_not_make_a_wrong_order_win(circuit, shots):
+    rng = np.random.default_rng(7)
+    sound = circuit.compile_sampler(seed=7).sample(shots)
+    in_burst = (rng.random((shots, 1)) < 0.02) & (rng.random(sound.shape) < 0.3)
+    is_stuck = (rng.random((shots, 1)) < 0.05) & (np.arange(sound.shape[1]) % 8 == 1)
+    for bits in (sound ^ in_burst, sound | is_stuck):
+        right = circuit.compile_m2d_converter().convert(measurements=bits, append_observables=False, bit_packed=True)
+        assert np.array_equal(qi.Experiment(circuit, measurements=bits).detection_events(), right)
+
+
+def annotated_memory():
+    """It declares its data first, has a register an ancilla and one that is unused, and fills the data's from the top.
+
+    Returns the circuit, its shots' registers and their detection events.
+    """
+    lines = ["I[creg data 3]", "I[creg unused 2]", "I[creg a 4]", "I[creg b 4]"]
+    tags = [f"{name}.{turn}" for turn in range(4) for name in "ab"] + ["data.2", "data.1", "data.0"]
+    remaining = iter(tags)
+    for line in str(REPETITION.flattened()).splitlines():
+        name, *qubits = line.split()
+        lines += [f"{name}[{next(remaining)}] {qubit}" for qubit in qubits] if name in ("M", "MR") else [line]
+    bits = REPETITION.compile_sampler(seed=8).sample(10_000)
+    registers = {"data": bits[:, :7:-1], "unused": bits[:, :2] & False, "a": bits[:, 0:8:2], "b": bits[:, 1:8:2]}
+    return stim.Circuit("\n".join(lines)), registers, multiset(qi.Experiment(REPETITION, measurements=bits))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_stated_order_is_composed_with_the_bits_that_an_annotated_circuit_writes():
+    circuit, registers, right = annotated_memory()
+    backward = {name: bits[:, ::-1] for name, bits in registers.items()}
+    whole = np.hstack(list(registers.values()))
+    for source, order in [
+        (registers, {}),
+        (registers, {"bit_order": "saved"}),
+        (backward, {"bit_order": "reversed"}),
+        (registers | {"data": backward["data"]}, {"registers": ["a", "b", "data:reversed"]}),
+        ({f"my_{name}": bits for name, bits in registers.items()}, {"registers": ["my_a", "my_b", "my_data"]}),
+        (counts_of(list(backward.values())), {"bit_order": "reversed"}),
+        (counts_of([whole[:, ::-1]]), {"bit_order": "reversed"}),
+        (whole, {"bit_order": "declared"}),
+    ]:
+        assert multiset(qi.Experiment(circuit, measurements=source, **order)) == right
+
+
+def test_an_annotated_circuit_does_not_take_the_order_of_arrays_or_joined_registers_on_trust():
+    circuit, registers, right = annotated_memory()
+    joined = np.hstack([registers[name] for name in ("b", "a", "data", "unused")])
+    backward = {name: bits[:, ::-1] for name, bits in registers.items()}
+    for source in (backward, counts_of([joined])):
+        with pytest.warns(qi.InsituWarning, match="which was used"):
+            assert multiset(qi.Experiment(circuit, measurements=source)) == right

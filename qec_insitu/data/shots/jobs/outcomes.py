@@ -5,7 +5,6 @@ Qiskit writes bit 0 of a register last, and the first register last.
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array, pack, unpack
-from qec_insitu.data.shots.orders import Registers, one_register
+from qec_insitu.data.shots.orders import Registers, end_to_end, one_register
 from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.errors import InputError, listing
 from qec_insitu.parallel import spans
@@ -37,6 +36,8 @@ class Outcomes(NamedTuple):
     registers: Registers
     unnamed_order: str | None = None
     """If the registers' names are not known: whether they stand as `declared`, or in `alphabetical` order."""
+    is_labelled: bool = False
+    """Whether the library that ran the job says which bit of which register each is. An array does not."""
 
     @classmethod
     def of_registers(cls, parts: Mapping[str, Shots], where: object) -> Outcomes:
@@ -58,11 +59,6 @@ class Outcomes(NamedTuple):
         return cls(Shots.spooled(chunks, width), registers)
 
 
-def end_to_end(sizes: Mapping[str, int]) -> Registers:
-    ends = itertools.accumulate(sizes.values())
-    return {name: range(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
-
-
 def of_memory(memory: Sequence[Any], width: int | None, where: object) -> Outcomes:
     """From an outcome for each shot. `width` is for outcomes that do not show theirs."""
     spelling = _Spelling.of(memory, width, where)
@@ -77,10 +73,14 @@ def of_counts(counts: Mapping[Any, Any], width: int | None, where: object) -> Ou
 
 def dealt(outcomes: Array, counts: Sequence[Any], width: int, where: object) -> Shots:
     """Counts have no order, and error bars and held-out halves need a fair one: they are dealt out at random."""
+    is_distribution = all(isinstance(count, float | np.floating) for count in counts) and np.isclose(sum(counts), 1)
+    if is_distribution:
+        raise InputError(f"{where} holds probabilities, which do not say how many shots there were.")
     for count in counts:
-        if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 0:
-            hint = " Probabilities do not say how many shots there were." * isinstance(count, float)
-            raise InputError(f"{where} has the count {str(count)[:_QUOTED_KEY]}, which is no number of shots.{hint}")
+        is_number = isinstance(count, int | float | np.integer | np.floating) and not isinstance(count, bool)
+        if not (is_number and 0 <= count < np.inf and count == int(count)):
+            shown = repr(count) if isinstance(count, str) else str(count)
+            raise InputError(f"{where} has the count {shown[:_QUOTED_KEY]}, which is no number of shots.")
     limits.EXPANDED_SHOTS.check(min(sum(map(int, counts)), _LARGEST_REPORTED), where)
     return Shots.spooled(_deals(outcomes, np.array(counts, np.int64), width), width, ordered=False)
 

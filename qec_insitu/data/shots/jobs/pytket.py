@@ -7,9 +7,27 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array, pack
-from qec_insitu.data.shots.jobs.outcomes import Outcomes, dealt, end_to_end
+from qec_insitu.data.shots.jobs.outcomes import Outcomes, dealt
+from qec_insitu.data.shots.orders import end_to_end
 from qec_insitu.data.shots.packed import Shots, row_bytes
 from qec_insitu.errors import InputError
+
+
+def fields_of(result: Any) -> dict[str, Any]:
+    """A live result as `to_dict()` gives it, but with the post-processing that only its getters apply."""
+    fields = dict(result.to_dict())
+    if not result.contains_measured_results:
+        return fields
+    bits = result.get_bitlist()
+    fields["bits"] = [[bit.reg_name, list(bit.index)] for bit in bits]
+    if fields.get("shots"):
+        fields["shots"] = {"array": np.packbits(result.get_shots(bits), axis=1)}
+    else:
+        fields["counts"] = [
+            {"outcome": {"array": np.packbits([outcome], axis=1)}, "count": count}
+            for outcome, count in result.get_counts(bits).items()
+        ]
+    return fields
 
 
 def of_backend_result(result: Mapping[str, Any], where: object) -> Outcomes:
@@ -29,4 +47,5 @@ def of_backend_result(result: Mapping[str, Any], where: object) -> Outcomes:
     else:
         outcomes = in_order([entry["outcome"]["array"][0] for entry in result["counts"]])
         shots = dealt(outcomes, [entry["count"] for entry in result["counts"]], len(columns), where)
-    return Outcomes(shots, end_to_end({register: len(own) for register, own in columns_of.items()}))
+    registers = end_to_end({register: len(own) for register, own in columns_of.items()})
+    return Outcomes(shots, registers, is_labelled=True)

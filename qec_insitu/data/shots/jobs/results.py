@@ -3,6 +3,7 @@
 Qiskit Runtime saves each object as {"__type__": its class, "__value__": its fields}.
 """
 
+import re
 import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,13 +12,14 @@ import numpy as np
 
 from qec_insitu import limits
 from qec_insitu.data.shots.jobs.bit_arrays import shots_of_bit_array
-from qec_insitu.data.shots.jobs.outcomes import Outcomes, end_to_end, of_counts, of_memory
-from qec_insitu.data.shots.jobs.pytket import of_backend_result
-from qec_insitu.data.shots.orders import one_register
+from qec_insitu.data.shots.jobs.outcomes import Outcomes, of_counts, of_memory
+from qec_insitu.data.shots.jobs.pytket import fields_of, of_backend_result
+from qec_insitu.data.shots.orders import end_to_end, one_register
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.errors import InputError, whole
 
 _LIBRARIES = ("qiskit", "pytket")
+_OUTCOME = re.compile("[0-9 ]+|0x[0-9a-fA-F]+")
 _USUAL_FORMS = "a sampler's result, Result.to_dict(), counts, a list of bit strings, or pytket's to_dict()"
 
 
@@ -85,6 +87,8 @@ def _plain(thing: Any) -> Any:
         return {"array": thing.array, "num_bits": thing.num_bits}
     if hasattr(thing, "items"):  # A DataBin, whose attributes are its registers and so may have any name.
         return {"fields": dict(thing.items())}
+    if hasattr(thing, "get_bitlist"):
+        return fields_of(thing)
     if hasattr(thing, "to_dict"):
         return thing.to_dict()
     return {"data": thing.data} if hasattr(thing, "data") else list(thing)
@@ -95,7 +99,11 @@ def _is_register(thing: Any) -> bool:
     match thing := _plain(thing):
         case {"num_bits": _} | [str(), *_]:
             return True
-    return isinstance(thing, Mapping) and all(isinstance(value, int | float | np.number) for value in thing.values())
+    # One spoiled count leaves them counts, so that the message can name it.
+    return isinstance(thing, Mapping) and all(
+        isinstance(value, int | float | np.number) or (isinstance(value, str | None) and _OUTCOME.fullmatch(str(key)))
+        for key, value in thing.items()
+    )
 
 
 def _holds_registers(thing: Any) -> bool:
@@ -122,7 +130,8 @@ def _of_registers(registers: Mapping[Any, Any], width: int, where: object) -> Ou
     parts: dict[str, Shots] = {
         str(name): _of_register(register, own_width, f"{name} in {where}").shots for name, register in registers.items()
     }
-    return Outcomes.of_registers(parts, where)
+    are_bit_arrays = all("num_bits" in _plain(register) for register in registers.values())
+    return Outcomes.of_registers(parts, where)._replace(is_labelled=are_bit_arrays)
 
 
 def _of_experiment(data: Mapping[str, Any], header: Mapping[str, Any], width: int, where: object) -> Outcomes:
@@ -134,7 +143,7 @@ def _of_experiment(data: Mapping[str, Any], header: Mapping[str, Any], width: in
         raise InputError(f"{where} holds analog readings. Run the job with meas_level=2, or turn them into bits first.")
     outcomes = _of_register(data.get("memory") or data["counts"], width, where)
     is_named = sum(sizes.values()) == outcomes.shots.width
-    return Outcomes(outcomes.shots, end_to_end(sizes)) if is_named else outcomes
+    return Outcomes(outcomes.shots, end_to_end(sizes), is_labelled=True) if is_named else outcomes
 
 
 def _width_from(value: Any, where: object) -> int:

@@ -1,7 +1,7 @@
 """Measurements from Qiskit."""
 
 import json
-from collections import Counter
+from collections import Counter, namedtuple
 
 import numpy as np
 import pytest
@@ -88,6 +88,41 @@ def test_pytkets_result():
     assert run.detection_events().ravel().tolist() == [0b011] * 5
 
 
+class PostProcessed:
+    """Like pytket's result with a `ppcirc`: its getters invert the last bit, and `to_dict` does not."""
+
+    __module__ = "pytket.backends.backendresult"
+    contains_measured_results = True
+
+    def __init__(self, stored):
+        self.stored = stored
+
+    def to_dict(self):
+        return {"bits": [["c", [place]] for place in range(3)], **self.stored}
+
+    def get_bitlist(self):
+        return [namedtuple("Bit", "reg_name index")("c", [place]) for place in range(3)]
+
+    def get_shots(self, _bits):
+        return np.array([[1, 0, 1]] * 2, np.uint8)
+
+    def get_counts(self, _bits):
+        return Counter({(1, 0, 1): 2})
+
+
+@pytest.mark.parametrize(
+    "stored", [{"shots": {"array": [[128], [128]]}}, {"counts": [{"outcome": {"array": [[128]]}, "count": 2}]}]
+)
+def test_a_live_result_of_pytket_is_post_processed(stored):
+    run = qi.Experiment(measuring(3), measurements=PostProcessed(stored))
+    assert run.detection_events().ravel().tolist() == [0b101] * 2
+
+
+def test_counts_that_went_through_floats():
+    run = qi.Experiment(measuring(2), measurements={"00": 146.0, "01": np.float32(20), "10": 1})
+    assert Counter(run.detection_events()[:, 0].tolist()) == {0: 146, 1: 20, 2: 1}
+
+
 def test_several_results_are_joined_in_the_order_of_their_numbers(tmp_path):
     bits = random_bits(33, 5)
     for number, part in enumerate(np.split(bits, 11)):
@@ -111,6 +146,10 @@ def test_results_of_different_circuits_are_not_joined_in_silence():
     [
         ({"quasi_dists": [{"0": 0.5}]}, "SamplerV2"),
         ({"000": 0.25, "001": 0.75}, "how many shots"),
+        ({"000": 1.0}, "how many shots"),
+        ({"000": 7.0, "001": float("inf")}, "no number of shots"),
+        ({"000": 7, "001": "n/a"}, "the count 'n/a'"),
+        ({"000": 7, "001": 2.5}, r"the count 2\.5"),
         ({"a": {"0": 1}, "b": {"01": 1}}, "which outcomes were of one shot"),
         ({"hello": "world"}, "not one of these"),
     ],
