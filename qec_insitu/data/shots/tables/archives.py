@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,8 +50,9 @@ class Archive:
         path, part = file_part(source)
         if format_of(path) not in ARCHIVE_FORMATS:
             return None
-        whole = cls(npz_arrays(path) if format_of(path) == "npz" else hdf5_arrays(path), path)
-        return whole if part is None else whole._narrowed(part.strip("/"))
+        part = part and part.strip("/")
+        whole = cls(npz_arrays(path) if format_of(path) == "npz" else hdf5_arrays(path, part or ""), path)
+        return whole._narrowed(part) if part else whole
 
     def _narrowed(self, part: str) -> Archive:
         """To a group, or to an array with those beside it."""
@@ -68,11 +69,12 @@ class Archive:
         """The array that was chosen, the only one, the one with a usual name, or else the only one that fits."""
         if self.chosen is not None:
             return self.arrays[self.chosen]
-        if len(self.arrays) == 1:
+        if len(self._distinct(self.arrays)) == 1:
             return next(iter(self.arrays.values()))
-        if named := self._named_as(layout.what):
+        if named := self._distinct(self._named_as(layout.what)):
             return self.arrays[named[0]] if len(named) == 1 else None
-        fitting = [array for array in self.of_no_usual_name().values() if array.fits(layout)]
+        others = (self.arrays[name] for name in self._distinct(self.of_no_usual_name()))
+        fitting = [array for array in others if array.fits(layout)]
         if len(fitting) != 1:
             return None
         warn(f"{fitting[0].where} was taken for the {layout.what}, as the only array of their shape.")
@@ -89,7 +91,7 @@ class Archive:
 
     def companion(self, what: str) -> Stored | None:
         """The array that its name marks as the shots' observables, or as their sweep bits."""
-        named = [name for name in self._named_as(what) if name != self.chosen]
+        named = [name for name in self._distinct(self._named_as(what)) if name != self.chosen]
         return self.arrays[named[0]] if len(named) == 1 and len(self.arrays) > 1 else None
 
     def of_no_usual_name(self) -> dict[str, Stored]:
@@ -99,6 +101,10 @@ class Archive:
     def contents(self) -> str:
         """For a message."""
         return listing((f"{name} {array.shape}" for name, array in self.arrays.items()), _LISTED_ARRAYS) or "no arrays"
+
+    def _distinct(self, names: Iterable[str]) -> list[str]:
+        """One name for each array, since links can give it several."""
+        return list({id(self.arrays[name]): name for name in names}.values())
 
     def _named_as(self, what: str) -> list[str]:
         return [name for name in self.arrays if re.fullmatch(_USUAL_NAMES[what], name.rpartition("/")[2].lower())]

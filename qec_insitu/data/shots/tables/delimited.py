@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import csv
 import itertools
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +27,7 @@ _LEAST_NUMBERING = 3
 """So many cells that count up are a numbering. Fewer, such as 0 and 1, could be bits."""
 _INDEX_HEADINGS = {"", "unnamed: 0", "index", "id", "shot", "shots", "#"}
 _DETECTOR_HEADINGS = {"d", "det", "detector"}
+_OBSERVABLE_HEADING = re.compile(r"(l|obs|observable|logical)s?[_ ]?(flips?)?[0-9]*", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?|[0-9]+\.|true|false|nan", re.IGNORECASE)
 
 
@@ -48,22 +52,59 @@ class _Table(NamedTuple):
     heading_lines: int
     has_index: bool
     """Whether the first column numbers the shots."""
-    order: Array | None
-    """[bit]: its column, if the headings number the columns in another order than they stand in."""
+    columns: list[int] | None = None
+    """[bit]: its column, if numbered headings pick the bits from among others, or put them in another order."""
+    headings: int = 0
+    """How many columns there are then."""
 
 
 def delimited_chunks(path: Path, layout: Layout) -> Iterator[Array]:
-    """A row a shot, and a cell a bit or a string of bits. Headings and a column of row numbers are passed over."""
+    """A row a shot, and a cell a bit or a string of bits. Headings and a column of row numbers are passed over.
+
+    So is any other column, if the bits' own are numbered, as D0, D1 and so on are.
+    """
     blocks = text_blocks(path)
     lines = next(blocks, "").split("\n", _MOST_HEADING_LINES)  # The last holds the rest of the block.
-    table = _table_of(lines[:_MOST_HEADING_LINES], layout.width)
+    first_lines = lines[:_MOST_HEADING_LINES]
+    table = _numbered_table(first_lines, layout) or _table_of(first_lines, layout.width)
     lines_before = table.heading_lines
     for block in itertools.chain(["\n".join(lines[table.heading_lines :])], blocks):
-        bits = None if table.has_index else _tidy_rows(block, layout.width)
+        bits = None if table.has_index or table.columns else _tidy_rows(block, layout.width)
         if bits is None:
             bits = _untidy_rows(block, table, layout, path, lines_before)
         lines_before += block.count("\n")
-        yield pack(bits if table.order is None else bits[:, table.order])
+        yield pack(bits)
+
+
+def _numbered_table(lines: list[str], layout: Layout) -> _Table | None:
+    """If some line heads a column for each bit with its number, and those are not simply all the columns in order."""
+    for (number, line), separator in itertools.product(enumerate(lines, 1), (*_SEPARATORS, None)):
+        if not line.strip(f"{_SEPARATORS} 01"):
+            continue
+        headings = [_bare(cell) for cell in _cells(line.removeprefix("#"), separator)]
+        if columns := _numbered_columns(headings, layout.width):
+            if layout.spare and any(map(_OBSERVABLE_HEADING.fullmatch, headings)):
+                return None  # Observables are not dropped: the row's length leads to the advice on them.
+            is_plain = columns == list(range(len(headings)))
+            return _Table(separator, number, False, None if is_plain else columns, len(headings))
+    return None
+
+
+def _numbered_columns(headings: list[str], width: int) -> list[int] | None:
+    """[bit]: its column. Headings such as m0, m1, m10, m2 were sorted as text. Only a detector's number holds in any
+    other order, since q3, q0, q1 may name the qubits in the order that they were measured."""
+    families = defaultdict(list)
+    for column, heading in enumerate(headings if len(headings) >= width else ()):
+        if match := re.fullmatch(r"([^\W\d][^\d,;|\t]*)([0-9]{1,9})", heading):
+            families[match[1].strip("_ ").lower()].append((int(match[2]), column))
+    whole = [name for name, members in families.items() if sorted(number for number, _ in members) == [*range(width)]]
+    named = [name for name in whole if name in _DETECTOR_HEADINGS] or whole
+    if len(named) != 1:
+        return None
+    members = families[named[0]]
+    texts = [headings[column] for _, column in members]
+    is_binding = texts == sorted(texts) or named[0] in _DETECTOR_HEADINGS
+    return [column for _, column in (sorted(members) if is_binding else members)]
 
 
 def _table_of(lines: list[str], width: int) -> _Table:
@@ -78,7 +119,7 @@ def _table_of(lines: list[str], width: int) -> _Table:
     is_named_index = bool(data) and len(headings) == len(data[0]) > 1 and headings[0].lower() in _INDEX_HEADINGS
     counts_up = len(data) >= _LEAST_NUMBERING and len(data[0]) > 1 and _counts_up([row[0] for row in data])
     has_index = is_named_index or counts_up
-    return _Table(separator, start, has_index, _order_of(headings[has_index:], width))
+    return _Table(separator, start, has_index)
 
 
 def _is_heading(cells: list[str], width: int) -> bool:
@@ -97,19 +138,6 @@ def _counts_up(cells: list[str]) -> bool:
     """In steps of one. Strings of bits such as 00, 01 do not get far."""
     numbers = [int(cell) for cell in cells if re.fullmatch("0|[1-9][0-9]{0,17}", cell)]
     return len(numbers) == len(cells) and bool((np.diff(numbers) == 1).all())
-
-
-def _order_of(headings: list[str], width: int) -> Array | None:
-    """Headings such as m0, m1, m10, m2 were sorted as text. Only a detector's number holds in any other order,
-    since q3, q0, q1 may name the qubits in the order that they were measured."""
-    parts = [re.fullmatch(r"(\D*)([0-9]{1,9})", heading) for heading in headings]
-    matches = [part for part in parts if part]
-    if len(matches) != width or len(parts) != width or len({match[1] for match in matches}) > 1:
-        return None
-    numbers = np.array([int(match[2]) for match in matches])
-    is_numbering = np.array_equal(np.sort(numbers), np.arange(width))
-    is_binding = headings == sorted(headings) or matches[0][1].strip("_ ").lower() in _DETECTOR_HEADINGS
-    return np.argsort(numbers) if is_numbering and is_binding else None
 
 
 def _tidy_rows(block: str, width: int) -> Array | None:
@@ -132,6 +160,10 @@ def _untidy_rows(block: str, table: _Table, layout: Layout, path: Path, lines_be
         if _is_blank(line):
             continue
         cells = _cells(line, table.separator)[table.has_index :]
+        if table.columns:
+            if not max(table.columns) < len(cells) <= table.headings:
+                raise InputError(f"{path}, line {number:,}: {len(cells):,} cells, under {table.headings:,} headings.")
+            cells = [cells[column] for column in table.columns]
         try:
             rows.append(b"".join(map(bits_of, cells)))
         except KeyError as error:
@@ -151,8 +183,12 @@ def _hint(bits: int, cells: int, layout: Layout) -> str:
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
-    """Spreadsheets may add empty cells at the end."""
-    return line.rstrip(f"{separator or ''} ").split(separator)
+    """Spreadsheets may add empty cells at the end, and put quotes round one that holds the separator."""
+    line = line.rstrip(f"{separator or ''} ")
+    if separator and '"' in line:
+        with suppress(csv.Error):
+            return next(csv.reader([line], delimiter=separator))
+    return line.split(separator)
 
 
 def _is_blank(line: str) -> bool:

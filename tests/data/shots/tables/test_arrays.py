@@ -144,3 +144,56 @@ def test_csv_names_the_line_that_is_wrong(tmp_path, text, message):
     (tmp_path / "shots.csv").write_text(text)
     with pytest.raises(qi.InputError, match=message):
         qi.Experiment(model(3), dets=tmp_path / "shots.csv")
+
+
+@pytest.mark.parametrize("part", [":soft", ":hard", ":latest", ":latest/events", ":day1/events", ""])
+def test_links_in_an_hdf5_file_lead_to_their_array(tmp_path, part):
+    bits = random_bits(30, 13)
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file["day1/events"] = bits
+        file["hard"] = file["day1/events"]
+        file["day1/up"] = file["/"]
+        file["type"] = np.dtype("f4")
+        file["elsewhere"] = h5py.ExternalLink("other.h5", "/day1")
+        for name, target in {"soft": "/day1/events", "latest": "/day1", "lost": "/none", "loop": "/loop"}.items():
+            file[name] = h5py.SoftLink(target)
+    run = qi.Experiment(model(13, 0), dets=f"{tmp_path}/run.h5{part}")
+    assert np.array_equal(unpacked(run.detection_events(), 13), bits)
+    for name in ("lost", "loop", "elsewhere/events"):
+        with pytest.raises(qi.InputError, match="a link to nothing, or to another file"):
+            qi.Experiment(model(13, 0), dets=f"{tmp_path}/run.h5:{name}")
+
+
+@pytest.mark.parametrize("written", [np.s_[:40], np.s_[10:], np.s_[:, :8]], ids=["start", "end", "some detectors"])
+def test_chunks_of_an_hdf5_file_that_were_never_written_are_not_quiet_shots(tmp_path, written):
+    bits = random_bits(55, 13)
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file.create_dataset("part", bits.shape, bool, chunks=(10, 8))[written] = bits[written]
+        file.create_dataset("whole", data=bits, chunks=(10, 8), compression="gzip")
+    with pytest.raises(qi.InputError, match="of its 12 chunks were written"):
+        qi.Experiment(model(13), dets=f"{tmp_path}/run.h5:part")
+    assert qi.Experiment(model(13), dets=f"{tmp_path}/run.h5:whole").shots == 55
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "D0,D1,note\n0,1,checked\n1,1,\n",
+        'note,D1,time,D0\n"late; rerun, twice",1,0.5,0\nok,1,0.7,1\n',
+        "Run 7\nshot;flag;det_0;det_1\n5;1;0;1\n9;0;1;1\n",
+    ],
+)
+def test_numbered_headings_pick_the_bits_from_among_other_columns(tmp_path, text):
+    (tmp_path / "d.csv").write_text(text)
+    run = qi.Experiment(model(2), dets=tmp_path / "d.csv")
+    assert unpacked(run.detection_events(), 2).tolist() == [[0, 1], [1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("D0,D1,L0\n0,1,1\n", "--appended_observables"), ("note,D0,D1\nrun 1,1,0,1\n", "line 2: 4 cells, under 3")],
+)
+def test_other_columns_that_cannot_be_passed_over(tmp_path, text, message):
+    (tmp_path / "d.csv").write_text(text)
+    with pytest.raises(qi.InputError, match=message):
+        qi.Experiment(model(2), dets=tmp_path / "d.csv")
