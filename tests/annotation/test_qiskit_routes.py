@@ -302,6 +302,8 @@ def test_each_way_to_reset_by_feedback(routes):
         ("measure", "output"),
         ("x_0", "z_0"),
         ("x_0", "z_1"),
+        ("my checks", "1st"),
+        ("pi", "σ"),
     ],
 )
 def test_the_users_names_serve_for_observables_and_jobs(routes, names):
@@ -331,6 +333,14 @@ def test_a_permutation_is_qiskits_clifford(routes):
     circuit = QuantumCircuit(QUBITS)
     circuit.append(PermutationGate([1, 2, 0]), range(QUBITS))
     assert all(unitary_part(found) == tableau_of(Clifford(circuit)) for found in routes(circuit, qasm2, qasm3))
+
+
+def test_a_stored_circuit_with_the_importers_names_matches_its_job():
+    circuit = memory(measure_and_reset, ("s", "Data"))
+    stored = qi.annotate(qasm3.loads(qasm3.dumps(circuit)), "Data[0]")
+    assert "M[esc_Data.0]" in str(stored)
+    result = SamplerV2(seed=1).run([circuit], shots=20).result()
+    assert not qi.Experiment(stored, measurements=result).detection_events().any()
 
 
 def test_a_number_in_a_name_is_no_renaming():

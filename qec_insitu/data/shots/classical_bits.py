@@ -6,13 +6,14 @@ Stim keeps it in tags: `I[creg data 3]` declares a register, and `M[data.0] 5` w
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import stim
 
 from qec_insitu.arrays import Array
+from qec_insitu.data.shots.register_names import find_register
 
 _DECLARATION = re.compile(r"creg (.+) ([0-9]{1,7})")
 _BIT = re.compile(r"(.+)\.([0-9]{1,7})")
@@ -61,6 +62,14 @@ class ClassicalBits(NamedTuple):
                 written.append(Bit(named[1], int(named[2])))
         known = {bit for bit in written if bit.place < sizes.get(bit.register, 0)}
         return cls(sizes, written) if len(known) == circuit.num_measurements else None
+
+    def named_as(self, registers: Collection[str]) -> ClassicalBits:
+        """With the names that a job has for any registers that OpenQASM renamed."""
+        names = {name: find_register(name, registers) or name for name in self.sizes}
+        if len(set(names.values())) < len(names):
+            return self
+        sizes = {names[name]: size for name, size in self.sizes.items()}
+        return ClassicalBits(sizes, [Bit(names[register], place) for register, place in self.written])
 
     @property
     def width(self) -> int:

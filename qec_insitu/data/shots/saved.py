@@ -68,6 +68,7 @@ def read_saved(
     for each in sources:
         parts |= _outcomes_in(each, layout, known, registers)
     outcomes = _joined(parts)
+    known = known and known.named_as(outcomes.registers)
     not_empty(outcomes.shots, layout, name)
 
     schedule = Schedule.of(readings, known)
