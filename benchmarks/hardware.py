@@ -10,8 +10,8 @@ import stim
 import qec_insitu as qi
 from benchmarks.measure import claim, data_folder
 from qec_insitu.data.shots.experiment import recording_of
-from qec_insitu.decoding.chunks import Contender
-from qec_insitu.decoding.decoders import compile_decoder
+from qec_insitu.decoding.collector import Job, Recorded, collect
+from qec_insitu.decoding.decoders import BEST, compile_decoder
 
 
 def googles(folder: Path, run: qi.Experiment) -> dict[str, int]:
@@ -38,8 +38,8 @@ def held_out_errors(run: qi.Experiment) -> int:
     for parity in (0, 1):
         dem = qi.learn(run[parity::2]).dem
         shots = recording_of(run[1 - parity :: 2])
-        chunks = Contender("best", str(dem)).decode_shots(shots.dets, workers=None)
-        errors += int((np.vstack([chunk.predictions for chunk in chunks]) != shots.obs.read(0, shots.obs.count)).sum())
+        job = Job(Recorded(shots.dets, shots.obs), [BEST.with_model(dem)])
+        errors += collect([job], "decoding", workers=None)[0]["errors"].item()
     return errors
 
 

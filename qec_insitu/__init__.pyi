@@ -9,7 +9,7 @@ from .decoding.decoding import Decoding as Decoding
 from .decoding.for_sinter import sinter_decoders as sinter_decoders
 from .decoding.scores import Benchmark as Benchmark
 from .decoding.tuning import tune as tune
-from .decoding.validation.result import ModelValidation as ModelValidation
+from .decoding.validate import validate_model as validate_model
 from .errors import InputError as InputError
 from .errors import InsituError as InsituError
 from .errors import InsituWarning as InsituWarning
@@ -50,6 +50,8 @@ from .planning.plans import Plan as Plan
 from .planning.plans import SurfacePlan as SurfacePlan
 from .planning.rectangles import plan_surface as plan_surface
 from .planning.rounds import plan as plan
+from .prediction.predict import predict as predict
+from .prediction.result import Prediction as Prediction
 from .showcase.demo import demo as demo
 from .showcase.paper import paper as paper
 from .showcase.story import Story as Story
@@ -62,10 +64,10 @@ from .simulate.experiments import sample_memory as sample_memory
 from .simulate.records import sample as sample
 from .twin.learned import LearnedTwin as LearnedTwin
 from .twin.learner import learn_twin as learn_twin
-from .twin.prediction.predict import predict as predict
-from .twin.prediction.result import Prediction as Prediction
+from .twin.loader import load_model as load_model
+from .twin.model import NoiseModel as NoiseModel
 from .twin.states import HiddenState as HiddenState
 from .twin.twin import Twin as Twin
-from .twin.validate import validate_model as validate_model
+from .twin.validation.result import ModelValidation as ModelValidation
 
 __version__: str

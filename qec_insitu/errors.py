@@ -6,12 +6,13 @@ import reprlib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 QUOTED = 60
 """The most characters of a user's text that a message repeats."""
 _GIST = 200
 """The same for another library's message."""
+T = TypeVar("T")
 
 
 class InsituError(Exception):
@@ -86,6 +87,18 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     if number is None or number < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {reprlib.repr(value)}.")
     return number
+
+
+def either(**named: T | None) -> T:
+    """The value of an argument that has two names, of which the first is preferred.
+
+    >>> either(model=None, dem="learned.dem")
+    'learned.dem'
+    """
+    given = [value for value in named.values() if value is not None]
+    if len(given) != 1:
+        raise InputError(f"give {' or '.join(named)}{', and not both' if given else ''}.")
+    return given[0]
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

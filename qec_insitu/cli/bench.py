@@ -21,7 +21,7 @@ from qec_insitu.cli.help import examples
     metavar="NAME",
     help="pymatching, correlated, belief, best, one of sinter's, or module:function.",
 )
-@click.option("--dem", "dems", multiple=True, metavar="F.dem", help="Score this model too.")
+@options.noise_model("Score this .dem, noisy circuit or twin too.", several=True)
 @options.together(options.beam, options.method)
 @options.flag("--discover", "Add missing mechanisms to the learned model.")
 @options.flag("--drift", "Learn a model for each stretch between change points.")
@@ -35,7 +35,7 @@ from qec_insitu.cli.help import examples
 def command(
     folders: tuple[str, ...],
     decoders: tuple[str, ...],
-    dems: tuple[str, ...],
+    model: tuple[str, ...],
     beam: int | None,
     method: str,
     discover: bool,
@@ -58,11 +58,11 @@ def command(
     if postselect is not None:
         inputs.refuse("with --postselect", "postselect_detectors_with_non_zero_4th_coord")
     runs = inputs.experiments_of(folders, **files)
-    check_outputs([out, report], [*dems, *files_of(runs)])
+    check_outputs([out, report], [*model, *files_of(runs)])
     result = qi.bench(
         runs,
         decoders=decoders,
-        dems=dems,
+        models=model,
         beam=beam,
         method=method,
         discover=discover,

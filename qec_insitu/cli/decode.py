@@ -7,12 +7,13 @@ import click
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output
 from qec_insitu.cli.help import examples
+from qec_insitu.errors import InputError
 
 
-@click.command("decode", epilog=examples("decode run --dem learned.dem --out predictions.csv"))
+@click.command("decode", epilog=examples("decode run --model learned.dem --out predictions.csv"))
 @click.argument("folder", metavar="EXPERIMENT", required=False)
 @options.experiment
-@options.path("--dem", "The model to decode with.", "F.dem", required=True)
+@options.noise_model("The .dem, noisy circuit or twin to decode with.")
 @click.option(
     "--decoder",
     default="best",
@@ -25,7 +26,7 @@ from qec_insitu.cli.help import examples
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(
     folder: str | None,
-    dem: str,
+    model: str | None,
     decoder: str,
     beam: int | None,
     out: str,
@@ -40,8 +41,10 @@ def command(
     from qec_insitu.data.shots.experiment import files_of
     from qec_insitu.files.outputs import check_outputs
 
-    run = inputs.one_experiment(folder, dem, **files)
-    check_outputs([out, report], [dem, *files_of([run])])
+    if model is None:
+        raise InputError("name the model to decode with, with --model.")
+    run = inputs.one_experiment(folder, model, **files)
+    check_outputs([out, report], [model, *files_of([run])])
     executor = inputs.workers_of(workers, scheduler)
-    result = qi.decode(run, dem, decoder=decoder, beam=beam, out=out, seed=seed or 0, workers=executor)
+    result = qi.decode(run, model, decoder=decoder, beam=beam, out=out, seed=seed or 0, workers=executor)
     output.show(result, as_json=as_json, report=report, out=out)

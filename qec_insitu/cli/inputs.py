@@ -74,23 +74,16 @@ def experiments_of(
     return [qi.Experiment.from_folder(folder, name=name, rounds=next(each_rounds), **files) for folder, name in found]
 
 
-def one_experiment(folder: str | None, model: qi.Twin | str, **files: Any) -> qi.Experiment:
+def one_experiment(folder: str | None, model: str, **files: Any) -> qi.Experiment:
     """The same for a command that takes just one. With no folder and no circuit, the model stands in for that."""
     if folder is None and files["circuit"] is None:
-        files["circuit"] = model if isinstance(model, str) else model.circuit
+        from qec_insitu.twin.files import is_twin_file
+
+        files["circuit"] = qi.load_model(model).circuit if is_twin_file(Path(model)) else model
     found = experiments_of([folder] if folder else [], **files)
     if len(found) > 1:
         raise InputError(f"{folder} holds {len(found):,} experiments. Name one of them.")
     return found[0]
-
-
-def twin_or_model(twin: str | None, dem: str | None) -> qi.Twin | str:
-    """What --twin or --dem names."""
-    if twin is not None and dem is None:
-        return qi.Twin.load(twin)
-    if twin is None and dem is not None:
-        return dem
-    raise InputError("give one of --twin and --dem.")
 
 
 def workers_of(workers: int | None, scheduler: str | None) -> Workers:

@@ -95,7 +95,7 @@ def command(
         infix = f".{number}" if number > 1 else ""
         results.append(model)
         if out is not None:
-            tuned = None if tune_for is None else _tuner(model.dem, tune_for, seed or 0, executor)
+            tuned = None if tune_for is None else _tuner(model, tune_for, seed or 0, executor)
             writers |= _dem_writers(model, out, infix, tuned)
         if table:
             writers[_beside(table, infix)] = model.write_table
@@ -156,8 +156,9 @@ def _beside(path: str, infix: str) -> str:
     return re.sub(r"(\.[^./]+)?(\.gz)?$", lambda ending: infix + ending[0], path, count=1)
 
 
-def _tuner(dem: Any, decoder: str, seed: int, workers: Workers) -> Callable[[Any], Any]:
+def _tuner(model: qi.LearnedModel, decoder: str, seed: int, workers: Workers) -> Callable[[Any], Any]:
     """What tunes a detector error model for the decoder."""
+    from qec_insitu.decoding.decoders import spec_of
     from qec_insitu.decoding.tuning import tuner
 
-    return tuner(dem, decoder, None, seed, workers)
+    return tuner(qi.load_model(model), spec_of(decoder), None, seed, workers)

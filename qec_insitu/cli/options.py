@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from qec_insitu.cli.parsing import assignments, count, counts, number, number_or_fit, numbers
+from qec_insitu.errors import InputError
 
 Decorator = Callable[[Any], Any]
 
@@ -29,6 +30,17 @@ def flag(name: str, text: str) -> Decorator:
 def path(name: str, text: str, metavar: str = "FILE", **more: Any) -> Decorator:
     """An option that names a file or folder. The library judges the path, with its own messages."""
     return click.option(name, metavar=metavar, help=text, **more)
+
+
+def noise_model(text: str, *, several: bool = False) -> Decorator:
+    """--dem and --twin are other names for it. Unless it takes `several`, a second one is refused."""
+
+    def only_one(_context: object, _option: object, paths: tuple[str, ...]) -> object:
+        if len(paths) > 1 and not several:
+            raise InputError("give one --model. --dem and --twin are other names for it.")
+        return paths if several else next(iter(paths), None)
+
+    return click.option("--model", "--dem", "--twin", "model", multiple=True, callback=only_one, metavar="F", help=text)
 
 
 def code(**more: Any) -> Decorator:

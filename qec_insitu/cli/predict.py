@@ -7,13 +7,13 @@ import click
 import qec_insitu as qi
 from qec_insitu.cli import inputs, options, output, parsing
 from qec_insitu.cli.help import examples
+from qec_insitu.errors import InputError
 
 
 @click.command(
-    "predict", epilog=examples("predict --twin twin.json", "predict --dem learned.dem --circuit memory.stim")
+    "predict", epilog=examples("predict --model twin.json", "predict --model learned.dem --circuit memory.stim")
 )
-@options.path("--twin", "The twin to sample.", "F.json")
-@options.path("--dem", "Or a detector error model, or a noisy circuit.", "F.dem")
+@options.noise_model("The twin, .dem or noisy circuit to sample.")
 @click.option("--decoder", metavar="NAME", help="As for decode.  [default: correlated, or best if errors are no edges]")
 @options.beam
 @options.path("--circuit", "Carry the twin over to this circuit of more rounds; or name a model's qubits.", "F.stim")
@@ -24,8 +24,7 @@ from qec_insitu.cli.help import examples
 @options.path("--table", "Write every source's share.", "F.csv")
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(
-    twin: str | None,
-    dem: str | None,
+    model: str | None,
     table: str | None,
     seed: int | None,
     workers: int | None,
@@ -34,14 +33,14 @@ def command(
     as_json: bool,
     **more: Any,
 ) -> None:
-    """Foretell a decoder's logical error rate, and say what to fix first."""
+    """Predict a decoder's logical error rate, and say what to fix first."""
     from qec_insitu.files.columns import write_frame
     from qec_insitu.files.outputs import check_outputs
 
-    check_outputs([table, report], [twin, dem, more["circuit"]])
-    result = qi.predict(
-        inputs.twin_or_model(twin, dem), seed=seed or 0, workers=inputs.workers_of(workers, scheduler), **more
-    )
+    if model is None:
+        raise InputError("name the model to sample, with --model.")
+    check_outputs([table, report], [model, more["circuit"]])
+    result = qi.predict(model, seed=seed or 0, workers=inputs.workers_of(workers, scheduler), **more)
     if table is not None:
         write_frame(table, result.to_frame())
     output.show(result, as_json=as_json, report=report)

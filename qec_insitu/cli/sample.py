@@ -21,7 +21,7 @@ from qec_insitu.errors import InputError
 )
 @options.together(options.code(), options.channel(), options.values, options.exact, options.readout)
 @options.path("--circuit", "Sample this circuit into an experiment; with --channel, at its I[idle] marks.")
-@options.path("--twin", "Sample this twin into an experiment; with --circuit, carried over to that.", "F.json")
+@options.noise_model("Sample this twin or .dem into an experiment; with --circuit, as the noise of that.")
 @options.settings
 @options.memory
 @click.option("--shots", type=parsing.count, required=True, metavar="N", help="Rounds or shots at each setting.")
@@ -35,7 +35,7 @@ def command(
     exact: bool,
     readout: float,
     circuit: str | None,
-    twin: str | None,
+    model: str | None,
     rounds: int | None,
     noise: float,
     basis: str,
@@ -48,12 +48,12 @@ def command(
     as_json: bool,
     **lists: Any,
 ) -> None:
-    """Sample records of a code, or experiments of a circuit or a twin."""
-    if twin is None and ((code is None) == (circuit is None) or (code and not channel)):
-        raise InputError("give --code with --channel, or --circuit, or --twin.")
-    if twin is not None:
-        inputs.refuse("with --twin", "code", "channel")
-    _check_replaceable(out, needed=[circuit, twin, lists["controls"]])
+    """Sample records of a code, or experiments of a circuit or a noise model."""
+    if model is None and ((code is None) == (circuit is None) or (code and not channel)):
+        raise InputError("give --code with --channel, or --circuit, or --model.")
+    if model is not None:
+        inputs.refuse("with --model", "code", "channel")
+    _check_replaceable(out, needed=[circuit, model, lists["controls"]])
     job: dict[str, Any] = {"shots": shots, "out": out, "seed": seed, "workers": inputs.workers_of(workers, scheduler)}
 
     if code and channel and rounds is None:
@@ -67,11 +67,11 @@ def command(
     inputs.refuse("with experiments, only with records", "counts", "exact", "readout")
     if channel is None:
         inputs.refuse("without --channel", "values", "rounds", "noise", "basis", *lists)
-        if twin is None:
+        if model is None:
             qi.sample_circuit(circuit or "", **job)
         else:
-            device = qi.Twin.load(twin)
-            (device if circuit is None else device.carried_to(circuit)).sample(**job)
+            device = qi.load_model(model)
+            (device if circuit is None else device.on(circuit)).sample(**job)
         folders = [out]
     else:
         controls = inputs.controls_of(**lists)

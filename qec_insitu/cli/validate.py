@@ -17,7 +17,7 @@ _OF_RECORDS = ("code", "channel", "values", "exact", "readout", "shots", *_CONTR
 @click.command(
     "validate",
     epilog=examples(
-        "validate run --dem learned.dem",
+        "validate run --model learned.dem",
         "validate rounds.parquet --code repetition:3 --channel bitflip\n--set omega=1 --set gamma=0.01",
     ),
 )
@@ -25,8 +25,7 @@ _OF_RECORDS = ("code", "channel", "values", "exact", "readout", "shots", *_CONTR
 @options.together(options.code(), options.channel(), options.values, options.exact, options.readout)
 @options.settings
 @click.option("--shots", type=parsing.count, metavar="N", help="Fresh rounds at each setting.  [default: 1e6]")
-@options.path("--dem", "Test this detector error model against the EXPERIMENT.", "F.dem")
-@options.path("--twin", "Or this twin.", "F.json")
+@options.noise_model("Test this .dem, noisy circuit or twin against the EXPERIMENT.")
 @options.together(options.beam, options.experiment)
 @click.option(
     "--alpha", type=parsing.number, default=0.001, show_default=True, help="The p-value below which they disagree."
@@ -34,8 +33,7 @@ _OF_RECORDS = ("code", "channel", "values", "exact", "readout", "shots", *_CONTR
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(
     records: str | None,
-    dem: str | None,
-    twin: str | None,
+    model: str | None,
     beam: int | None,
     alpha: float,
     seed: int | None,
@@ -55,19 +53,16 @@ def command(
     of_records = {name: more.pop(name) for name in _OF_RECORDS}
     job: dict[str, Any] = {"alpha": alpha, "workers": inputs.workers_of(workers, scheduler)}
     result: qi.Validation | qi.ModelValidation
-    if dem is None and twin is None:
+    if model is None:
         if records is not None and Path(records).is_dir():
-            raise InputError(
-                f"{records} is a folder. To test a model against an experiment, name it with --dem or --twin."
-            )
-        inputs.refuse("without --dem or --twin", "beam", *more)
+            raise InputError(f"{records} is a folder. To test a model against an experiment, name it with --model.")
+        inputs.refuse("without --model", "beam", *more)
         check_outputs([report], [records, of_records["controls"]])
         result = _validate_channel(records, seed, job, **of_records)
     else:
-        inputs.refuse("with --dem or --twin", *_OF_RECORDS)
-        model = inputs.twin_or_model(twin, dem)
+        inputs.refuse("with --model", *_OF_RECORDS)
         run = inputs.one_experiment(records, model, **more)
-        check_outputs([report], [dem, twin, *files_of([run])])
+        check_outputs([report], [model, *files_of([run])])
         result = qi.validate_model(run, model, beam=beam, seed=seed or 0, **job)
     output.show(result, as_json=as_json, report=report)
     click.get_current_context().exit(0 if result.agrees else 1)
@@ -83,6 +78,6 @@ def _validate_channel(
     **more: Any,
 ) -> "qi.Validation":
     if code is None or channel is None:
-        raise InputError("give --code and --channel, or an experiment and its --dem or --twin.")
+        raise InputError("give --code and --channel, or an experiment and its --model.")
     controls = inputs.controls_of(**{name: more.pop(name) for name in _CONTROLS})
     return qi.validate(records, code, inputs.channel_of(channel, values), controls=controls, seed=seed, **job, **more)

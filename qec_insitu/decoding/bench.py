@@ -3,19 +3,23 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-
-import stim
+from typing import TypeAlias
 
 from qec_insitu import parallel
-from qec_insitu.data.shots.experiment import Experiment, checked_experiments, files_of, identity_of
-from qec_insitu.decoding.decoders import check_beam, decoder_identity, decoder_names
-from qec_insitu.decoding.discards import Postselection
-from qec_insitu.decoding.held_out import HeldOutJob, Learning, count_failures
-from qec_insitu.decoding.models import read_model, was_learned_from
+from qec_insitu.data.shots.experiment import Experiment, checked_experiments, files_of
+from qec_insitu.decoding.collector import collect
+from qec_insitu.decoding.decoders import DecoderLike, specs_of
+from qec_insitu.decoding.held_out import HeldOut, Learning
+from qec_insitu.decoding.postselection import Postselection
 from qec_insitu.decoding.scores import Benchmark
+from qec_insitu.dem.stim_files import Structure
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.files.journal import Journal
-from qec_insitu.files.outputs import PathLike, check_outputs
+from qec_insitu.files.outputs import PathLike, check_outputs, is_path
+from qec_insitu.twin.loader import Model, load_model
+from qec_insitu.twin.model import NoiseModel, was_learned_from
+
+_Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
 
 _OUR_MODELS = {"given", "learned", "tuned"}
 
@@ -23,8 +27,9 @@ _OUR_MODELS = {"given", "learned", "tuned"}
 def bench(
     experiments: Experiment | PathLike | Iterable[Experiment | PathLike],
     *,
-    decoders: Sequence[str] = ("pymatching", "correlated"),
-    dems: Mapping[str, stim.DetectorErrorModel] | Sequence[PathLike] = (),
+    decoders: DecoderLike | Sequence[DecoderLike] = ("pymatching", "correlated"),
+    models: _Models = (),
+    dems: _Models = (),
     beam: int | None = None,
     method: str = "auto",
     discover: bool = False,
@@ -42,8 +47,9 @@ def bench(
     Args:
         experiments: One or more experiments with logical outcomes, or their folders.
         decoders: Names: pymatching, correlated, belief, best, one of sinter's, or `module:function` for a function
-            that returns a `sinter.Decoder` or a dictionary of them.
-        dems: Further models to score, by name or as files.
+            that returns a `sinter.Decoder` or a dictionary of them. Such a decoder or dictionary may be given itself.
+        models: Further models to score, each as `load_model` takes it: one, a list, or a dictionary by name.
+        dems: Another name for `models`.
         beam: The most states that `best` keeps where it is pruned, by default 256.
         method: As for `learn`.
         discover: As for `learn`.
@@ -71,25 +77,23 @@ def bench(
         [('given', 10000), ('learned', 10000)]
     """
     runs = checked_experiments(experiments)
-    names = _each_decoder(decoders)
-    check_beam(beam, names)
+    specs = specs_of(decoders, beam)
     learning = Learning(method, discover, drift)
     check_outputs([out], files_of(runs))
-    others = _other_models(dems, runs)
+    others = _other_models([*_named(models), *_named(dems)], runs)
     chosen = list(postselect) if isinstance(postselect, Iterable) else postselect  # Each experiment reads it.
-    labelled = zip(runs, _labels(runs), strict=True)
-    jobs = [HeldOutJob(run, label, names, beam, others, chosen) for run, label in labelled]
-    identity = None
-    if out is not None:
-        inputs = [(identity_of(run), job.fingerprint, job.fixed_models) for run, job in zip(runs, jobs, strict=True)]
-        identity = (inputs, list(map(decoder_identity, names)), beam, learning, tune)
+    parts = [HeldOut(run, label, specs, others, chosen) for run, label in zip(runs, _labels(runs), strict=True)]
+    identity = (
+        None
+        if out is None
+        else ([part.identity() for part in parts], [spec.identity() for spec in specs], learning, tune)
+    )
     with Journal(out, identity, seed) as journal:
-        # Learning is cheap and repeats exactly, so only the decoding is kept for resuming.
-        for job in jobs:
-            job.learn(learning, tuning_seed=journal.seed if tune else None, workers=workers)
-        results = journal.run(count_failures, (task for job in jobs for task in job.tasks()), workers)
-        with parallel.progress("decoding", sum(run.shots for run in runs)) as advance:
-            result = Benchmark([job.tally(results, advance) for job in jobs])
+        # Learning repeats exactly, so only the decoding is kept for resuming.
+        for part in parts:
+            part.learn(learning, tuning_seed=journal.seed if tune else None, workers=workers)
+        counts = iter(collect([job for part in parts for job in part.jobs()], "decoding", workers, journal))
+        result = Benchmark([part.tally(counts) for part in parts])
         if not all(fit["fits"] for fit in result.error_per_round):
             warn("the logical errors do not grow with the rounds as one error per round would make them.")
         if emptied := {row["experiment"] for row in result.results if row["discards"] == row["shots"]}:
@@ -99,37 +103,27 @@ def bench(
     return result
 
 
-def _each_decoder(decoders: Sequence[str]) -> list[str]:
-    listed = dict.fromkeys([decoders] if isinstance(decoders, str) else decoders)
-    names = [name for given in listed for name in decoder_names(given)]
-    if not names:
-        raise InputError("no decoder was given.")
-    return names
-
-
 def _labels(runs: Sequence[Experiment]) -> list[str]:
     """The experiments' names, numbered where two are the same."""
     times_used = Counter(run.name for run in runs)
     return [run.name if times_used[run.name] == 1 else f"{run.name} ({number})" for number, run in enumerate(runs, 1)]
 
 
-def _other_models(
-    dems: Mapping[str, stim.DetectorErrorModel] | Sequence[PathLike], runs: Sequence[Experiment]
-) -> dict[str, stim.DetectorErrorModel]:
-    if isinstance(dems, Mapping):
-        models = dict(dems)
-    else:
-        models = _read_models([dems] if isinstance(dems, str | Path) else dems, runs)
-    if reserved := models.keys() & _OUR_MODELS:
-        raise InputError(f"a model cannot be named {reserved.pop()}: that is one of our own.")
-    return models
+def _named(models: _Models) -> list[tuple[str, Model]]:
+    """A file goes by its own name, or by its path if two share that. Anything else is numbered."""
+    if isinstance(models, Mapping):
+        return list(models.items())
+    listed = list(models) if isinstance(models, Iterable) and not isinstance(models, str | Structure) else [models]
+    names = [Path(model).name if is_path(model) else f"model {number}" for number, model in enumerate(listed, 1)]
+    return [(name if names.count(name) == 1 else str(model), model) for name, model in zip(names, listed, strict=True)]
 
 
-def _read_models(paths: Sequence[PathLike], runs: Sequence[Experiment]) -> dict[str, stim.DetectorErrorModel]:
-    names = [Path(path).name for path in paths]
-    models = {}
-    for path, name in zip(paths, names, strict=True):
-        models[name if names.count(name) == 1 else str(path)] = read_model(path)
-        if any(was_learned_from(path, run) for run in runs):
-            warn(f"{path} was learned from these very shots, so its score flatters it. `learned` is held out.")
+def _other_models(named: Sequence[tuple[str, Model]], runs: Sequence[Experiment]) -> dict[str, NoiseModel]:
+    models: dict[str, NoiseModel] = {}
+    for name, source in named:
+        if name in _OUR_MODELS:
+            raise InputError(f"a model cannot be named {name}: that is one of our own.")
+        models[name] = load_model(source)
+        if any(was_learned_from(models[name], run) for run in runs):
+            warn(f"{name} was learned from these very shots, so its score flatters it. `learned` is held out.")
     return models

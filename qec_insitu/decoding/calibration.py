@@ -5,25 +5,23 @@ Samples of the model show by how much. A logistic regression of their errors on 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import stim
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from qec_insitu import parallel
-from qec_insitu.arrays import Array, sum_by
-from qec_insitu.decoding.chunks import Contender
-from qec_insitu.files.snapshots import Snapshot
+from qec_insitu.arrays import Array
+from qec_insitu.decoding.collector import Job, Sampled, collect
+from qec_insitu.decoding.decoders import DecoderSpec
+from qec_insitu.decoding.postselection import ERRORS, LOG_ODDS, SHOTS, log_odds
+from qec_insitu.files.journal import Journal
+from qec_insitu.twin.sampler import Sampler
 
 _ENOUGH_ERRORS = 1500
 """So many errors fix their rate to about 2%."""
 _FEWEST_SAMPLES = 1000
 """Otherwise there are no more samples than shots to decode, so calibration at most doubles the work."""
-
-_LOG_ODDS = np.linspace(-24, 6, 121)
-"""Samples are counted by their log odds of being wrong, in these bins. The first has those that had no rival at all."""
 
 # The coefficients are an offset, a slope, and the log odds of a shot whose rivals were all pruned.
 _PRIOR_MEAN = np.array([0.0, 1.0, -15.0])
@@ -40,57 +38,23 @@ class Calibration:
 
     @classmethod
     def of(
-        cls, contender: Contender, shots: int, seed: int, workers: parallel.Workers, snapshot: Snapshot
+        cls, decoder: DecoderSpec, sampler: Sampler, shots: int, workers: parallel.Workers, journal: Journal
     ) -> Calibration:
-        """For decoding so many shots. The snapshot keeps its counts, for a run that is stopped."""
-        counts = np.zeros((len(_LOG_ODDS), 2), np.int64)  # [bin, whether it was wrong]
-        samples = max(shots, _FEWEST_SAMPLES)
-        done = snapshot.restore(lambda saved: np.copyto(counts, saved[0]))
-        if done < samples:
-            for doubt, wrong in _decoded_samples(contender, done, samples, seed, workers):
-                counts += sum_by(_bin_of(doubt), np.eye(2, dtype=np.int64)[wrong.astype(int)], len(counts))
-                if counts[:, 1].sum() >= _ENOUGH_ERRORS:
-                    break
-                snapshot.save_if_due(int(counts.sum()), [counts], is_last=False)
-            snapshot.save(samples, [counts])
-        return cls(_regression(_features(_LOG_ODDS), counts[:, 1], counts.sum(axis=1)))
+        """For decoding this many shots."""
+        samples = Sampled(sampler, max(shots, _FEWEST_SAMPLES), parallel.chunk_seed(journal.seed))
+        ((counts,),) = collect([Job(samples, [decoder])], "calibrating", workers, journal, _ENOUGH_ERRORS)
+        by_bin = counts["by_failure_probability"]
+        return cls(_regression(_features(LOG_ODDS), by_bin[:, ERRORS], by_bin[:, SHOTS]))
 
-    def __call__(self, doubt: Array) -> Array:
-        """The chance of being wrong, from the sum's own."""
-        return np.asarray(expit(_features(_log_odds(doubt)) @ self.coefficients))
+    def __call__(self, failure_probability: Array) -> Array:
+        """The true one, from the sum's own."""
+        return np.asarray(expit(_features(log_odds(failure_probability)) @ self.coefficients))
 
 
-def _decoded_samples(
-    contender: Contender, done: int, samples: int, seed: int, workers: parallel.Workers
-) -> Iterator[tuple[Array, Array]]:
-    """For each chunk after the first `done` samples: each one's chance of being wrong, and whether it was."""
-    dem = stim.DetectorErrorModel(contender.model)
-    outcomes = []
-
-    def chunks() -> Iterator[Array]:
-        sampler = dem.compile_sampler(seed=parallel.chunk_seed(seed))
-        for start, stop in parallel.spans(0, samples, contender.chunk_shots(dem.num_detectors)):
-            dets, obs, _ = sampler.sample(stop - start, bit_packed=True)  # A sampler cannot skip.
-            if start >= done:
-                outcomes.append(obs)
-                yield dets
-
-    for decoded in contender.decode_chunks(chunks(), workers):
-        yield decoded.doubt, decoded.failed(outcomes.pop(0))
-
-
-def _log_odds(doubt: Array) -> Array:
-    return np.asarray(np.clip(logit(doubt), _LOG_ODDS[0], _LOG_ODDS[-1]))
-
-
-def _bin_of(doubt: Array) -> Array:
-    return np.rint(np.interp(_log_odds(doubt), _LOG_ODDS, np.arange(len(_LOG_ODDS)))).astype(int)
-
-
-def _features(log_odds: Array) -> Array:
-    """[shot, coefficient]."""
-    has_rival = log_odds > _LOG_ODDS[0]
-    return np.column_stack([has_rival, has_rival * log_odds, ~has_rival])
+def _features(odds: Array) -> Array:
+    """[shot, coefficient]. The lowest log odds are those of a shot that had no rival at all."""
+    has_rival = odds > LOG_ODDS[-1]
+    return np.column_stack([has_rival, has_rival * odds, ~has_rival])
 
 
 def _regression(features: Array, wrong: Array, total: Array) -> Array:

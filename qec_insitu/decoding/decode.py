@@ -7,31 +7,32 @@ import numpy as np
 import pyarrow as pa
 
 from qec_insitu import parallel
-from qec_insitu.arrays import unpack
+from qec_insitu.arrays import Array, unpack
 from qec_insitu.data.records.writing import write_records
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, files_of, identity_of, recording_of
 from qec_insitu.data.shots.packed import WORD_SHOTS, Shots
 from qec_insitu.data.shots.writing import STIM_FORMATS, write_observables
 from qec_insitu.decoding.calibration import Calibration
-from qec_insitu.decoding.chunks import Contender
-from qec_insitu.decoding.decoded import Decoded
-from qec_insitu.decoding.decoders import OUR_DECODERS, decoder_identity, one_decoder
-from qec_insitu.decoding.decoding import Decoding, Totals
-from qec_insitu.decoding.models import check_size, read_model, was_learned_from
-from qec_insitu.dem.stim_files import Structure
-from qec_insitu.errors import InputError, warn
+from qec_insitu.decoding.collector import add_counts, counts_of, empty_counts
+from qec_insitu.decoding.decoders import Decoded, DecoderLike, DecoderSpec, shots_per_chunk, spec_of
+from qec_insitu.decoding.decoding import Decoding
+from qec_insitu.errors import InputError, either, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
 from qec_insitu.files.streams import format_of, is_gzip
+from qec_insitu.twin.loader import Model, load_model, name_of
+from qec_insitu.twin.model import check_size, was_learned_from
+from qec_insitu.twin.sampler import Sampler
 
 _TABLE_FORMATS = ("csv", "tsv", "parquet")
 
 
 def decode(
     experiment: Experiment | PathLike,
-    dem: Structure | PathLike,
+    dem: Model | None = None,
     *,
-    decoder: str = "best",
+    model: Model | None = None,
+    decoder: DecoderLike = "best",
     beam: int | None = None,
     out: PathLike | None = None,
     seed: int | None = 0,
@@ -44,8 +45,9 @@ def decode(
 
     Args:
         experiment: The shots, or their folder. If it has logical outcomes, they serve only to count the errors.
-        dem: A detector error model or a noisy circuit, or its file.
-        decoder: best, belief, pymatching, correlated, one of sinter's, or `module:function`.
+        dem: Another name for `model`.
+        model: Anything that `load_model` takes. Of a twin, the decoder is given the nearest plain model.
+        decoder: best, belief, pymatching, correlated, one of sinter's, `module:function`, or a `sinter.Decoder`.
         beam: The most states that `best` keeps where it is pruned, by default 256. More are slower and more accurate.
         out: A file to stream the rows to, in constant memory: .csv, .tsv or .parquet for a table, or one of Stim's
             formats for the predictions alone. A stopped run then resumes.
@@ -68,39 +70,63 @@ def decode(
     """
     run = checked_experiment(experiment)
     recording = recording_of(run)
-    model = read_model(dem)
-    check_size(model, dem if is_path(dem) else "the model", run.circuit, run.name)
-    contender = Contender(one_decoder(decoder, beam), str(model), beam)
-    error_sum = contender.compiled.error_sum
+    source = either(model=model, dem=dem)
+    noise = load_model(source)
+    check_size(noise, name_of(source), run.circuit, run.name)
+    spec = spec_of(decoder, beam).with_model(noise.dem)
+    is_exact = spec.compiled.is_exact
     if out is not None:
         _check_format(Path(out), run.shots)
-        check_outputs([out], [dem if is_path(dem) else None, *files_of([run])])
-    if is_path(dem) and recording.obs is not None and was_learned_from(dem, run):
-        warn(f"{dem} was learned from these very shots, so its count of errors flatters it. `bench` holds shots out.")
+        check_outputs([out], [source if is_path(source) else None, *files_of([run])])
+    if recording.obs is not None and was_learned_from(noise, run):
+        warn(
+            f"{name_of(source)} was learned from these very shots, so its count of errors flatters it. "
+            "`bench` holds shots out."
+        )
     if not recording.dets.ordered:
         warn("counts have no order, so the rows stand in a random one.")
 
-    totals = Totals()
+    counts = empty_counts(1)
+    observables = noise.dem.num_observables
     table = None
-    job = None if out is None else (identity_of(run), contender, decoder_identity(contender.decoder))
-    with Journal(out, job, seed) as journal:
-        chunks = contender.decode_shots(recording.dets, workers, journal)
-        if error_sum is not None and not error_sum.is_exact:
-            calibration = Calibration.of(contender, run.shots, journal.seed, workers, journal.next_snapshot())
-            chunks = _calibrated(chunks, calibration)
-        chunks = _counted(chunks, totals, run.shots, recording.obs)
-        tables = (_as_table(chunk, model.num_observables, may_discard=decoder not in OUR_DECODERS) for chunk in chunks)
+    with Journal(out, None if out is None else (identity_of(run), spec.identity()), seed) as journal:
+        chunks = _decoded(spec, recording.dets, workers, journal)
+        if spec.is_maximum_likelihood and not is_exact:
+            chunks = _calibrated(chunks, Calibration.of(spec, Sampler.of(noise.dem), run.shots, workers, journal))
+        chunks = _counted(chunks, counts, run.shots, recording.obs)
+        tables = (_as_table(chunk, observables, may_discard=spec.foreign is not None) for chunk in chunks)
         if out is None:
             table = pa.concat_tables(tables).to_pandas()
         elif format_of(Path(out)) in _TABLE_FORMATS:
-            write_records(out, tables, {"decoder": decoder})
+            write_records(out, tables, {"decoder": spec.name})
         else:
-            write_observables(out, (np.ascontiguousarray(chunk.predictions) for chunk in chunks), model.num_observables)
-            if totals.discards:
-                warn(f"{out} cannot show the {totals.discards:,} shots that were discarded. A table can.")
-    if totals.unexplained:
-        warn(f"for {totals.unexplained:,} shots no errors of the model were found that give their detection events.")
-    return Decoding(totals, table, decoder=contender.decoder, exact=error_sum is not None and error_sum.is_exact)
+            write_observables(out, (np.ascontiguousarray(chunk.predictions) for chunk in chunks), observables)
+            if discards := counts["discards"].item():
+                warn(f"{out} cannot show the {discards:,} shots that were discarded. A table can.")
+    if unexplained := counts["unexplained"].item():
+        warn(f"for {unexplained:,} shots no errors of the model were found that give their detection events.")
+    return Decoding(counts[0], recording.obs is not None, table, decoder=spec.name, exact=is_exact)
+
+
+def _decoded(spec: DecoderSpec, shots: Shots, workers: parallel.Workers, journal: Journal) -> Iterator[Decoded]:
+    """In order. Shots whose results the journal holds are not read."""
+    done = 0
+    for rows in journal.replay():
+        done += len(rows)
+        yield Decoded(*(rows[name] for name in Decoded._fields))
+    spans = parallel.spans(done, shots.count, shots_per_chunk([spec], shots.width))
+    tasks = ((spec, shots.read(*span)) for span in spans)
+    for rows in journal.recorded(parallel.run(_decode, tasks, workers, threads=spec.is_maximum_likelihood)):
+        yield Decoded(*(rows[name] for name in Decoded._fields))
+
+
+def _decode(spec: DecoderSpec, dets: Array) -> Array:
+    """A row for each shot. The result is one array, since that is what a journal keeps."""
+    decoded = spec.compiled.decode(dets)._asdict()
+    rows = np.empty(len(dets), [(name, column.dtype, column.shape[1:]) for name, column in decoded.items()])
+    for name, column in decoded.items():
+        rows[name] = column
+    return rows
 
 
 def _check_format(out: Path, shots: int) -> None:
@@ -114,15 +140,15 @@ def _check_format(out: Path, shots: int) -> None:
 
 def _calibrated(chunks: Iterable[Decoded], calibration: Calibration) -> Iterator[Decoded]:
     for chunk in chunks:
-        is_explained = np.isfinite(chunk.log_likelihood)
-        yield chunk._replace(doubt=np.where(is_explained, calibration(chunk.doubt), chunk.doubt))
+        own = chunk.failure_probability
+        yield chunk._replace(failure_probability=np.where(np.isfinite(chunk.log_likelihood), calibration(own), own))
 
 
-def _counted(chunks: Iterable[Decoded], totals: Totals, shots: int, obs: Shots | None) -> Iterator[Decoded]:
+def _counted(chunks: Iterable[Decoded], counts: Array, shots: int, obs: Shots | None) -> Iterator[Decoded]:
     with parallel.progress("decoding", shots) as advance:
         for chunk in chunks:
-            size = len(chunk.doubt)
-            totals.add(chunk, None if obs is None else obs.read(totals.shots, totals.shots + size))
+            done, size = counts["shots"].item(), len(chunk.discarded)
+            add_counts(counts, counts_of([chunk], None if obs is None else obs.read(done, done + size)))
             advance(size)
             yield chunk
 
@@ -132,7 +158,7 @@ def _as_table(chunk: Decoded, observables: int, *, may_discard: bool) -> pa.Tabl
     texts = digits.view(f"S{observables}").ravel() if observables else [b""] * len(digits)
     columns = {
         "prediction": pa.array(texts, pa.binary()).cast(pa.string()),
-        "confidence": pa.array(1 - chunk.doubt, from_pandas=True),  # That makes NaN an empty cell.
+        "confidence": pa.array(1 - chunk.failure_probability, from_pandas=True),  # That makes NaN an empty cell.
         "log_likelihood": pa.array(np.ascontiguousarray(chunk.log_likelihood), from_pandas=True),
     }
     return pa.table(columns | {"discarded": chunk.discarded.tolist()} if may_discard else columns)

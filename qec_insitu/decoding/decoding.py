@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.decoding.decoded import Decoded
-from qec_insitu.decoding.postselection import BINS, by_doubt, postselection_curve
+from qec_insitu.decoding.postselection import EXPECTED_ERRORS, postselection_curve
 from qec_insitu.files.columns import Columns
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
@@ -24,33 +23,6 @@ _SHARES_SHOWN = (0, 0.01, 0.1, 0.5)
 _MISCOUNT_SIGMAS = 4
 _MISCOUNT_SHARE = 0.1
 """Errors are unlike those foretold if they differ by so many standard deviations, and by this share."""
-
-
-@dataclass
-class Totals:
-    shots: int = 0
-    discards: int = 0
-    unexplained: int = 0
-    errors: int | None = None
-    log_likelihood: float = 0.0
-    """Summed over the shots that were explained."""
-    expected: Array = field(default_factory=lambda: np.zeros((BINS, 2)))
-    """The shots and their expected errors, by doubt."""
-
-    @property
-    def mean_log_likelihood(self) -> float:
-        explained = self.shots - self.unexplained
-        return self.log_likelihood / explained if explained else -math.inf
-
-    def add(self, chunk: Decoded, obs: Array | None) -> None:
-        is_unexplained = np.isneginf(chunk.log_likelihood)
-        self.shots += len(chunk.doubt)
-        self.discards += int(chunk.discarded.sum())
-        self.unexplained += int(is_unexplained.sum())
-        self.log_likelihood += float(chunk.log_likelihood[~is_unexplained].sum())
-        self.expected += by_doubt(chunk.doubt, chunk.doubt)
-        if obs is not None:
-            self.errors = (self.errors or 0) + int(chunk.failed(obs).sum())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,7 +39,8 @@ class Decoding(Result):
         exact: Whether the sum over errors was complete, so that no decoder could do better under this model.
     """
 
-    _totals: Totals
+    _counts: Array
+    _has_outcomes: bool
     table: pd.DataFrame | None
     decoder: str
     exact: bool
@@ -75,27 +48,30 @@ class Decoding(Result):
     @property
     def shots(self) -> int:
         """How many were decoded."""
-        return self._totals.shots
+        return int(self._counts["shots"])
 
     @property
     def expected_errors(self) -> float:
         """How many predictions the confidences expect to be wrong. NaN if the decoder gives none."""
-        return float(self._totals.expected[:, 1].sum())
+        by_bin = self._counts["by_failure_probability"]
+        return float(by_bin[:, EXPECTED_ERRORS].sum()) if by_bin.any() else math.nan
 
     @property
     def errors(self) -> int | None:
         """How many were wrong, if the experiment has logical outcomes."""
-        return self._totals.errors
+        return int(self._counts["errors"]) if self._has_outcomes else None
 
     @property
     def log_likelihood(self) -> float:
         """The mean over the shots that were explained. Pruning can only lower it. NaN if the decoder gives none."""
-        return self._totals.mean_log_likelihood
+        if not self._counts["explained"]:
+            return -math.inf if self.unexplained else math.nan
+        return float(self._counts["log_likelihood"] / self._counts["explained"])
 
     @property
     def unexplained(self) -> int:
         """The shots for which no errors were found, even with a wider beam. Their confidence is 0."""
-        return self._totals.unexplained
+        return int(self._counts["unexplained"])
 
     @property
     def finding(self) -> str:
@@ -121,7 +97,8 @@ class Decoding(Result):
         return tuple(notes)
 
     def _columns(self) -> Columns:
-        return {} if math.isnan(self.expected_errors) else postselection_curve(self._totals.expected)
+        by_bin = self._counts["by_failure_probability"]
+        return postselection_curve(by_bin, EXPECTED_ERRORS) if by_bin.any() else {}
 
     def _brief(self) -> Columns:
         if not (curve := self._columns()):
@@ -141,4 +118,4 @@ class Decoding(Result):
 
     def _fields(self) -> Mapping[str, Any]:
         names = ("shots", "decoder", "exact", "expected_errors", "errors", "log_likelihood", "unexplained")
-        return {name: getattr(self, name) for name in names} | {"discards": self._totals.discards}
+        return {name: getattr(self, name) for name in names} | {"discards": int(self._counts["discards"])}

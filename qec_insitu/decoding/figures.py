@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from qec_insitu.decoding.tally import interval
 from qec_insitu.files.columns import Columns
+from qec_insitu.report.numbers import wilson_interval
 from qec_insitu.report.section import Panel
 from qec_insitu.report.style import COLOURS, GREY, banded, colour, literal, ranked
 
@@ -104,7 +104,7 @@ def _postselection(curves: Mapping[str, Columns], counted: bool, ax: Axes) -> No
         (line,) = ax.plot(discarded, errors / shots, color=colour(index), linestyle=dashes, label=literal(label))
         line.set(marker="o", markevery=[0], markersize=4)
         if counted:
-            low, high = np.transpose(list(map(interval, errors, shots)))
+            low, high = np.transpose(list(map(wilson_interval, errors, shots)))
             ax.fill_between(discarded, low, high, color=colour(index), alpha=0.15, linewidth=0)
     if ax.lines:
         widest = max(ax.dataLim.x1, _NARROWEST_SHARE)

@@ -4,7 +4,7 @@ import sinter
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.decoding.decoders import BEST, Decoder, compile_decoder
+from qec_insitu.decoding.decoders import CompiledDecoder, compile_decoder
 
 
 def sinter_decoders(beam: int | None = None) -> dict[str, sinter.Decoder]:
@@ -20,7 +20,7 @@ def sinter_decoders(beam: int | None = None) -> dict[str, sinter.Decoder]:
         >>> list(sinter_decoders())
         ['best', 'belief']
     """
-    return {name: _Offered(name, beam) for name in (BEST, "belief")}
+    return {name: _Offered(name, beam) for name in ("best", "belief")}
 
 
 class _Offered(sinter.Decoder):
@@ -35,7 +35,7 @@ class _Offered(sinter.Decoder):
 
 
 class _Compiled(sinter.CompiledDecoder):
-    def __init__(self, decoder: Decoder) -> None:
+    def __init__(self, decoder: CompiledDecoder) -> None:
         self._decoder = decoder
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Array) -> Array:

@@ -2,45 +2,34 @@
 
 import hashlib
 import math
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.checking import sample_of
-from qec_insitu.data.shots.experiment import Experiment, blueprint_of, recording_of
+from qec_insitu.data.shots.experiment import Experiment, blueprint_of, identity_of, recording_of
 from qec_insitu.data.shots.measurements import has_pauli_observable
-from qec_insitu.decoding.chunks import Contender
-from qec_insitu.decoding.decoders import BEST, compile_decoder
-from qec_insitu.decoding.discards import Postselection, is_set_aside, postselection_mask
-from qec_insitu.decoding.models import check_size
-from qec_insitu.decoding.postselection import by_doubt
-from qec_insitu.decoding.tally import Entry, Tally, empty_counts
+from qec_insitu.decoding.collector import Job, Recorded, add_counts, empty_counts
+from qec_insitu.decoding.decoders import BEST, DecoderSpec
+from qec_insitu.decoding.postselection import Postselection, postselection_mask
+from qec_insitu.decoding.tally import Entry, Tally
 from qec_insitu.decoding.tuning import tuner
 from qec_insitu.dem.stim_files import file_text
 from qec_insitu.errors import InputError, InsituWarning
 from qec_insitu.learning.learned import findings_of
 from qec_insitu.learning.learner import learn
+from qec_insitu.twin.loader import load_model
+from qec_insitu.twin.model import NoiseModel, check_size
 
-_CHUNK_DETECTORS = 2**20
-"""Shots times detectors in a task: enough that sending its models costs little beside decoding it."""
-_FEWEST_CHUNK_SHOTS = 2048
 _LIKELIHOOD_WORK = 2**33
 """Without `best`, a model's likelihood is worked out if it is exact, on as many shots as take about a second."""
 _NARROW_SITES = 20
 """The sum of a code with more stabilizers than this, and with hyperedges, is taken to be too wide to be exact."""
-
-
-class _Piece(NamedTuple):
-    """Some shots, and the text of the model that each entry stands for on them."""
-
-    shots: Experiment
-    models: dict[Entry, str]
+_LIKELIHOOD_FIELDS = ("log_likelihood", "explained", "unexplained")
 
 
 class Learning(NamedTuple):
@@ -51,14 +40,13 @@ class Learning(NamedTuple):
     drift: bool
 
 
-class HeldOutJob:
+class HeldOut:
     def __init__(
         self,
         experiment: Experiment,
         label: str,
-        decoders: Sequence[str],
-        beam: int | None,
-        others: Mapping[str, stim.DetectorErrorModel],
+        decoders: Sequence[DecoderSpec],
+        others: Mapping[str, NoiseModel],
         postselect: Postselection = False,
     ) -> None:
         recording = recording_of(experiment)
@@ -74,25 +62,30 @@ class HeldOutJob:
         self._experiment = experiment
         self._label = label
         self._decoders = decoders
-        self._beam = beam
         self._layout = blueprint_of(experiment).layout
-        self._pieces: list[_Piece] = []
+        self._pieces: list[tuple[Recorded, dict[Entry, DecoderSpec]]] = []
+        """Some shots, and the decoder and model that each entry stands for on them."""
         self._methods: set[str] = set()
         self._mask = postselection_mask(postselect, experiment.circuit, label)
-        self.fingerprint = recording.dets.fingerprint() + recording.obs.fingerprint()
+        self._fingerprint = recording.dets.fingerprint() + recording.obs.fingerprint()
         """Of the shots, and of which are set aside."""
         if self._mask is not None:
-            self.fingerprint += self._mask.tobytes().hex()
+            self._fingerprint += self._mask.tobytes().hex()
 
         given = blueprint_of(experiment).given_model
-        for name, dem in others.items():
-            check_size(dem, name, given, label)
+        for name, model in others.items():
+            check_size(model, name, given, label)
+        self._fixed_models = {"given": str(given)} | {name: str(model.dem) for name, model in others.items()}
         for decoder in decoders:
-            compile_decoder(decoder, given, beam)  # Refuses a model that it cannot represent, before any work.
-        self.fixed_models = {name: str(dem) for name, dem in {"given": given, **others}.items()}
-        """The text of the models that are not learned."""
-        self._scored_share = 1.0 if BEST in decoders else _affordable_share(experiment, given)
-        """Of the shots, whose likelihood is worked out."""
+            decoder.with_model(self._fixed_models["given"]).compiled  # noqa: B018 (it refuses what it cannot represent)
+        has_likelihood = any(decoder.is_maximum_likelihood for decoder in decoders)
+        self._likelihood_stride = (
+            None if has_likelihood else _affordable_stride(experiment, self._fixed_models["given"])
+        )
+
+    def identity(self) -> object:
+        """For resuming."""
+        return identity_of(self._experiment), self._fingerprint, self._fixed_models
 
     def learn(self, learning: Learning, tuning_seed: int | None, workers: parallel.Workers) -> None:
         """Learns from each half, and with a `tuning_seed` tunes that model for each decoder."""
@@ -107,46 +100,45 @@ class HeldOutJob:
             self._methods |= {stretch.method for stretch in found.stretches} or {found.method}
             tuners = {}
             if tuning_seed is not None:
-                tuners = {name: tuner(learned.dem, name, None, tuning_seed, workers) for name in self._decoders}
+                tuners = {spec: tuner(load_model(learned), spec, None, tuning_seed, workers) for spec in self._decoders}
             held_out = self._experiment[1 - parity :: 2]
-            for stretch in learned.stretches:
+            for start, stop, dem in learned.stretches:
                 # The halves may differ by one shot, which goes with the last stretch.
-                stop = stretch.stop if stretch.stop < learned.shots else None
-                self._pieces.append(_Piece(held_out[stretch.start : stop], self._models(stretch.dem, tuners)))
+                shots = recording_of(held_out[start : stop if stop < learned.shots else None])
+                models = {"given": "", "learned": str(dem)} | self._fixed_models
+                entries: dict[Entry, DecoderSpec] = {}
+                for spec in self._decoders:
+                    own = models | {"tuned": str(tuners[spec](dem))} if tuners else models
+                    entries |= {Entry(spec.name, name): spec.with_model(text) for name, text in own.items()}
+                self._pieces.append((Recorded(shots.dets, shots.obs), entries))
 
-    def _models(self, learned: stim.DetectorErrorModel, tuners: Mapping[str, Callable[[Any], Any]]) -> dict[Entry, str]:
-        texts = {"given": self.fixed_models["given"], "learned": str(learned), **self.fixed_models}
-        models: dict[Entry, str] = {}
-        for decoder in self._decoders:
-            models |= {Entry(decoder, name): text for name, text in texts.items()}
-            if tuners:
-                models[Entry(decoder, "tuned")] = str(tuners[decoder](learned))
-        return models
+    def jobs(self) -> Iterator[Job]:
+        """For each piece, one that counts the errors. Another follows it if the models' likelihoods need one."""
+        for shots, entries in self._pieces:
+            yield Job(shots, list(entries.values()), self._mask)
+            if summed := self._to_sum(entries):
+                yield Job(Recorded(shots.dets[:: self._likelihood_stride]), summed, self._mask)
 
-    def _chunks(self) -> Iterator[_Piece]:
-        size = max(_CHUNK_DETECTORS // self._experiment.circuit.num_detectors, _FEWEST_CHUNK_SHOTS)
-        if BEST in self._decoders:
-            slowest = Contender(BEST, self.fixed_models["given"], self._beam)
-            size = min(size, slowest.chunk_shots(self._experiment.circuit.num_detectors))
-        for piece in self._pieces:
-            for start, stop in parallel.spans(0, piece.shots.shots, size):
-                yield _Piece(piece.shots[start:stop], piece.models)
+    def _to_sum(self, entries: Mapping[Entry, DecoderSpec]) -> list[DecoderSpec]:
+        """A maximum-likelihood decoder for each model that none of the entries has one for."""
+        by_entries = [spec for spec in entries.values() if spec.is_maximum_likelihood]
+        if not by_entries and self._likelihood_stride is None:
+            return []
+        lacking = {spec.model for spec in entries.values()} - {spec.model for spec in by_entries}
+        return [(by_entries[0] if by_entries else BEST).with_model(model) for model in sorted(lacking)]
 
-    def tasks(self) -> Iterator[tuple[Any, ...]]:
-        """The arguments of `count_failures`, for each chunk."""
-        for chunk in self._chunks():
-            contenders = [Contender(entry.decoder, text, self._beam) for entry, text in chunk.models.items()]
-            scored = math.ceil(self._scored_share * chunk.shots.shots)
-            yield contenders, chunk.shots.detection_events(), chunk.shots.observables(), scored, self._mask
-
-    def tally(self, results: Iterator[Array], advance: Callable[[int], None]) -> Tally:
-        """Takes the results of its own tasks."""
-        total = empty_counts(len(self._pieces[0].models))
-        for chunk in self._chunks():
+    def tally(self, results: Iterator[Array]) -> Tally:
+        """Takes the counts of its own jobs."""
+        first_entries = self._pieces[0][1]
+        total = empty_counts(len(first_entries))
+        for _, entries in self._pieces:
             counts = next(results)
-            for name in counts.dtype.names or ():
-                total[name] += counts[name]
-            advance(chunk.shots.shots)
+            summed = self._to_sum(entries)
+            rows = zip([*entries.values(), *summed], [*counts, *(next(results) if summed else ())], strict=True)
+            by_model = {spec.model: row for spec, row in rows if spec.is_maximum_likelihood}
+            for name in _LIKELIHOOD_FIELDS if by_model else ():
+                counts[name] = [by_model[spec.model][name] for spec in entries.values()]
+            add_counts(total, counts)
         return Tally(
             experiment=self._label,
             shots=self._experiment.shots,
@@ -155,8 +147,8 @@ class HeldOutJob:
             patch=self._layout.patch,
             observables=self._experiment.circuit.num_observables,
             detection_rate=self._detection_rate(),
-            task_ids=[self._task_id(entry) for entry in self._pieces[0].models],
-            entries=list(self._pieces[0].models),
+            task_ids=[self._task_id(entry) for entry in first_entries],
+            entries=list(first_entries),
             counts=total,
             method=" and ".join(sorted(self._methods, reverse=True)),
             is_postselected=self._mask is not None,
@@ -172,55 +164,22 @@ class HeldOutJob:
 
     def _task_id(self, entry: Entry) -> str:
         """Like sinter's own, it covers the circuit, the decoder and its model. Rows that share one are added up."""
-        structure = self._experiment.circuit
-        models = [piece.models[entry] for piece in self._pieces]
-        beam = self._beam if entry.decoder == BEST else None
-        return hashlib.sha256(repr((file_text(structure), entry, beam, models, self.fingerprint)).encode()).hexdigest()
+        specs = [entries[entry] for _, entries in self._pieces]
+        task = (
+            file_text(self._experiment.circuit),
+            entry,
+            specs[0].beam,
+            [spec.model for spec in specs],
+            self._fingerprint,
+        )
+        return hashlib.sha256(repr(task).encode()).hexdigest()
 
 
-def _affordable_share(experiment: Experiment, given: stim.DetectorErrorModel) -> float:
+def _affordable_stride(experiment: Experiment, model: str) -> int | None:
+    """One shot in this many gets its likelihood worked out. None if the sum is not exact."""
     layout = blueprint_of(experiment).layout
     if layout.layers > 1 and layout.sites > _NARROW_SITES and blueprint_of(experiment).mechanisms.weight.max() > 2:
-        return 0.0  # That spares a large model the search for its narrowest sum.
-    error_sum = compile_decoder(BEST, given).error_sum
-    if error_sum is None or not error_sum.is_exact:
-        return 0.0
-    different_shots = min(experiment.shots, 2**given.num_detectors)
-    return min(_LIKELIHOOD_WORK / (error_sum.work * different_shots), 1.0)
-
-
-def count_failures(
-    contenders: Sequence[Contender], dets: Array, obs: Array, scored: int, mask: Array | None = None
-) -> Array:
-    """The counts of a `Tally` for these shots. The likelihood is that of the first `scored` of those that are kept."""
-    counts = empty_counts(len(contenders))
-    set_aside = is_set_aside(dets, mask)
-    counts["discards"] = set_aside.sum()
-    dets, obs = dets[~set_aside], obs[~set_aside]
-    if not len(dets):
-        return counts
-    scored = min(scored, len(dets))
-    failed = np.empty((len(contenders), len(dets)))
-    likelihoods: dict[str, Array] = {}
-    for index, contender in enumerate(contenders):
-        compiled = contender.compiled
-        compiled.decode(dets[:1])  # Tables are built on first use, which is no part of a shot's time.
-        started = time.perf_counter()
-        decoded = compiled.decode(dets)
-        counts["seconds"][index] = time.perf_counter() - started
-        failed[index] = decoded.failed(obs)
-        counts["discards"][index] += decoded.discarded.sum()
-        if contender.decoder == BEST:
-            counts["by_doubt"][index] = by_doubt(decoded.doubt, failed[index])
-            likelihoods[contender.model] = decoded.log_likelihood
-    counts["together"] = failed @ failed.T
-
-    for index, contender in enumerate(contenders if scored else []):
-        if contender.model not in likelihoods:
-            summing = Contender(BEST, contender.model, contender.beam).compiled
-            likelihoods[contender.model] = summing.decode(dets[:scored]).log_likelihood
-        is_explained = np.isfinite(likelihoods[contender.model])
-        counts["scored"][index] = is_explained.sum()
-        counts["unexplained"][index] = scored - is_explained.sum()
-        counts["log_likelihood"][index] = likelihoods[contender.model][is_explained].sum()
-    return counts
+        return None  # That spares a large model the search for its narrowest sum.
+    best = BEST.with_model(model).compiled
+    different_shots = min(experiment.shots, 2**experiment.circuit.num_detectors)
+    return max(math.ceil(best.work * different_shots / _LIKELIHOOD_WORK), 1) if best.is_exact else None

@@ -25,11 +25,11 @@ class Benchmark(Result):
 
     @property
     def results(self) -> list[dict[str, Any]]:
-        """A row for each experiment, decoder and model: its `errors`, and their `rate` a shot from `low` to `high`.
+        """A row for each experiment, decoder and model: its `errors`, and their `rate` per shot with its `interval`.
 
-        `method` is the one by which a model was learned.
-        Where it is affordable, `log_likelihood` is the model's mean over `likelihood_shots` held-out shots. It ranks
-        the models without their logical outcomes: higher is better.
+        `low` and `high` are that interval's ends. `method` is the one by which a model was learned. Where it is
+        affordable, `log_likelihood` is the model's mean over `likelihood_shots` held-out shots. It ranks the models
+        without their logical outcomes: higher is better.
         """
         return [row for tally in self._tallies for row in tally.results()]
 
@@ -44,7 +44,7 @@ class Benchmark(Result):
 
     @property
     def differences(self) -> list[dict[str, Any]]:
-        """For each two that share a decoder or a model, the paired `difference` in errors, from `low` to `high`."""
+        """For each two that share a decoder or a model, the paired `difference` in errors, with its `interval`."""
         return [row for tally in self._tallies for row in tally.differences()]
 
     @property
@@ -146,7 +146,9 @@ class Benchmark(Result):
         return f"The models were learned {each} of the experiments."
 
     def _columns(self) -> Columns:
-        return to_columns(self.results)
+        columns = to_columns(self.results)
+        del columns["interval"]  # Its ends have columns of their own.
+        return columns
 
     def _brief(self) -> Columns:
         changes = {

@@ -1,13 +1,16 @@
 """sinter's decoders, and any sinter decoder that a module provides, as functions of packed shots."""
 
+import hashlib
 import importlib
+import pickle
 import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import stim
@@ -17,8 +20,8 @@ from qec_insitu.decoding.graph import Graph
 from qec_insitu.errors import InputError, gist
 from qec_insitu.sources import Sources
 
-_MATCHERS = ("fusion_blossom",)
-"""Beside PyMatching, the built-in ones that would drop a hyperedge without a word."""
+_MATCHERS = ("pymatching", "fusionblossom")
+"""In the names of the classes of decoders that would drop a hyperedge without a word."""
 
 _FOREIGN_CODE = threading.RLock()
 
@@ -58,49 +61,58 @@ def _loading(name: str) -> Iterator[None]:
         try:
             yield
         finally:
-            sys.path.remove(here)
+            del sys.path[len(sys.path) - 1 - sys.path[::-1].index(here)]  # An earlier entry for it is the user's.
 
 
-def provider_of(name: str) -> Callable[[], Any]:
+def _provider_of(name: str) -> Callable[[], Any]:
     """The function of `module:function`."""
     module, function, *_ = name.split(":")
     with _loading(name):
         return getattr(importlib.import_module(module), function)
 
 
-def code_identity(name: str) -> list[str]:
-    """Changes with the code of one of sinter's decoders, or of one that a module provides."""
-    decoder = _decoder_named(name)
-    modules = [type(decoder).__module__, name.partition(":")[0]] if ":" in name else ["sinter"]
+def code_identity(source: Any) -> list[str]:
+    """Changes with the code of a decoder, or with the state of one that is given as an object."""
+    decoder = _decoder_of(source)
+    if isinstance(source, str):
+        modules, state = [type(decoder).__module__, source.partition(":")[0]] if ":" in source else ["sinter"], ""
+    else:
+        modules, state = [type(decoder).__module__], uuid4().hex  # What cannot be told from another is never resumed.
+        with suppress(Exception):
+            if hasattr(sys.modules[modules[0]], "__file__"):
+                state = hashlib.sha256(pickle.dumps(decoder)).hexdigest()
     sources = Sources()
-    return [sources.digest(sys.modules[module]) for module in modules if module in sys.modules]
+    return [state, *(sources.digest(sys.modules[module]) for module in modules if module in sys.modules)]
 
 
 def provided_decoders(name: str) -> Mapping[str, Any]:
     """What `module:function` gives, by key; or with `module:function:key`, that one."""
     key = ":".join(name.split(":")[2:])
     with _loading(name):
-        made = provider_of(name)()
+        made = _provider_of(name)()
     by_key = made if isinstance(made, Mapping) else {key: made}
     chosen = {own: decoder for own, decoder in by_key.items() if key in ("", own)}
-    if not chosen or not all(map(_is_decoder, chosen.values())):
+    if not chosen or not all(map(is_decoder, chosen.values())):
         raise InputError(f"{name} must give a sinter.Decoder or a dictionary of them, and gives {str(made)[:100]}.")
     return chosen
 
 
-def _is_decoder(thing: object) -> bool:
+def is_decoder(thing: object) -> bool:
     return hasattr(thing, "compile_decoder_for_dem") or hasattr(thing, "decode_via_files")
 
 
-def _decoder_named(name: str) -> Any:
-    (decoder,) = provided_decoders(name).values() if ":" in name else [built_in_decoders()[name]]
+def _decoder_of(source: Any) -> Any:
+    if not isinstance(source, str):
+        return source
+    (decoder,) = provided_decoders(source).values() if ":" in source else [built_in_decoders()[source]]
     return decoder
 
 
-def compile_sinter(name: str, dem: stim.DetectorErrorModel) -> Callable[[Array], Array]:
-    """Any number of threads may call what it gives."""
-    decoder = _decoder_named(name)
-    if name in _MATCHERS or "pymatching" in type(decoder).__name__.lower():
+def compile_sinter(source: Any, dem: stim.DetectorErrorModel) -> Callable[[Array], Array]:
+    """From a decoder or its name. Any number of threads may call what it gives."""
+    decoder = _decoder_of(source)
+    name = source if isinstance(source, str) else type(decoder).__name__
+    if any(matcher in type(decoder).__name__.lower() for matcher in _MATCHERS):
         dem = Graph(dem, name).dem()
     try:
         with _running_foreign_code():

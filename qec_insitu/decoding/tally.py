@@ -9,20 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.decoding.postselection import BINS, postselection_curve
+from qec_insitu.decoding.postselection import ERRORS, postselection_curve
 from qec_insitu.files.columns import Columns
-from qec_insitu.report.numbers import Z95
-
-
-def interval(errors: int, shots: int) -> tuple[float, float]:
-    """Wilson's 95% interval for a rate.
-
-    >>> [round(end, 4) for end in interval(10, 100)]
-    [0.0552, 0.1744]
-    """
-    centre = errors + Z95**2 / 2
-    reach = Z95 * (errors * (1 - errors / shots) + Z95**2 / 4) ** 0.5
-    return max(centre - reach, 0) / (shots + Z95**2), min((centre + reach) / (shots + Z95**2), 1)
+from qec_insitu.report.numbers import Z95, wilson_interval
 
 
 def per_round(rate: float, rounds: int, observables: int) -> float:
@@ -30,20 +19,6 @@ def per_round(rate: float, rounds: int, observables: int) -> float:
     import sinter
 
     return float(sinter.shot_error_rate_to_piece_error_rate(rate, pieces=rounds, values=observables))
-
-
-def empty_counts(entries: int) -> Array:
-    """What chunks of shots add up to. It is one array with named fields, since that is what a journal keeps."""
-    fields = [
-        ("together", np.int64, (entries,)),
-        ("discards", np.int64),  # Shots set aside or left unanswered, which count neither for it nor against it.
-        ("seconds", float),
-        ("by_doubt", float, (BINS, 2)),
-        ("log_likelihood", float),  # Of its model, summed over the shots that were `scored`.
-        ("scored", np.int64),
-        ("unexplained", np.int64),  # Shots that were to be scored, and for which no errors were found.
-    ]
-    return np.zeros(entries, fields)
 
 
 class Entry(NamedTuple):
@@ -82,9 +57,9 @@ class Tally:
         return np.asarray(self.counts["together"])
 
     def postselection(self) -> dict[Entry, Columns]:
-        """For each entry that gives confidences, the errors left as the doubtful shots are discarded."""
-        by_entry = zip(self.entries, self.counts["by_doubt"], strict=True)
-        return {entry: postselection_curve(counts) for entry, counts in by_entry if counts.any()}
+        """For each entry that gives confidences, the errors left as the least sure shots are discarded."""
+        by_entry = zip(self.entries, self.counts["by_failure_probability"], strict=True)
+        return {entry: postselection_curve(counts, ERRORS) for entry, counts in by_entry if counts.any()}
 
     def results(self) -> list[dict[str, Any]]:
         return [self._result(index) for index in range(len(self.entries))]
@@ -99,7 +74,7 @@ class Tally:
         own = self.counts[index]
         kept = self.shots - int(own["discards"])
         rate = errors / kept if kept else math.nan
-        low, high = interval(errors, kept) if kept else (0.0, 1.0)
+        low, high = wilson_interval(errors, kept)
         return {
             "experiment": self.experiment,
             "decoder": self.entries[index].decoder,
@@ -109,14 +84,15 @@ class Tally:
             "errors": errors,
             "discards": self.shots - kept,
             "rate": rate,
+            "interval": (low, high),
             "low": low,
             "high": high,
             "rounds": self.rounds,
             "error_per_round": per_round(rate, self.rounds, self.observables) if kept else math.nan,
             "stabilizers": self.stabilizers,
             "seconds_per_shot": float(own["seconds"]) / self.shots,
-            "log_likelihood": float(own["log_likelihood"] / own["scored"]) if own["scored"] else math.nan,
-            "likelihood_shots": int(own["scored"]),
+            "log_likelihood": float(own["log_likelihood"] / own["explained"]) if own["explained"] else math.nan,
+            "likelihood_shots": int(own["explained"]),
             "unexplained": int(own["unexplained"]),
         }
 
@@ -132,6 +108,7 @@ class Tally:
             "against_decoder": self.entries[old].decoder,
             "against_model": self.entries[old].model,
             "difference": change,
+            "interval": (change - reach, change + reach),
             "low": change - reach,
             "high": change + reach,
         }

@@ -18,11 +18,14 @@ from scipy.sparse.csgraph import connected_components
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.packed import chunk_shots
-from qec_insitu.decoding.decoders import BEST, compile_decoder, compiled_from_text, decoder_names
+from qec_insitu.decoding.collector import Job, Sampled, collect
+from qec_insitu.decoding.decoders import DecoderLike, DecoderSpec, spec_of
 from qec_insitu.dem.decomposition import Decomposition, for_matchers
+from qec_insitu.dem.origin import marked_as_tuned
 from qec_insitu.dem.text import ErrorList, Indices, detectors_of, parts_of
-from qec_insitu.errors import InputError, warn, whole
+from qec_insitu.errors import InputError, either, warn, whole
+from qec_insitu.twin.loader import Model, load_model
+from qec_insitu.twin.model import NoiseModel, sampler_of
 
 _TRIALS = 28
 """About twice the 15 coefficients of a quadratic in four knobs."""
@@ -30,8 +33,8 @@ _SEARCHED_POINTS = 20_000
 """At which that quadratic is evaluated, to find its minimum within the knobs' ranges."""
 _DETECTORS_A_TRIAL = 2**23
 """Shots times detectors: what a matcher decodes in about a second."""
-_SLOW_DECODER = 8
-"""Other decoders get this many times fewer shots."""
+_MOST_SAVING = 8
+"""A slower decoder gets fewer shots, by up to this factor."""
 _SHOTS_RANGE = (2000, 200_000)
 _FEW_ERRORS = 100
 """With fewer logical errors, a gain of a tenth is within the noise."""
@@ -67,9 +70,10 @@ _HIGHEST = _Knobs(decomposed=1.0, observed=1.5, unobserved=1.2, given_back=0.6)
 
 
 def tune(
-    dem: stim.DetectorErrorModel,
-    decoder: str = "correlated",
+    dem: Model | None = None,
+    decoder: DecoderLike = "correlated",
     *,
+    model: Model | None = None,
     shots: int | None = None,
     seed: int | None = 0,
     workers: parallel.Workers = 1,
@@ -79,49 +83,63 @@ def tune(
     Each trial decodes samples of the model itself. The best is kept only if it wins clearly on fresh samples.
 
     Args:
-        dem: The faithful model, such as `learn` gives.
-        decoder: The decoder's name, as for `bench`.
+        dem: Another name for `model`.
+        decoder: As for `decode`.
+        model: Anything that `load_model` takes, such as what `learn` returns. A twin is sampled with its hidden states.
         shots: The samples that each of about 30 trials decodes. By default, fewer the larger the model is.
         seed: Makes the result repeatable. None takes a fresh seed.
         workers: A number of processes, an executor, or None for a process on each core.
 
     Returns:
         A model with the same errors and other probabilities, which are weights for that decoder and no longer
-        describe the device. If no trial beat them, they are the probabilities of `dem`.
+        describe the device. It is marked as tuned. If no trial beat the model's own probabilities, it has
+        those.
 
     Raises:
-        InputError: The model has no observable, or the decoder is unknown or cannot represent the model.
+        InputError: The model has no observable or is tuned already, or the decoder is unknown or cannot represent it.
     """
-    return tuner(dem, decoder, shots, seed, workers)(dem)
+    noise = load_model(either(model=model, dem=dem))
+    return tuner(noise, spec_of(decoder), shots, seed, workers)(noise.dem)
 
 
 def tuner(
-    dem: stim.DetectorErrorModel, decoder: str, shots: int | None, seed: int | None, workers: parallel.Workers
+    model: NoiseModel, decoder: DecoderSpec, shots: int | None, seed: int | None, workers: parallel.Workers
 ) -> Callable[[stim.DetectorErrorModel], stim.DetectorErrorModel]:
     """Finds the tuning on one model, to apply to it and to models like it."""
-    if len(decoder_names(decoder)) > 1:
-        raise InputError(f"{decoder} gives several decoders. Tune for one of {', '.join(decoder_names(decoder))}.")
-    if not dem.num_observables:
+    if not model.dem.num_observables:
         raise InputError("the model has no observable, so there are no logical errors to tune away.")
-    compile_decoder(decoder, dem)  # Refuses a model that it cannot represent, before any work.
-    if decoder == BEST:  # It is the likeliest class under the model, which no other weights can beat on its samples.
-        return lambda model: model
-    shots = _default_shots(dem, decoder) if shots is None else whole("shots", shots)
+    decoder.with_model(model.dem).compiled  # noqa: B018 (it refuses a model that it cannot represent, before any work)
+    if decoder.is_maximum_likelihood:  # It gives the likeliest class under the model, which no other weights can beat.
+        return lambda dem: dem
+    affordable = _DETECTORS_A_TRIAL // min(decoder.cost, _MOST_SAVING) // model.dem.num_detectors
+    shots = int(np.clip(affordable, *_SHOTS_RANGE)) if shots is None else whole("shots", shots)
     rng = np.random.default_rng(parallel.root_seed(seed))
-    trials = _Trials(dem, decoder, shots, int(rng.integers(2**63)), workers)
+    searching, confirming = (Sampled(sampler_of(model), shots, int(seed)) for seed in rng.integers(2**63, size=2))
+    reweighting = _Reweighting(model.dem)
 
-    finalists = _finalists(trials, rng)
-    faithful, *rivals = trials.failures([_FAITHFUL, *finalists], "confirming")
-    if faithful.sum() < _FEW_ERRORS:
+    def errors_with(trials: Sequence[_Knobs]) -> Array:
+        jobs = [Job(searching, [decoder.with_model(reweighting.errors(knobs))]) for knobs in trials]
+        return _failures(np.concatenate(collect(jobs, "tuning", workers)))
+
+    candidates = [_FAITHFUL, *_finalists(errors_with, rng)]
+    job = Job(confirming, [decoder.with_model(reweighting.errors(knobs)) for knobs in candidates])
+    (counts,) = collect([job], "confirming", workers)
+    failures = _failures(counts)
+    if failures[0] < _FEW_ERRORS:
         warn(
-            f"{decoder} made only {faithful.sum()} logical errors in {shots:,} samples of the model: too few to "
+            f"{decoder.name} made only {failures[0]} logical errors in {shots:,} samples of the model: too few to "
             "tune much."
         )
-    best = int(np.sum(rivals, axis=1).argmin())
-    gain = faithful.sum() - rivals[best].sum()
-    if gain <= _CLEAR_WIN * np.sqrt((faithful != rivals[best]).sum()):
+    best = int(failures.argmin())
+    differing = failures[0] + failures[best] - 2 * counts["together"][0, best]
+    if failures[0] - failures[best] <= _CLEAR_WIN * np.sqrt(differing):
         return _untuned
-    return lambda model: _Reweighting(model).errors(finalists[best]).dem()
+    return lambda dem: marked_as_tuned(_Reweighting(dem).errors(candidates[best]))
+
+
+def _failures(counts: Array) -> Array:
+    """A discard counts as a failure, or the best weights would be those that discard every shot."""
+    return np.asarray(counts["errors"] + counts["discards"])
 
 
 def _untuned(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
@@ -131,17 +149,11 @@ def _untuned(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
     return dem if written.targets == errors.targets else written.dem()
 
 
-def _default_shots(dem: stim.DetectorErrorModel, decoder: str) -> int:
-    is_matcher = "correlated" in decoder or decoder == "pymatching"
-    detectors = _DETECTORS_A_TRIAL // (1 if is_matcher else _SLOW_DECODER)
-    return int(np.clip(detectors // dem.num_detectors, *_SHOTS_RANGE))
-
-
-def _finalists(trials: _Trials, rng: np.random.Generator) -> list[_Knobs]:
+def _finalists(errors_with: Callable[[Sequence[_Knobs]], Array], rng: np.random.Generator) -> list[_Knobs]:
     """The fit's minimum is the better guess unless it lies where no trial was, so the best trial stands beside it."""
     knobs = len(_FAITHFUL)
     latin_hypercube = rng.permuted(np.tile(np.linspace(0, 1, _TRIALS), (knobs, 1)), axis=1).T
-    errors = trials.failures([_Knobs.at(point) for point in latin_hypercube], "tuning").sum(axis=1)
+    errors = errors_with([_Knobs.at(point) for point in latin_hypercube])
     coefficients = np.linalg.lstsq(_quadratic_terms(latin_hypercube), np.log(errors + 1.0))[0]
     searched = rng.random((_SEARCHED_POINTS, knobs))
     fitted_best = searched[(_quadratic_terms(searched) @ coefficients).argmin()]
@@ -152,35 +164,6 @@ def _quadratic_terms(points: Array) -> Array:
     """[point, term]: every product of at most two coordinates, measured from the cube's centre."""
     columns = [np.ones(len(points)), *(points.T - 0.5)]
     return np.column_stack([a * b for a, b in itertools.combinations_with_replacement(columns, 2)])
-
-
-class _Trials:
-    """Decodes samples of a model with reweighted copies of it."""
-
-    def __init__(self, dem: stim.DetectorErrorModel, decoder: str, shots: int, seed: int, workers: parallel.Workers):
-        self._reweighting = _Reweighting(dem)
-        self._sampler = dem.compile_sampler(seed=seed)
-        self._chunks = [stop - start for start, stop in parallel.spans(0, shots, chunk_shots(dem.num_detectors))]
-        self._decoder = decoder
-        self._workers = workers
-
-    def failures(self, trials: Sequence[_Knobs], label: str) -> Array:
-        """[trial, shot], on one fresh set of samples."""
-        samples = [self._sampler.sample(size, bit_packed=True) for size in self._chunks]
-        texts = (str(self._reweighting.errors(knobs)) for knobs in trials)
-        tasks = ((self._decoder, text, dets, obs) for text in texts for dets, obs, _ in samples)
-        results = []
-        with parallel.progress(label, sum(self._chunks) * len(trials)) as advance:
-            for result in parallel.run(_failures, tasks, self._workers):
-                results.append(result)
-                advance(len(result))
-        return np.concatenate(results).reshape(len(trials), -1)
-
-
-def _failures(decoder: str, dem: str, dets: Array, obs: Array) -> Array:
-    """A discard counts as a failure, or the best weights would be those that discard every shot."""
-    decoded = compiled_from_text(decoder, dem).decode(dets)
-    return np.asarray(decoded.failed(obs) | decoded.discarded)
 
 
 class _Part(NamedTuple):

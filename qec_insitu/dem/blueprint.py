@@ -1,5 +1,6 @@
 """A circuit's mechanisms and layout, worked out once and only when they are needed."""
 
+import reprlib
 from functools import cached_property
 
 import stim
@@ -7,13 +8,14 @@ import stim
 from qec_insitu.dem.layout import Layout, layout_of
 from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.dem.stim_files import Structure
+from qec_insitu.errors import InputError, whole
 
 
 class Blueprint:
     def __init__(self, structure: Structure, rounds: int | None = None) -> None:
         """`rounds` overrides the number that the structure shows."""
         self.structure = structure.copy()  # Stim's objects can be changed in place.
-        self.rounds = rounds
+        self.rounds = None if rounds is None else _checked_rounds(rounds, structure)
 
     @cached_property
     def mechanisms(self) -> Mechanisms:
@@ -29,3 +31,14 @@ class Blueprint:
         if isinstance(self.structure, stim.DetectorErrorModel):
             return self.structure
         return self.mechanisms.dem(self.mechanisms.given)
+
+
+def _checked_rounds(rounds: int, structure: Structure) -> int:
+    """Each round has a measurement or a detector of its own, which bounds the arrays that have an entry for each."""
+    count = whole("rounds", rounds)
+    if isinstance(structure, stim.Circuit) and count > max(structure.num_measurements, structure.num_detectors):
+        raise InputError(
+            f"a circuit of {structure.num_measurements:,} measurements cannot have {reprlib.repr(count)} rounds. "
+            "For a longer memory, give its circuit."
+        )
+    return count

@@ -25,7 +25,7 @@ from qec_insitu.dem.faults import (
     Use,
     flip_matrix,
 )
-from qec_insitu.dem.instructions import can_err, is_operation, qubits_of, rewritten, targets_of
+from qec_insitu.dem.instructions import can_err, is_operation, qubits_of, targets_of
 from qec_insitu.dem.standard_noise import noisy_circuit
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.dem.text import ErrorList, Indices
@@ -74,8 +74,8 @@ class CircuitNoise:
     """
 
     def __init__(self, circuit: stim.Circuit) -> None:
-        self._circuit = noisy_circuit(circuit).flattened()
-        self.table, self._pieces = _Booking(FaultTable.of(circuit), self._circuit).result()
+        self._circuit = noisy_circuit(circuit)
+        self.table, self._pieces = _Booking(FaultTable.of(circuit), self._circuit.flattened()).result()
         table = self.table
         entries = [(*entry, piece.following) for piece in self._pieces for entry in zip(*piece[:2], strict=True)]
         faults, probabilities, following = np.array([entry for entry in entries if entry[1]]).reshape(-1, 3).T
@@ -107,7 +107,7 @@ class CircuitNoise:
         return np.bincount(table.operation, by_use) / np.maximum(np.bincount(table.operation, is_noisy), 1)
 
     def scaled(self, scales: Array) -> stim.Circuit:
-        """The circuit, with its loops unrolled, and each part's probabilities times scales[part]."""
+        """The circuit, with each part's probabilities times scales[part]."""
         by_fault = np.append(scales, 1)[self.part]
         return _by_piece(self._circuit, lambda noise, piece: _scaled(noise, self._pieces[piece], by_fault))
 
@@ -130,21 +130,28 @@ def _scaled(noise: stim.CircuitInstruction, piece: _Piece, by_fault: Array) -> l
 def _by_piece(
     circuit: stim.Circuit, rule: Callable[[stim.CircuitInstruction, int], list[stim.CircuitInstruction]]
 ) -> stim.Circuit:
-    """A copy of a flat circuit, in which `rule` replaces each piece of noise. It is also told the piece's number."""
+    """A copy in which `rule` replaces each piece of noise, by its number. A loop splits where its turns then differ."""
     numbers = itertools.count()
 
-    def rewrite(noise: stim.CircuitInstruction, out: stim.Circuit) -> None:
-        if not can_err(noise):
-            out.append(noise)
-            return
-        for group in noise.target_groups():
-            piece = stim.CircuitInstruction(
-                noise.name, targets_of(noise, [group]), noise.gate_args_copy(), tag=noise.tag
-            )
-            for instruction in rule(piece, next(numbers)):
-                out.append(instruction)
+    def copy_of(block: stim.Circuit) -> stim.Circuit:
+        out = stim.Circuit()
+        for item in block:
+            if isinstance(item, stim.CircuitRepeatBlock):
+                turns = (copy_of(item.body_copy()) for _ in range(item.repeat_count))
+                for _, (first, *others) in itertools.groupby(turns, key=str):
+                    out.append(stim.CircuitRepeatBlock(1 + len(others), first, tag=item.tag))
+            elif not can_err(item):
+                out.append(item)
+            else:
+                for group in item.target_groups():
+                    piece = stim.CircuitInstruction(
+                        item.name, targets_of(item, [group]), item.gate_args_copy(), tag=item.tag
+                    )
+                    for instruction in rule(piece, next(numbers)):
+                        out.append(instruction)
+        return out
 
-    return rewritten(circuit, rewrite)
+    return copy_of(circuit)
 
 
 @cache

@@ -136,6 +136,13 @@ class Mechanisms:
         """The same, before Stim has parsed it."""
         return self._decomposition.with_probabilities(self._error_probabilities(attenuations))
 
+    def owners_of(self, written: ErrorList) -> Array:
+        """[error]: like `owner`, for what `error_list` gave. That may have another order."""
+        if written.targets is self._decomposition.errors.targets:
+            return self.owner
+        number = {members: place for place, members in enumerate(self.sets)}
+        return np.array([number.get(detectors_of(targets), _NO_MECHANISM) for targets in written.targets], int)
+
     def probabilities(self, attenuations: Array) -> Array:
         """[mechanism]: its probability as `dem` has it."""
         likely_errors = _sum_by_owner(self.owner, self.errors.probabilities > 0.5)

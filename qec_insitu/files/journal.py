@@ -48,6 +48,7 @@ class Journal:
         self._header = b""
         self._log: ArrayLog | None = None
         self._is_new = True
+        self._has_resumed = False
         self._snapshots = 0
         self.seed = parallel.root_seed(seed)
         """The seed to use: the stopped run's, if it chose its own."""
@@ -94,10 +95,11 @@ class Journal:
         yield from self.recorded(parallel.run(function, itertools.islice(tasks, done, None), workers, threads=threads))
 
     def replay(self) -> Iterator[Array]:
-        """The results that a stopped run left, as far as they are sound."""
-        for number, result in enumerate(self._log or ()):
-            if not number:
+        """The results that a stopped run left, as far as they are sound and have not been given yet."""
+        for result in self._log or ():
+            if not self._has_resumed:
                 warn("resuming a run that was stopped.")
+            self._has_resumed = True
             yield result
 
     def recorded(self, results: Iterable[Array]) -> Iterator[Array]:

@@ -115,6 +115,8 @@ class Fitted(NamedTuple):
     method: str
     """The one that gave it, which is never `AUTO`."""
     model: Attenuations
+    group: Array
+    """[mechanism]: equal for those that were pooled."""
     check: Check
 
 
@@ -122,24 +124,25 @@ def fit_evidence(circuits: Sequence[Evidence], fitting: Fitting) -> list[Fitted]
     """The moments come first. `AUTO` goes on to the likelihood if any circuit's model then fails its check."""
     usable = [evidence.usable for evidence in circuits if evidence.usable is not None]
     if not usable:
-        return _checked(circuits, MOMENTS, Attenuations(np.zeros(0), np.zeros(0)))
+        return _checked(circuits, MOMENTS, Attenuations(np.zeros(0), np.zeros(0)), np.zeros(0, int))
     pooled = fit_moments(usable, pool=fitting.pool)
     if fitting.method != LIKELIHOOD:
-        by_moments = _checked(circuits, MOMENTS, Attenuations(pooled.value, pooled.stderr))
+        by_moments = _checked(circuits, MOMENTS, Attenuations(pooled.value, pooled.stderr), pooled.group)
         # Without pooling, it is the plain inversion that was asked for.
         if fitting.method == MOMENTS or not fitting.pool or all(fitted.check.passed for fitted in by_moments):
             return by_moments
     from qec_insitu.learning.likelihood.fit import fit_likelihood  # It loads SciPy.
 
-    return _checked(circuits, LIKELIHOOD, fit_likelihood(usable, pooled, fitting.counter, pooled=fitting.pool))
+    by_likelihood = fit_likelihood(usable, pooled, fitting.counter, pooled=fitting.pool)
+    return _checked(circuits, LIKELIHOOD, by_likelihood, pooled.group)
 
 
-def _checked(circuits: Sequence[Evidence], method: str, together: Attenuations) -> list[Fitted]:
+def _checked(circuits: Sequence[Evidence], method: str, together: Attenuations, group: Array) -> list[Fitted]:
     """From the usable mechanisms of each circuit in turn, to a model of all the mechanisms of each."""
     sizes = [0 if evidence.usable is None else len(evidence.usable.mechanisms) for evidence in circuits]
-    values, stderrs = (np.split(column, np.cumsum(sizes)[:-1]) for column in together)
+    values, stderrs, groups = (np.split(column, np.cumsum(sizes)[:-1]) for column in (*together, group))
     models = map(Evidence.whole_model, circuits, map(Attenuations, values, stderrs))
     return [
-        Fitted(method, model, check(evidence.whole.inversion, model))
-        for evidence, model in zip(circuits, models, strict=True)
+        Fitted(method, model, np.append(own, NO_CLASS)[evidence.label], check(evidence.whole.inversion, model))
+        for evidence, model, own in zip(circuits, models, groups, strict=True)
     ]

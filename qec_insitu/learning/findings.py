@@ -1,6 +1,7 @@
 """All that learning found about one circuit: what `LearnedModel` wraps, and what the budget and the figures read."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.dem.layout import Layout
 from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.dem.stim_files import Structure
+from qec_insitu.dem.text import ErrorList
 from qec_insitu.learning.check import Check
 from qec_insitu.learning.damage.quotient import NO_CLASS
 from qec_insitu.learning.drift import Timeline
@@ -59,6 +61,8 @@ class Findings:
     layout: Layout
     method: str
     model: Attenuations
+    group: Array
+    """[mechanism]: equal for those that were pooled."""
     plain: PlainClasses
     dead: tuple[str, ...]
     """The qubits whose errors are about as likely as not, by name, if the circuit says which they are."""
@@ -70,6 +74,11 @@ class Findings:
     timeline: Timeline
     stretches: tuple[StretchModel, ...]
     """Between the change points, if there are any."""
+
+    @cached_property
+    def errors(self) -> ErrorList:
+        """The model, as it is written."""
+        return self.mechanisms.error_list(self.model.value)
 
     @property
     def probability(self) -> Array:

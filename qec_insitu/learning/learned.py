@@ -13,14 +13,13 @@ import stim
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.mechanisms import PADDING
-from qec_insitu.dem.stim_files import file_text
-from qec_insitu.dem.text import targets_text
+from qec_insitu.dem.origin import LEARNED, Origin, Uncertainty, model_text
+from qec_insitu.dem.text import ErrorList, targets_text
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, write_table
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.damage.quotient import NO_CLASS
 from qec_insitu.learning.findings import Findings
-from qec_insitu.learning.provenance import Provenance
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
@@ -55,7 +54,7 @@ class LearnedModel(Result):
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
         """The faithful model of the whole run, with the circuit's observables and decomposition."""
-        return self._findings.mechanisms.dem(self._findings.model.value)
+        return self._findings.errors.dem()
 
     @property
     def method(self) -> str:
@@ -106,7 +105,7 @@ class LearnedModel(Result):
         return tuple(map(Stretch, edges, edges[1:], dems or [self.dem]))
 
     def write_dem(self, path: PathLike, dem: stim.DetectorErrorModel | None = None) -> None:
-        """Writes the model, with a mark by which `bench` knows the shots that it has seen.
+        """Writes the model. Comments hold its origin and its uncertainty, which `load_model` reads.
 
         Args:
             path: The file to write. It is gzipped if its name ends in .gz.
@@ -116,8 +115,14 @@ class LearnedModel(Result):
             InsituError: The file cannot be written.
         """
         found = self._findings
-        model = found.mechanisms.error_list(found.model.value) if dem is None else dem
-        write_text(path, file_text(model, *provenance_of(self, dem).comments()))
+        origin = origin_of(self)
+        if dem is None or dem == self.dem:
+            write_text(path, model_text(found.errors, origin, uncertainty_of(self)))
+            return
+        for stretch, own in zip(self.stretches, found.stretches, strict=False):
+            if stretch.dem == dem:  # It was learned from its own shots, and checked against them.
+                origin = origin._replace(shots=stretch.stop - stretch.start, fits=own.fits)
+        write_text(path, model_text(dem, origin, None))
 
     def write_table(self, path: PathLike) -> None:
         """Writes `table`.
@@ -220,14 +225,15 @@ class LearnedModel(Result):
         }
 
 
-def provenance_of(learned: LearnedModel, dem: stim.DetectorErrorModel | None = None) -> Provenance:
-    """Of the model, or of one that was made from it. A stretch's model was checked against its own shots."""
+def origin_of(learned: LearnedModel) -> Origin:
+    return Origin(LEARNED, learned.shots, learned.fits, findings_of(learned).fingerprint)
+
+
+def uncertainty_of(learned: LearnedModel, written: ErrorList | None = None) -> Uncertainty:
+    """For the errors of its `dem`, or for others that its mechanisms were `written` as."""
     found = findings_of(learned)
-    fits = learned.fits
-    for stretch, own in zip(learned.stretches if found.stretches else (), found.stretches, strict=True):
-        if stretch.dem is dem:
-            fits = own.fits
-    return Provenance(found.fingerprint, learned.shots, fits)
+    written = found.errors if written is None else written
+    return Uncertainty.of(*found.model, found.group).taken(found.mechanisms.owners_of(written))
 
 
 def findings_of(learned: LearnedModel) -> Findings:

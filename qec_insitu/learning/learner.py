@@ -150,6 +150,7 @@ def _result(
         layout=whole.layout,
         method=fitted.method,
         model=fitted.model,
+        group=fitted.group,
         plain=PlainClasses.of(evidence),
         dead=dead,
         stuck=stuck,

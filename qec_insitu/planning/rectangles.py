@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import NamedTuple
 
 import stim
 
 from qec_insitu import limits, parallel
-from qec_insitu.decoding.decoders import compile_decoder
-from qec_insitu.decoding.tally import interval
+from qec_insitu.decoding.collector import Job, Sampled, collect
+from qec_insitu.decoding.decoders import CORRELATED
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, whole
@@ -17,15 +16,14 @@ from qec_insitu.files.columns import to_columns
 from qec_insitu.model.channels import Channel, as_channel
 from qec_insitu.model.codes import Code
 from qec_insitu.planning.plans import SurfacePlan
+from qec_insitu.report.numbers import wilson_interval
 from qec_insitu.simulate.circuits import circuit
-from qec_insitu.simulate.experiments import sample_circuit
+from qec_insitu.twin.sampler import Sampler
 
 _FEWEST_QUBITS = 7
 """Those of the 2 × 2 code."""
 _ENOUGH_ERRORS = 1000
 """They fix a logical error to 3%."""
-_FIRST_BATCH = 2000
-"""Shots. Each later batch doubles the total, so a poor code is dropped early and a good one takes few calls."""
 
 # All shapes get one in so many of the shots. The first few, and any that may be as good as the best, then get them all.
 _ROUGH_THINNING = 10
@@ -47,11 +45,6 @@ class _Candidate:
     low: float
     high: float
     errors: int
-
-
-class _Tally(NamedTuple):
-    errors: int
-    shots: int
 
 
 def plan_surface(
@@ -162,28 +155,23 @@ class _Memories:
         tallies = []
         for stream, basis in enumerate("xz"):
             memory = circuit(code, self.channel, tau=self.tau, rounds=self.rounds, noise=self.noise, basis=basis)
-            tallies.append(_count_errors(memory, most_shots, seed, stream))
-        intervals = [interval(tally.errors, tally.shots) for tally in tallies]
+            tallies.append(_count_errors(memory, most_shots, parallel.chunk_seed(seed, stream)))
+        intervals = [wilson_interval(errors, shots) for errors, shots in tallies]
         return _Candidate(
             code=name,
             qubits=2 * code.qubits - 1,
-            logical_error=sum(tally.errors / tally.shots for tally in tallies),
+            logical_error=sum(errors / shots for errors, shots in tallies),
             low=sum(low for low, _ in intervals),
             high=sum(high for _, high in intervals),
-            errors=sum(tally.errors for tally in tallies),
+            errors=sum(errors for errors, _ in tallies),
         )
 
 
-def _count_errors(memory: stim.Circuit, most_shots: int, seed: int, stream: int) -> _Tally:
+def _count_errors(memory: stim.Circuit, most_shots: int, seed: int) -> tuple[int, int]:
+    """The logical errors under correlated matching, and the shots that they were counted in."""
     if not has_noise(memory):
         raise InputError("the channel and the gates have no noise, so every code is perfect. Set some.")
-    decode = compile_decoder("correlated", error_model(memory, decompose=True))
-    errors = 0
-    shots = 0
-    while shots < most_shots and errors < _ENOUGH_ERRORS:
-        size = min(max(shots, _FIRST_BATCH), most_shots - shots)
-        batch = sample_circuit(memory, shots=size, seed=parallel.chunk_seed(seed, stream, shots))
-        wrong = decode(batch.detection_events()) != batch.observables()
-        errors += int(wrong.any(axis=1).sum())
-        shots += batch.shots
-    return _Tally(errors, shots)
+    dem = error_model(memory, decompose=True)
+    job = Job(Sampled(Sampler.of(dem), most_shots, seed), [CORRELATED.with_model(dem)])
+    ((counts,),) = collect([job], "checking", workers=1, enough_errors=_ENOUGH_ERRORS)
+    return int(counts["errors"]), int(counts["shots"])

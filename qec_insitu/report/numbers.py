@@ -21,3 +21,14 @@ def with_error(value: float, error: float) -> str:
     if decimals > _MOST_DECIMALS:
         return f"{value:z.6g} ± {error:.2g}"
     return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
+
+
+def wilson_interval(count: int, trials: int) -> tuple[float, float]:
+    """Wilson's 95% interval for a probability. Every interval is such a pair, (low, high).
+
+    >>> [round(end, 4) for end in wilson_interval(10, 100)]
+    [0.0552, 0.1744]
+    """
+    centre = count + Z95**2 / 2
+    reach = Z95 * (count * (1 - count / max(trials, 1)) + Z95**2 / 4) ** 0.5
+    return max(centre - reach, 0) / (trials + Z95**2), min((centre + reach) / (trials + Z95**2), 1)

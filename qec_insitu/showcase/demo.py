@@ -23,6 +23,7 @@ from qec_insitu.learning.error_budgets.assignment import error_budget
 from qec_insitu.learning.learner import learn
 from qec_insitu.model.channels import BitFlip
 from qec_insitu.model.codes import Code
+from qec_insitu.prediction.predict import predict
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Result
 from qec_insitu.showcase.story import Story
@@ -30,7 +31,6 @@ from qec_insitu.simulate.circuits import circuit
 from qec_insitu.simulate.experiments import earlier_sample, sample_circuit
 from qec_insitu.simulate.records import sample
 from qec_insitu.twin.learner import learn_twin
-from qec_insitu.twin.prediction.predict import predict
 from qec_insitu.twin.states import HiddenState
 from qec_insitu.twin.twin import Twin
 

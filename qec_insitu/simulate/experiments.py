@@ -17,7 +17,7 @@ from qec_insitu.data.shots.folders import CONTROLS, MANIFEST
 from qec_insitu.data.shots.packed import chunk_shots, row_bytes
 from qec_insitu.dem.instructions import has_noise, marked_qubits
 from qec_insitu.dem.standard_noise import with_standard_noise
-from qec_insitu.dem.stim_files import circuit_text, error_model, file_text, read_circuit
+from qec_insitu.dem.stim_files import Structure, circuit_text, error_model, file_text, read_circuit
 from qec_insitu.errors import InputError, gist, warn, whole
 from qec_insitu.files.folders import new_folder
 from qec_insitu.files.journal import Journal
@@ -31,9 +31,10 @@ from qec_insitu.simulate.circuits import marked_circuit
 from qec_insitu.simulate.noise import with_channel
 
 _CIRCUIT = "circuit.stim"
+_MODEL = "circuit.dem"
 _DETS = "detection_events.b8"
 _OBS = "obs_flips_actual.01"
-_WRITTEN = (_CIRCUIT, _DETS, _OBS, CONTROLS, MANIFEST)
+_WRITTEN = (_CIRCUIT, _MODEL, _DETS, _OBS, CONTROLS, MANIFEST)
 
 ShotSource: TypeAlias = Callable[[int, int], Array]
 """From a number of shots and a seed to rows as `frames.shot_rows` gives them. It must pickle."""
@@ -44,7 +45,7 @@ class _Job(NamedTuple):
 
     name: str
     """That of its folder within the output. With none, it goes in the output itself."""
-    circuit: stim.Circuit
+    circuit: Structure
     controls: Mapping[str, Any] | None
     rows: ShotSource
     identity: object
@@ -154,7 +155,7 @@ def sample_memory(
 
 
 def sample_source(
-    circuit: stim.Circuit,
+    circuit: Structure,
     rows: ShotSource,
     identity: object,
     shots: int,
@@ -163,9 +164,7 @@ def sample_source(
     workers: parallel.Workers,
 ) -> Experiment:
     """An experiment of this circuit, whose shots come from elsewhere."""
-    (experiment,) = _sample(
-        [_Job("", circuit, None, rows, (circuit_text(circuit), identity))], shots, out, seed, workers
-    )
+    (experiment,) = _sample([_Job("", circuit, None, rows, (file_text(circuit), identity))], shots, out, seed, workers)
     return experiment
 
 
@@ -217,9 +216,11 @@ def _sample(
     return [Experiment.from_folder(Path(out, job.name)) for job in jobs]
 
 
-def _check_runnable(circuit: stim.Circuit) -> None:
+def _check_runnable(circuit: Structure) -> None:
     if not circuit.num_detectors:
         raise InputError("the circuit has no detectors, so its shots would be empty.")
+    if not isinstance(circuit, stim.Circuit):
+        return
     noiseless = circuit.without_noise()
     error_model(noiseless)  # Names any detector that is not deterministic.
     try:
@@ -228,7 +229,7 @@ def _check_runnable(circuit: stim.Circuit) -> None:
         raise InputError(f"Stim cannot run the circuit: {gist(error)}.") from None
 
 
-def _dets_and_obs(rows: Array, circuit: stim.Circuit) -> tuple[Array, Array]:
+def _dets_and_obs(rows: Array, circuit: Structure) -> tuple[Array, Array]:
     """The two parts of what `frames.shot_rows` gives."""
     split = row_bytes(circuit.num_detectors)
     return rows[:, :split], rows[:, split:]
@@ -241,7 +242,7 @@ def _in_memory(job: _Job, chunks: Iterator[Array]) -> Experiment:
 
 
 def _write_folder(folder: Path, job: _Job, chunks: Iterator[Array], manifest: Mapping[str, Any]) -> None:
-    write_text(folder / _CIRCUIT, file_text(job.circuit))
+    write_text(folder / (_CIRCUIT if isinstance(job.circuit, stim.Circuit) else _MODEL), file_text(job.circuit))
     if job.controls is not None:
         write_json(folder / CONTROLS, job.controls)
     observables = job.circuit.num_observables

@@ -9,40 +9,53 @@ from typing import Any, NamedTuple
 import stim
 
 from qec_insitu import limits
+from qec_insitu.dem.origin import KINDS, Origin, Uncertainty
 from qec_insitu.dem.stim_files import circuit_text, parse_structure, read_circuit
 from qec_insitu.dem.text import ErrorList
 from qec_insitu.errors import InputError, listing
 from qec_insitu.files.json_files import read_json, write_json
 from qec_insitu.files.outputs import PathLike
+from qec_insitu.files.streams import format_of, text_blocks
 from qec_insitu.twin.states import HiddenState
 
-_KEYS = ("format_version", "hidden_states", "rounds", "doubt", "fits", "circuit", "errors")
+_UNCERTAINTY_KEYS = ("relative_stderrs", "groups")
+_KEYS = ("format_version", "hidden_states", "rounds", "doubt", "origin", "circuit", "errors", *_UNCERTAINTY_KEYS)
 _STATE_KEYS = tuple(field.name for field in dataclasses.fields(HiddenState))
 _NEEDED_STATE_KEYS = ("qubits", "rate", "lifetime")
 
 
 class Contents(NamedTuple):
-    circuit: stim.Circuit
+    circuit: stim.Circuit | None
     states: Sequence[HiddenState]
     errors: stim.DetectorErrorModel | None
     rounds: int | None
     doubt: float
-    fits: bool
+    origin: Origin
+    uncertainty: Uncertainty | None
+
+
+def is_twin_file(path: Path) -> bool:
+    """By its name, or by its start: no file of Stim's opens with a brace."""
+    return format_of(path) == "json" or next(text_blocks(path), "").lstrip().startswith("{")
 
 
 def write_twin(path: PathLike, contents: Contents) -> None:
     """What people read comes first. The circuit and the errors are lists of lines."""
     assert contents.errors is not None
+    if contents.circuit is None:
+        raise InputError(f"{path} would be JSON, which needs the model's circuit. Name a .dem file.")
     lines = str(ErrorList.of(contents.errors)).splitlines()
     fields = {
         "format_version": limits.FORMAT_VERSION,
         "hidden_states": [dataclasses.asdict(state) for state in contents.states],
         "rounds": contents.rounds,
         "doubt": contents.doubt,
-        **({} if contents.fits else {"fits": False}),
+        "origin": contents.origin._asdict(),
         "circuit": circuit_text(contents.circuit).splitlines(),
         "errors": [line for line in lines if line.startswith("error")],
     }
+    if contents.uncertainty is not None:
+        fields |= dict(zip(_UNCERTAINTY_KEYS, contents.uncertainty.texts(), strict=True))
     write_json(path, fields)
 
 
@@ -55,14 +68,29 @@ def read_twin(path: Path) -> Contents:
     states = fields.get("hidden_states", [])
     if not isinstance(states, list):
         raise InputError(f"in {path}, hidden_states must be a list.")
+    errors = parse_structure(_text_of(fields["errors"], path), path, is_dem=True) if "errors" in fields else None
+    columns = [_text_of(fields.get(key, ""), path) for key in _UNCERTAINTY_KEYS]
     return Contents(
         circuit=_circuit_in(fields["circuit"], path),
         states=[_state_in(state, path) for state in states],
-        errors=parse_structure(_text_of(fields["errors"], path), path, is_dem=True) if "errors" in fields else None,
+        errors=errors,
         rounds=fields.get("rounds"),
         doubt=fields.get("doubt", 0.0),
-        fits=fields.get("fits", True),
+        origin=_origin_in(fields.get("origin", {}), path),
+        uncertainty=Uncertainty.parsed(columns, 0 if errors is None else errors.num_errors, path)
+        if any(columns)
+        else None,
     )
+
+
+def _origin_in(fields: Any, path: Path) -> Origin:
+    if isinstance(fields, dict):
+        _check_keys(fields, Origin._fields, path)
+        kind, shots, fits, fingerprints = origin = Origin(**fields)
+        has_shots = shots is None or (isinstance(shots, int) and 0 < shots <= limits.SHOTS.most)
+        if kind in KINDS and has_shots and isinstance(fits, bool) and isinstance(fingerprints, str):
+            return origin
+    raise InputError(f'in {path}, the origin must be like {{"kind": "learned", "shots": 1000, "fits": true}}.')
 
 
 def _circuit_in(value: Any, path: Path) -> stim.Circuit:
@@ -75,7 +103,9 @@ def _circuit_in(value: Any, path: Path) -> stim.Circuit:
 def _text_of(value: Any, path: Path) -> str:
     lines = [value] if isinstance(value, str) else value
     if not isinstance(lines, list) or not all(isinstance(line, str) for line in lines):
-        raise InputError(f"in {path}, the circuit and the errors must each be text, or a list of its lines.")
+        raise InputError(
+            f"in {path}, the circuit, the errors and their uncertainty must each be text, or a list of its lines."
+        )
     return "\n".join(lines).encode(errors="replace").decode()  # JSON can spell half a character, and Stim takes none.
 
 

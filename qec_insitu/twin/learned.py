@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from qec_insitu.decoding.validation.samples import Compared
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
 from qec_insitu.twin.twin import Twin, share_on_by_qubit
+from qec_insitu.twin.validation.samples import Compared
 
 _WORST_MISMATCH = 0.05
 """A twin fails its own test if the mean or the variance of its number of detection events is off by more."""
@@ -100,8 +100,8 @@ class LearnedTwin(Result):
         )
 
     def _panels(self) -> list[Panel]:
-        from qec_insitu.decoding.validation.figures import validation_panels
         from qec_insitu.twin.figures import leakage_panel
+        from qec_insitu.twin.validation.figures import validation_panels
 
         panels = validation_panels(self._compared.seen, self._compared.sampled, "twin")
         share_on = share_on_by_qubit(self.twin)

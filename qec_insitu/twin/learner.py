@@ -9,21 +9,20 @@ import stim
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, recording_of
-from qec_insitu.decoding.validation.samples import compared_with_samples
 from qec_insitu.dem.attenuation import probability
-from qec_insitu.dem.text import ErrorList
 from qec_insitu.errors import InputError
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning.counting import Counter
-from qec_insitu.learning.learned import findings_of
+from qec_insitu.learning.learned import findings_of, origin_of, uncertainty_of
 from qec_insitu.learning.learner import learn
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
-from qec_insitu.twin.doubt import counting_doubt, misfit_doubt
 from qec_insitu.twin.effects import Effects
 from qec_insitu.twin.fitting.selection import WHOLE_DEVICE, StateSelection
 from qec_insitu.twin.learned import LearnedTwin
+from qec_insitu.twin.model import with_origin
 from qec_insitu.twin.states import HiddenState
-from qec_insitu.twin.twin import Twin, detection_sampler
+from qec_insitu.twin.twin import Twin
+from qec_insitu.twin.validation.samples import compared_with_samples
 
 _FEWEST_SHOTS = 100
 _DIGITS = 4
@@ -61,7 +60,8 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
     if run.shots < _FEWEST_SHOTS:
         raise InputError(f"a twin needs {_FEWEST_SHOTS} shots or more, and {run.name} has {run.shots}.")
     shots = recording_of(run).dets
-    found = findings_of(learn(run, method="moments", workers=workers))
+    by_moments = learn(run, method="moments", workers=workers)
+    found = findings_of(by_moments)
     rounds = found.layout.rounds
     effects = Effects.of(run.circuit, rounds)
     counter = Counter(workers)
@@ -70,17 +70,15 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
         chosen = selection.best_model(detection_rate=max(float(np.median(found.check.rates)), 1 / run.shots))
         model, stderrs = selection.refitted(chosen)
 
-    errors = ErrorList.of(found.mechanisms.dem(model.base[selection.group]))
-    errors = errors.with_probabilities(np.array([_rounded_probability(each) for each in errors.probabilities.tolist()]))
+    written = found.mechanisms.error_list(model.base[selection.group])
+    errors = written.with_probabilities(
+        np.array([_rounded_probability(each) for each in written.probabilities.tolist()])
+    )
     twin = Twin(run.circuit, _states(model, stderrs, effects), errors=errors.dem(), rounds=rounds)
-    compared = compared_with_samples(
-        shots[:: math.ceil(shots.count / _MOST_COMPARED)], twin.dem, detection_sampler(twin), seed=0, workers=workers
-    )
-    twin.doubt = _rounded(
-        math.hypot(counting_doubt(twin.dem, run.shots), misfit_doubt(compared.seen, compared.sampled))
-    )
+    compared = compared_with_samples(shots[:: math.ceil(shots.count / _MOST_COMPARED)], twin, seed=0, workers=workers)
+    twin.doubt = _rounded(compared.relative_misfit)
     learned = LearnedTwin(compared, name=run.name, shots=run.shots, twin=twin)
-    twin.fits = learned.fits
+    with_origin(twin, origin_of(by_moments)._replace(fits=learned.fits), uncertainty_of(by_moments, written))
     return learned
 
 

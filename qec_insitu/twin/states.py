@@ -79,6 +79,12 @@ class HiddenState:
         return f"{self.kind} of {f'qubit {self.qubits[0]}' if len(self.qubits) == 1 else f'{len(self.qubits)} qubits'}"
 
     @property
+    def relative_stderr(self) -> float:
+        """Of the share of rounds in which it is on, if the errors of its rate and its lifetime were independent."""
+        values = {"rate": self.rate, "lifetime": self.lifetime}
+        return math.hypot(*(min(1, abs(self.stderr.get(name) or 0) / value) for name, value in values.items() if value))
+
+    @property
     def mean_effect(self) -> float:
         """The mean probability of the errors that it causes."""
         return float(np.mean(list(self.effect.values()) or 0) if isinstance(self.effect, Mapping) else self.effect)

@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import stim
 
-from qec_insitu import parallel
-from qec_insitu.arrays import Array
-from qec_insitu.data.shots.experiment import Experiment
-from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.dem.blueprint import Blueprint
+from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.mechanisms import Mechanisms
-from qec_insitu.dem.stim_files import Structure, error_model, read_circuit
+from qec_insitu.dem.stim_files import error_model, read_circuit
 from qec_insitu.dem.text import ErrorList, detectors_of
-from qec_insitu.errors import InputError, naming_file, whole
-from qec_insitu.files.outputs import PathLike, is_path
-from qec_insitu.files.streams import format_of
-from qec_insitu.simulate.experiments import sample_source
+from qec_insitu.errors import InputError, naming_file
+from qec_insitu.files.outputs import PathLike
 from qec_insitu.twin import files
 from qec_insitu.twin.carrying import carried_errors
 from qec_insitu.twin.effects import Effects
-from qec_insitu.twin.nearest import MomentMatching as Imitation
+from qec_insitu.twin.model import NoiseModel, with_origin
+from qec_insitu.twin.nearest import MomentMatching
 from qec_insitu.twin.sampler import Sampler
 from qec_insitu.twin.states import HiddenState, as_chains, is_number
 
@@ -34,7 +31,7 @@ _LARGEST_DOUBT = 10
 """A level of noise that is uncertain by a factor of e¹⁰ is unknown. A learned twin's doubt is below 3."""
 
 
-class Twin:
+class Twin(NoiseModel):
     """A model of a device with memory: independent errors, and hidden states such as leakage that add to them.
 
     `learn_twin` gives one. Build one by hand to simulate leakage.
@@ -44,8 +41,7 @@ class Twin:
         hidden_states: Each turns on and off by itself, from round to round.
         errors: The independent errors, which act whatever the hidden states do. By default, the circuit's own noise.
         rounds: Overrides the number of rounds that the circuit shows.
-        doubt: The relative standard error of the level of noise, for the interval of a prediction.
-        fits: False if the twin failed its test against the shots that it was learned from. A prediction then says so.
+        doubt: The relative standard error of the level of all the noise together, for the interval of a prediction.
 
     Attributes:
         circuit: As given.
@@ -53,7 +49,7 @@ class Twin:
         errors: As given, or the circuit's.
         rounds: As given, or the circuit's.
         doubt: As given.
-        fits: As given.
+        origin: As for a `NoiseModel`.
 
     Raises:
         InputError: The errors are of another size than the circuit, a state names what the circuit lacks, or `rounds`
@@ -67,6 +63,8 @@ class Twin:
         1000
     """
 
+    circuit: stim.Circuit
+
     def __init__(
         self,
         circuit: stim.Circuit | PathLike,
@@ -75,28 +73,25 @@ class Twin:
         errors: stim.DetectorErrorModel | None = None,
         rounds: int | None = None,
         doubt: float = 0.0,
-        fits: bool = True,
     ) -> None:
-        self.circuit = read_circuit(circuit).copy()
-        self.hidden_states = tuple(hidden_states)
-        if not self.circuit.num_detectors:
+        own = read_circuit(circuit).copy()
+        if not own.num_detectors:
             raise InputError("a twin's circuit needs detectors.")
         if not is_number(doubt) or not 0 <= doubt <= _LARGEST_DOUBT:
             raise InputError(
                 f"a twin's doubt must be between 0 and {_LARGEST_DOUBT}, not {reprlib.repr(doubt)}. "
                 "It is a relative standard error: 0.05 stands for 5%."
             )
-        if not isinstance(fits, bool):
-            raise InputError(f"a twin's fits must be true or false, not {reprlib.repr(fits)}.")
-        self.doubt = doubt
-        self.fits = fits
-        blueprint = Blueprint(self.circuit)
-        self.rounds = blueprint.layout.rounds if rounds is None else _checked_rounds(rounds, self.circuit)
+        blueprint = Blueprint(own, rounds)
         if errors is None:
-            errors = blueprint.given_model if has_noise(self.circuit) else stim.DetectorErrorModel()
-        self.errors = _declared(errors, self.circuit)
-        self._effects = Effects.of(self.circuit, self.rounds)
-        self._chains = as_chains(self.hidden_states, self._effects)
+            errors = blueprint.given_model if has_noise(own) else stim.DetectorErrorModel()
+        super().__init__(_declared(errors, own), own)
+        self.origin = NoiseModel(errors).origin
+        self.hidden_states = tuple(hidden_states)
+        self.doubt = doubt
+        self.rounds = blueprint.rounds or blueprint.layout.rounds
+        self._effects = Effects.of(own, self.rounds)
+        as_chains(self.hidden_states, self._effects)  # Refuses a state that the circuit cannot have.
 
     @classmethod
     def load(cls, path: PathLike) -> Twin:
@@ -112,20 +107,8 @@ class Twin:
             InputError: The file is no twin, or a later release wrote it.
         """
         with naming_file(path):
-            circuit, states, errors, rounds, doubt, fits = files.read_twin(Path(path))
-            return cls(circuit, states, errors=errors, rounds=rounds, doubt=doubt, fits=fits)
-
-    def save(self, path: PathLike) -> None:
-        """Writes the whole twin, with its circuit.
-
-        Args:
-            path: The JSON file to write.
-
-        Raises:
-            InsituError: The file cannot be written.
-        """
-        contents = files.Contents(self.circuit, self.hidden_states, self.errors, self.rounds, self.doubt, self.fits)
-        files.write_twin(path, contents)
+            circuit, states, errors, rounds, doubt, origin, uncertainty = files.read_twin(Path(path))
+            return with_origin(cls(circuit, states, errors=errors, rounds=rounds, doubt=doubt), origin, uncertainty)
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
@@ -138,29 +121,23 @@ class Twin:
         targets = {detectors_of(text): text for text in map(self._effects.targets, np.unique(caused))}
         lacking = [text for members, text in targets.items() if members not in known]
         mechanisms = Mechanisms.of(ErrorList.of(self.errors).plus(np.zeros(len(lacking)), lacking).dem())
-        imitation = Imitation(mechanisms.detectors, mechanisms.width, self._effects)
-        return mechanisms.dem(imitation.nearest(mechanisms.given, self._chains))
+        matching = MomentMatching(mechanisms.detectors, mechanisms.width, self._effects)
+        return mechanisms.dem(matching.nearest(mechanisms.given, self._chains))
 
-    def sample(
-        self, *, shots: int, out: PathLike | None = None, seed: int | None = None, workers: parallel.Workers = 1
-    ) -> Experiment:
-        """Samples detection events and logical outcomes.
+    def on(self, circuit: stim.Circuit | PathLike) -> Twin:
+        """The twin itself on its own circuit, and otherwise what `carried_to` gives.
 
         Args:
-            shots: How many to take.
-            out: A folder to stream them to, instead of holding them in memory. A stopped run then resumes.
-            seed: Makes the shots repeatable, whatever the workers.
-            workers: A number of local processes, None for one a core, or an executor.
+            circuit: As for `carried_to`.
 
         Returns:
-            An ordinary experiment, with the twin's circuit.
+            The twin of that circuit.
 
         Raises:
-            InputError: `out` holds an experiment that sampling did not write.
-            InsituError: The output cannot be written, or the workers keep dying.
+            InputError: As for `carried_to`.
         """
-        identity = (str(self.errors), self.hidden_states, self.rounds)
-        return sample_source(self.circuit, sampler_of(self).rows, identity, whole("shots", shots), out, seed, workers)
+        other = read_circuit(circuit)
+        return self if other.without_noise() == self.circuit.without_noise() else self.carried_to(other)
 
     def carried_to(self, circuit: stim.Circuit | PathLike) -> Twin:
         """The same device, running another number of rounds.
@@ -175,26 +152,23 @@ class Twin:
             InputError: The circuit has other qubits, gates or detectors, or this twin has too few rounds to go by.
         """
         other = read_circuit(circuit)
-        errors = carried_errors(self.errors, self.circuit, other)
-        return Twin(other, self.hidden_states, errors=errors, doubt=self.doubt, fits=self.fits)
+        errors, uncertainty = carried_errors(self.errors, self._uncertainty, self.circuit, other)
+        return with_origin(Twin(other, self.hidden_states, errors=errors, doubt=self.doubt), self.origin, uncertainty)
 
-    def __repr__(self) -> str:
-        return f"<Twin of {self.circuit.num_detectors:,} detectors, with {len(self.hidden_states):,} hidden states>"
+    @cached_property
+    def _chains(self) -> Chains:
+        return as_chains(self.hidden_states, self._effects)
 
+    def _contents(self) -> files.Contents:
+        return super()._contents()._replace(rounds=self.rounds, doubt=self.doubt)
 
-def twin_or_other(model: Twin | Structure | PathLike) -> Twin | Structure | PathLike:
-    """Reads a twin's file, which is known by its extension. Anything else stays as it is."""
-    return Twin.load(model) if is_path(model) and format_of(Path(model)) == "json" else model
+    def _exact_copy(self) -> Self:
+        exact = super()._exact_copy()
+        exact.doubt = 0.0
+        return exact
 
-
-def sampler_of(twin: Twin) -> Sampler:
-    return Sampler.of(twin.errors, twin._chains, twin._effects)  # noqa: SLF001 (our own class)
-
-
-def detection_sampler(twin: Twin) -> Callable[[int, int], Array]:
-    """From a number of shots and a seed to their packed detection events."""
-    sampler = sampler_of(twin)
-    return lambda shots, seed: np.ascontiguousarray(sampler.rows(shots, seed)[:, : row_bytes(sampler.detectors)])
+    def _sampler(self) -> Sampler:
+        return Sampler.of(self.errors, self._chains, self._effects)
 
 
 def share_on_by_qubit(twin: Twin) -> dict[int, float]:
@@ -205,17 +179,6 @@ def share_on_by_qubit(twin: Twin) -> dict[int, float]:
         if len(state.qubits) == 1:
             shares[state.qubits[0]] += share
     return shares
-
-
-def _checked_rounds(rounds: int, circuit: stim.Circuit) -> int:
-    """Each round has a measurement or a detector of its own, which bounds the arrays that have an entry for each."""
-    count = whole("rounds", rounds)
-    if count > max(circuit.num_measurements, circuit.num_detectors):
-        raise InputError(
-            f"a circuit of {circuit.num_measurements:,} measurements cannot have {reprlib.repr(count)} rounds. "
-            "For a longer memory, give its circuit."
-        )
-    return count
 
 
 def _declared(errors: stim.DetectorErrorModel, circuit: stim.Circuit) -> stim.DetectorErrorModel:

@@ -173,7 +173,8 @@ def test_a_full_disk_leaves_the_old_file(tmp_path, name):
         ),
     )
     assert (done.returncode, done.stderr.startswith("error: cannot write"), done.stderr.count("\n")) == (2, True, 1)
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "old"}
+    assert (tmp_path / name).read_text() == "old"
+    assert {path.name for path in tmp_path.iterdir()} == {name, f".{name}.resume"}  # The finished chunks are kept.
 
 
 def test_a_closed_pipe_ends_quietly():

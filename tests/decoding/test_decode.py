@@ -97,7 +97,7 @@ def test_calibrated_confidences_foretell_the_errors_of_a_narrow_beam():
     assert not decoding.exact
     assert decoding.expected_errors == pytest.approx(decoding.errors, rel=0.1)
     raw = compile_decoder("best", dem, 4).decode(run.detection_events())
-    assert raw.doubt.sum() < 0.8 * decoding.errors
+    assert raw.failure_probability.sum() < 0.8 * decoding.errors
 
     wrong = decoding.table["prediction"].astype(int) != run.observables()[:, 0]
     for _, third in decoding.table.assign(wrong=wrong).groupby(

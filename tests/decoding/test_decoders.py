@@ -85,3 +85,27 @@ def test_a_batch_with_nothing_in_it(name, model, dets, expected):
 def test_a_decoders_failure_is_named(name, cause):
     with pytest.raises(qi.InputError, match=cause):
         compile_decoder(f"{__name__}:{name}", ECHO)(np.zeros((3, 1), np.uint8))
+
+
+class NeverFlipped(sinter.Decoder, sinter.CompiledDecoder):
+    def compile_decoder_for_dem(self, *, dem):
+        return self
+
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+        return np.zeros((len(bit_packed_detection_event_data), 1), np.uint8)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_decoder_may_be_given_as_an_object(workers):
+    run = qi.Experiment(ECHO, dets=[[1], [0], [1], [1]] * 1000, obs=[[1], [0], [1], [1]] * 1000)
+    assert qi.decode(run, ECHO, decoder=NeverFlipped(), workers=workers).errors == 3000
+    for decoders, name in (([NeverFlipped()], "NeverFlipped"), ({"pymatching": NeverFlipped()}, "pymatching")):
+        row = qi.bench(run, decoders=decoders, workers=workers).results[0]
+        assert (row["decoder"], row["errors"]) == (name, 3000)
+
+
+def test_what_is_no_decoder_or_shares_a_name_is_refused():
+    run = qi.Experiment(ECHO, dets=[[1], [0]], obs=[[1], [0]])
+    for decoders, message in (([3], "int is no decoder"), ([NeverFlipped(), NeverFlipped()], "two decoders")):
+        with pytest.raises(qi.InputError, match=message):
+            qi.bench(run, decoders=decoders)

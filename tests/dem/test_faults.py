@@ -71,7 +71,7 @@ def test_the_noise_on_the_table_is_stims_model(circuit):
             found[" ".join(map(str, np.flatnonzero(row)))] += attenuation
     stims = mechanisms_of(circuit.detector_error_model(approximate_disjoint_errors=True))
     assert {name: (1 - np.exp(-total)) / 2 for name, total in found.items()} == pytest.approx(stims, rel=2e-3)
-    assert noise.scaled(np.ones(len(noise.part_operation))).approx_equals(circuit.flattened(), atol=1e-12)
+    assert noise.scaled(np.ones(len(noise.part_operation))).approx_equals(circuit, atol=1e-12)
 
 
 def rates_of(circuit):

@@ -15,7 +15,7 @@ import stim
 import qec_insitu as qi
 from qec_insitu.data.shots import b8_files, packed
 from qec_insitu.data.shots.experiment import identity_of
-from qec_insitu.decoding import chunks
+from qec_insitu.decoding import decoders
 from qec_insitu.files import journal, snapshots
 from qec_insitu.files.journal import Journal
 from tests.devices import experiment, generated
@@ -33,7 +33,6 @@ pytestmark = pytest.mark.usefixtures("in_small_steps")
 def in_small_steps(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(packed, "_CHUNK_SHOTS", 4096)
-    monkeypatch.setattr("qec_insitu.decoding.held_out._CHUNK_DETECTORS", 4096)
     monkeypatch.setattr("qec_insitu.learning.counting._STEPS_A_TASK", 1)
     monkeypatch.setattr(snapshots, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(snapshots, "_BYTES_A_SECOND", np.inf)
@@ -81,7 +80,7 @@ def sample(run, workers):
 
 def stop(work, run, error=KeyboardInterrupt, **options):
     with pytest.raises((KeyboardInterrupt, MemoryError, OSError, qi.InsituError)):
-        work(run, Failing(3, error, "count_failures" if work is bench else None), **options)
+        work(run, Failing(3, error, "_count" if work is bench else None), **options)
 
 
 def resumes(work, *arguments, **options):
@@ -243,7 +242,7 @@ def test_an_edit_to_what_a_users_decoder_imports_starts_afresh(work, all_wrong):
 
 @pytest.mark.parametrize("share_done", [0.25, 0.75])
 def test_a_calibration_is_not_made_twice(monkeypatch, share_done):
-    monkeypatch.setattr(chunks, "_CHUNK_WORK", 1)
+    monkeypatch.setattr(decoders, "_CHUNK_WORK", 1)
     circuit = generated(5, 3, 0.01)
     run = experiment(circuit, circuit, 1280, seed=1)
 

@@ -1,5 +1,7 @@
 """The default goes on to the likelihood where the moments do not fit, and says what it did and what is left."""
 
+import json
+
 import numpy as np
 import pytest
 import stim
@@ -58,7 +60,8 @@ def test_a_prediction_says_first_that_its_model_did_not_fit(mixed, cli, tmp_path
 
 
 def test_a_twin_that_did_not_fit_says_so_from_its_file_and_on_another_circuit(tmp_path):
-    qi.Twin(generated(3, 6, 0.02, TASK), fits=False).save(tmp_path / "twin.json")
+    twin = {"circuit": str(generated(3, 6, 0.02, TASK)), "origin": {"kind": "learned", "fits": False}}
+    (tmp_path / "twin.json").write_text(json.dumps(twin))
     prediction = qi.predict(tmp_path / "twin.json", circuit=generated(3, 8, 0, TASK), shots=20_000)
     assert prediction.finding.startswith("The twin did not fit its shots")
 

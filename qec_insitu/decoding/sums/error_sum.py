@@ -8,7 +8,7 @@ import stim
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array, distinct_in_any_order, pack, unpack
-from qec_insitu.decoding.decoded import Decoded
+from qec_insitu.decoding.sums.classes import Likeliest
 from qec_insitu.decoding.sums.exact import ExactSum
 from qec_insitu.decoding.sums.faults import Faults
 from qec_insitu.decoding.sums.pruned import PrunedSum
@@ -51,12 +51,11 @@ class ErrorSum:
     def _sum(self) -> ExactSum | PrunedSum:
         return ExactSum(self._sweep) if self.is_exact else PrunedSum(self._sweep, self._beam)
 
-    def __call__(self, dets: Array) -> Decoded:
+    def __call__(self, dets: Array) -> Likeliest:
+        """With the flips packed."""
         first, label = distinct_in_any_order(dets)
-        found = self._sum(unpack(dets[first], self._detectors))
-        return Decoded(
-            pack(found.flips)[label], np.zeros(len(dets), bool), found.doubt[label], found.log_likelihood[label]
-        )
+        flips, *probabilities = self._sum(unpack(dets[first], self._detectors))
+        return Likeliest(*(column[label] for column in (pack(flips), *probabilities)))
 
 
 def narrowest_sweep(dem: stim.DetectorErrorModel) -> Sweep:

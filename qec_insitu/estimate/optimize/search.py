@@ -113,7 +113,9 @@ def _peaks_along_rotations(objective: Objective, point: Array) -> Array:
 def _line_through(space: ParameterSpace, point: Array, index: int) -> Array:
     """Copies of the point in which one rotation rate runs across its window."""
     window = space.search_window
-    rates = np.arange(window.low[index], window.high[index], space.period / _SCAN_STEPS_PER_PERIOD)[:_LONGEST_SCAN]
+    step = space.period / _SCAN_STEPS_PER_PERIOD
+    steps = np.ceil((window.high[index] - window.low[index]) / step)
+    rates = window.low[index] + step * np.arange(min(steps, _LONGEST_SCAN))
     line = np.tile(point, (len(rates), 1))
     line[:, index] = rates
     return line

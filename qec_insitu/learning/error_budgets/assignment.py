@@ -23,7 +23,7 @@ from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.error_budgets.result import ErrorBudget
 from qec_insitu.learning.error_budgets.rows import SEPARATOR, BudgetRow
 from qec_insitu.learning.error_budgets.solver import Rows, Solution, called_for, least_squares
-from qec_insitu.learning.learned import LearnedModel, findings_of
+from qec_insitu.learning.learned import LearnedModel, findings_of, origin_of
 from qec_insitu.report.numbers import Z95
 
 _TRADED = 1e-4
@@ -116,15 +116,23 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
     scores = ((rows.estimate - fitted) * np.sqrt(weight))[weight > 0]
     p_value = _p_value(scores, sources.fit.rank, freedom_of_variances=found.plain.degrees_of_freedom)
 
-    scales = np.divide(by_fault, given, out=np.ones(len(given)), where=given > 0)
+    scales = _scales(by_fault, given, locations.of_part)
     # Where the fit fails, its errors are as wide as its residuals show.
     widening = 1.0 if p_value >= FALSE_ALARM else max(np.sqrt(np.mean(scores**2)), 1.0)
     misfit = float(abs(fitted - pooled).sum() / pooled.sum())
     table = _table(sources, noise, locations, scales, widening)
-    budget = ErrorBudget(noise.scaled(scales), misfit, p_value, table, found.dead)
+    origin = origin_of(learned)._replace(fits=learned.fits and p_value >= FALSE_ALARM)
+    budget = ErrorBudget(noise.scaled(scales), misfit, p_value, origin, table, found.dead)
     if not budget.fits:
         warn(f"noise at the circuit's locations does not explain {learned.name}, so its error budget is only rough.")
     return budget
+
+
+def _scales(fitted: Array, given: Array, location: Array) -> Array:
+    """[part]. One that no detector sees follows the rest of its location."""
+    in_all, given_in_all = np.bincount(location, fitted), np.bincount(location, given)
+    by_location = np.divide(in_all, given_in_all, out=np.ones(len(in_all)), where=given_in_all > 0)
+    return np.asarray(np.divide(fitted, given, out=by_location[location], where=given > 0))
 
 
 def _fit_sources(unit_effect: scipy.sparse.csr_array, rows: Rows, prior: Array, location_of: Array) -> _Sources:

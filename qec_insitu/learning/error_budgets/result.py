@@ -6,7 +6,7 @@ from typing import Any
 
 import stim
 
-from qec_insitu.dem.stim_files import file_text
+from qec_insitu.dem.origin import Origin, model_text
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
 from qec_insitu.files.outputs import PathLike, write_text
@@ -30,11 +30,13 @@ class ErrorBudget(Result):
             syndromes say nothing of it.
         misfit: The share of the learned noise that noise at these locations does not account for.
         p_value: Of the test that this misfit is only the noise of counting.
+        origin: As for a `NoiseModel`. It `fits` only if both the learned model and the budget do.
     """
 
     circuit: stim.Circuit
     misfit: float
     p_value: float
+    origin: Origin
     _rows: Sequence[BudgetRow]
     _dead: Sequence[str]
 
@@ -63,7 +65,7 @@ class ErrorBudget(Result):
         Raises:
             InsituError: The file cannot be written.
         """
-        write_text(path, file_text(self.circuit))
+        write_text(path, model_text(self.circuit, self.origin, None))
 
     @property
     def finding(self) -> str:

@@ -88,7 +88,7 @@ class RunningLearner:
         width = self.circuit.num_detectors
         if not width:
             raise InputError(f"the circuit has no detectors, so there is nothing to learn from. {ANNOTATE}")
-        self._blueprint = Blueprint(self.circuit, None if rounds is None else whole("rounds", rounds))
+        self._blueprint = Blueprint(self.circuit, rounds)
         self._start_counting(self._blueprint.mechanisms)
         self._queue = np.empty((min(_WAITING_SHOTS, chunk_shots(width)), row_bytes(width)), np.uint8)
         self._waiting = 0
@@ -165,6 +165,7 @@ class RunningLearner:
             layout=moments.layout,
             method=MOMENTS,
             model=model,
+            group=pooled.group,
             plain=PlainClasses.of(evidence),
             dead=(),
             stuck=(),

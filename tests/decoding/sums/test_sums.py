@@ -24,7 +24,7 @@ def assert_matches(found, joint):
     chosen = found.flips @ (1 << np.arange(found.flips.shape[1]))
     assert joint[chosen, np.arange(len(total))] == pytest.approx(joint.max(axis=0), rel=1e-9, abs=0)
     others = np.sort(joint, axis=0)[:-1].sum(axis=0)
-    assert found.doubt[possible] == pytest.approx(others[possible] / total[possible], rel=1e-9, abs=1e-40)
+    assert found.failure_probability[possible] == pytest.approx(others[possible] / total[possible], rel=1e-9, abs=1e-40)
 
 
 @pytest.mark.parametrize("noise", [0.4, 0.02, 1e-6])
@@ -68,7 +68,7 @@ def test_many_faults_on_one_detector_and_many_observables():
     decoded = error_sum(dets)
     happened = np.bitwise_count(obs).sum(axis=1)
     assert not error_sum.is_exact
-    assert (decoded.predictions == obs).all()
+    assert (decoded.flips == obs).all()
     assert decoded.log_likelihood == pytest.approx(happened * np.log(0.004) + (count - happened) * np.log(0.996))
 
 

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.decoding.validation.features import Features
-from qec_insitu.decoding.validation.homogeneity import (
+from qec_insitu.dem.mechanisms import PADDING
+from qec_insitu.twin.validation.features import Features
+from qec_insitu.twin.validation.homogeneity import (
     Sizes,
     event_sigmas,
     histogram_sigmas,
     moment_sigmas,
     p_values_among,
 )
-from qec_insitu.dem.mechanisms import PADDING
 
 _MOST_MISFITS = 1000
 """Of each kind, that are listed."""

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from qec_insitu.decoding.validation.comparison import Verdict
-from qec_insitu.decoding.validation.samples import Compared
 from qec_insitu.dem.text import targets_text
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
+from qec_insitu.twin.validation.comparison import Verdict
+from qec_insitu.twin.validation.samples import Compared
 
 _LEAST_PRINTED_P = 1e-99
 _NOTES_PER_KIND = 2
@@ -101,7 +101,7 @@ class ModelValidation(Result):
         return to_columns(self._verdict.families)
 
     def _panels(self) -> list[Panel]:
-        from qec_insitu.decoding.validation.figures import validation_panels
+        from qec_insitu.twin.validation.figures import validation_panels
 
         return validation_panels(self._compared.seen, self._compared.sampled)
 

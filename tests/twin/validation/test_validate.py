@@ -6,7 +6,7 @@ import scipy.stats
 import stim
 
 import qec_insitu as qi
-from qec_insitu.decoding.validation.homogeneity import Sizes, event_sigmas
+from qec_insitu.twin.validation.homogeneity import Sizes, event_sigmas
 from tests.devices import experiment, generated
 
 CIRCUIT = generated(3, 3, 0.005, "repetition_code:memory")
@@ -56,5 +56,5 @@ def test_the_command(cli, tmp_path):
     wrong = cli("validate run --dem wrong.dem --json", status=1).json
     assert (right["agrees"], wrong["agrees"]) == (True, False)
     assert wrong["log_likelihood"] < right["log_likelihood"] == pytest.approx(qi.decode("run", MODEL).log_likelihood)
-    assert "name it with --dem" in cli("validate run", status=2).err
+    assert "name it with --model" in cli("validate run", status=2).err
     assert "--code cannot be used" in cli("validate run --dem right.dem --code steane", status=2).err

@@ -1,21 +1,20 @@
 """Counts the same features in some shots and in samples of a model."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+import math
+from typing import NamedTuple
 
 import numpy as np
-import stim
+import scipy.sparse
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.packed import Shots, chunk_shots
-from qec_insitu.decoding.sums.faults import Faults
-from qec_insitu.decoding.validation.comparison import number_of_events
-from qec_insitu.decoding.validation.features import Features
+from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
+from qec_insitu.dem.faults import flip_matrix
+from qec_insitu.dem.text import ErrorList
 from qec_insitu.learning.likelihood.windows import windows_of
-
-DetectionSampler: TypeAlias = Callable[[int, int], Array]
-"""From a number of shots and a seed to their packed detection events."""
+from qec_insitu.twin.model import NoiseModel, sampler_of
+from qec_insitu.twin.validation.comparison import number_of_events
+from qec_insitu.twin.validation.features import Features
 
 _SAMPLES_PER_SHOT = 4
 """The samples' own noise then widens every error by an eighth."""
@@ -40,25 +39,27 @@ class Compared(NamedTuple):
         }
 
     @property
+    def relative_misfit(self) -> float:
+        """Of that mean and that variance, in quadrature."""
+        pairs = ((self.events[name], self.events[f"model_{name}"]) for name in ("mean", "variance"))
+        return math.hypot(*((seen - sampled) / max(seen, sampled) for seen, sampled in pairs if seen or sampled))
+
+    @property
     def event_sigmas(self) -> Array:
         """How far apart those means are, and those variances."""
         return number_of_events(self.seen, self.sampled).sigmas[:2]
 
 
-def sampler_of_model(dem: stim.DetectorErrorModel) -> DetectionSampler:
-    return lambda shots, seed: dem.compile_sampler(seed=seed).sample(shots, bit_packed=True)[0]
-
-
-def compared_with_samples(
-    shots: Shots, dem: stim.DetectorErrorModel, sample: DetectionSampler, *, seed: int, workers: parallel.Workers
-) -> Compared:
-    """`dem` is the model or one near it, and only says which detectors are neighbours."""
-    faults = Faults.of(dem)
-    windows = windows_of(faults.by_detector, faults.probability, np.arange(shots.width), _WINDOW)
+def compared_with_samples(shots: Shots, model: NoiseModel, *, seed: int, workers: parallel.Workers) -> Compared:
+    sampler = sampler_of(model)
+    errors = ErrorList.of(model.dem)
+    by_detector = scipy.sparse.csr_array(
+        flip_matrix(errors.targets, shots.width, sampler.observables)[:, : shots.width].T
+    )
+    windows = windows_of(by_detector, errors.probabilities, np.arange(shots.width), _WINDOW)
     count = max(min(_SAMPLES_PER_SHOT * shots.count, _MOST_SPARE_BITS // shots.width), shots.count)
     spans = parallel.spans(0, count, chunk_shots(shots.width))
     # The shots may be samples with this very seed, so ours are seeded by their number too.
-    samples = Shots.spooled(
-        (sample(stop - start, parallel.chunk_seed(seed, count, start, 0)) for start, stop in spans), shots.width
-    )
+    rows = (sampler.rows(stop - start, parallel.chunk_seed(seed, count, start, 0)) for start, stop in spans)
+    samples = Shots.spooled((chunk[:, : row_bytes(shots.width)] for chunk in rows), shots.width)
     return Compared(Features.of(shots, windows, workers), Features.of(samples, windows, workers), windows)

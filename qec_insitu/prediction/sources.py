@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +18,8 @@ from qec_insitu.arrays import Array
 from qec_insitu.dem import faults
 from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.circuit_noise import CircuitNoise
-from qec_insitu.dem.likely_errors import without_likely_errors
 from qec_insitu.errors import InputError, listing
+from qec_insitu.twin.model import NoiseModel
 from qec_insitu.twin.states import HiddenState
 
 PLACE = "place"
@@ -60,46 +59,33 @@ _UNKNOWN = Source("other noise", CAUSE)
 class Sources:
     sources: list[Source]
     shares: scipy.sparse.csr_array
-    """[error, part]: what each error of the model, as the sampler lists them, owes to each part of the noise."""
+    """[cause, part]: what each error and then each hidden state of the model owes to each part of the noise."""
     of_parts: scipy.sparse.csr_array
     """[part, source]."""
-    of_chains: scipy.sparse.csr_array
-    """[chain, source]."""
     rough: frozenset[str]
     """The kinds of operation, unless the circuit's own noise says how each mechanism is shared among them."""
 
     @classmethod
-    def of(cls, dem: stim.DetectorErrorModel, circuit: stim.Circuit | None, states: Sequence[HiddenState]) -> Sources:
+    def of(cls, model: NoiseModel) -> Sources:
+        shares, parts, is_guess = _shared_out(model.errors, model.circuit)
+        parts += map(_sources_of_state, model.hidden_states)
+        shares = scipy.sparse.block_diag([shares, scipy.sparse.eye_array(len(model.hidden_states))], "csr")
         number: dict[Source, int] = {}
+        row = [index for index, part in enumerate(parts) for _ in part]
+        column = [number.setdefault(source, len(number)) for part in parts for source in part]
+        of_parts = scipy.sparse.csr_array(([value for part in parts for value in part.values()], (row, column)))
+        return cls(list(number), shares, of_parts, frozenset(_CAUSES.values() if is_guess else []))
 
-        def matrix(rows: Iterable[dict[Source, float]]) -> scipy.sparse.coo_array:
-            listed = list(rows)
-            row = [index for index, parts in enumerate(listed) for _ in parts]
-            column = [number.setdefault(source, len(number)) for parts in listed for source in parts]
-            values = [value for parts in listed for value in parts.values()]
-            return scipy.sparse.coo_array((values, (row, column)), (len(listed), len(number)))
-
-        shares, parts, is_guess = _shared_out(without_likely_errors(dem)[1], circuit)
-        by_part = matrix(parts)
-        by_chain = matrix(map(_sources_of_state, states))
-        by_part.resize(by_part.shape[0], len(number))
-        rough = frozenset(_CAUSES.values() if is_guess else [])
-        return cls(list(number), shares, scipy.sparse.csr_array(by_part), scipy.sparse.csr_array(by_chain), rough)
-
-    @cached_property
-    def of_errors(self) -> scipy.sparse.csr_array:
-        """[error, source]."""
+    @property
+    def of_causes(self) -> scipy.sparse.csr_array:
+        """[cause, source]."""
         return scipy.sparse.csr_array(self.shares @ self.of_parts)
 
-    def left_without(self, removed: Sequence[int]) -> tuple[Array, Array]:
-        """The share of each error, and of each chain, that is left. Sources of one family never overlap."""
+    def left_without(self, removed: Sequence[int]) -> Array:
+        """[cause]: the share of it that is left. Sources of one family never overlap."""
         families = np.array([source.family for source in self.sources])
         taken = np.isin(np.arange(len(families)), removed)[:, None] & (families[:, None] == [PLACE, CAUSE, STATE])
-        of_parts, of_chains = (
-            np.prod(np.round(1 - each @ taken.astype(float), _DIGITS), axis=1)
-            for each in (self.of_parts, self.of_chains)
-        )
-        return self.shares @ of_parts, of_chains
+        return np.asarray(self.shares @ np.prod(np.round(1 - self.of_parts @ taken.astype(float), _DIGITS), axis=1))
 
     def numbers_of(self, names: Iterable[str]) -> list[int]:
         """Refuses a name that is no source. A qubit may be given by its number alone."""

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from qec_insitu.decoding import tally
+from qec_insitu.arrays import Array
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns
-from qec_insitu.report.numbers import Z95
+from qec_insitu.prediction.sources import CAUSE, PLACE, STATE, Sources
+from qec_insitu.report.numbers import Z95, wilson_interval
 from qec_insitu.report.result import Result
 from qec_insitu.report.section import Panel
-from qec_insitu.twin.prediction.sources import CAUSE, PLACE, STATE, Sources
-from qec_insitu.twin.prediction.trials import Counts
 
 _ROWS_SHOWN = {PLACE: 5, STATE: 3, CAUSE: 8}
 _CLEAR_SIGMAS = 3
@@ -30,25 +29,24 @@ class Prediction(Result):
     Attributes:
         decoder: Its name.
         without: The sources that were taken away. The rate and the shares are those of what is left.
-        doubt: The relative standard error of the model's level of noise. It is 0 for a model that was not learned.
         fits: False if the model failed its test against the shots that it was learned from.
         has_memory: Whether the model was a twin.
     """
 
-    _counts: Counts = field(kw_only=False)
-    _whole_device: Counts = field(kw_only=False)
+    _counts: Array = field(kw_only=False)
+    _whole_device: Array = field(kw_only=False)
+    _is_uncertain: bool = field(kw_only=False)
     _sources: Sources = field(kw_only=False)
     _coordinates: Mapping[int, Sequence[float]] = field(kw_only=False)
     decoder: str
     without: tuple[str, ...]
-    doubt: float
     fits: bool
     has_memory: bool
 
     @property
     def shots(self) -> int:
         """How many were sampled and decoded."""
-        return self._counts.shots
+        return int(self._counts["shots"] - self._counts["discards"])
 
     @property
     def rate(self) -> float:
@@ -57,13 +55,30 @@ class Prediction(Result):
 
     @property
     def interval(self) -> tuple[float, float]:
-        """95%, for the luck of the samples and the doubt about the model together."""
-        counts = self._counts
-        low, high = tally.interval(counts.errors, max(counts.shots, 1))
-        of_samples = math.sqrt(max(1 - self.rate, 0) / max(counts.errors, 1))
-        of_model = max(float(counts.slopes[-1]), 1) * self.doubt
-        widening = math.exp(Z95 * (math.hypot(of_samples, of_model) - of_samples))
+        """95%, for the sampling noise and the model's uncertainty together."""
+        errors = int(self._counts["errors"])
+        low, high = wilson_interval(errors, self.shots)
+        of_samples = math.sqrt(max(1 - self.rate, 0) / max(errors, 1))
+        widening = math.exp(Z95 * (math.hypot(of_samples, self._model_stderr) - of_samples))
         return low / widening, min(high * widening, 1.0)
+
+    @property
+    def doubt(self) -> float:
+        """The model's uncertainty, as a relative standard error of its level of noise. 0 unless it was learned."""
+        return self._model_stderr / max(float(self._gradient[0, len(self._sources.sources)]), 1)
+
+    @property
+    def _gradient(self) -> Array:
+        """[(value, stderr), direction]: of ln(rate), by each source, by the level, and by what is uncertain."""
+        total, squares = self._counts["score"]
+        errors = max(self._counts["errors"], 1)
+        return np.array([total, np.sqrt(np.maximum(squares - total**2 / errors, 0))]) / errors
+
+    @property
+    def _model_stderr(self) -> float:
+        """Of ln(rate), by the delta method. The gradient's own noise would add to its square, and is taken off."""
+        value, stderr = self._gradient[:, len(self._sources.sources) + 1 :]
+        return math.sqrt(max(value @ value - stderr @ stderr, 0))
 
     @property
     def gain(self) -> float:
@@ -81,8 +96,7 @@ class Prediction(Result):
         The `stderr` is that of the sampling alone. A share is `rough` if it also rests on a guess: syndromes do not
         show how a learned model's noise divides among the kinds of operation.
         """
-        *slopes, total = self._counts.slopes
-        *stderrs, total_stderr = self._counts.slope_stderr
+        (*slopes, total), (*stderrs, total_stderr) = self._gradient[:, : len(self._sources.sources) + 1].tolist()
         if not total > _CLEAR_SIGMAS * total_stderr:
             total = math.nan
         rows = []
@@ -129,7 +143,7 @@ class Prediction(Result):
     def notes(self) -> tuple[str, ...]:
         """What the interval covers, and what it does not."""
         notes = []
-        if not self.doubt:
+        if not self._is_uncertain:
             notes.append("The model is taken as exact, so the interval holds only the luck of the samples.")
         elif not self.has_memory:
             notes.append(
@@ -159,13 +173,13 @@ class Prediction(Result):
         return to_columns([_for_people(row) for row in rows])
 
     def _panels(self) -> list[Panel]:
-        from qec_insitu.twin.figures import prediction_panels
+        from qec_insitu.prediction.figures import prediction_panels
 
         return prediction_panels([row for row in self.sources if not math.isnan(row["share"])], self._coordinates)
 
     def _fields(self) -> Mapping[str, Any]:
         names = ("rate", "interval", "shots", "decoder", "doubt", "fits", "without", "sources")
-        fields = {name: getattr(self, name) for name in names} | {"errors": self._counts.errors}
+        fields = {name: getattr(self, name) for name in names} | {"errors": int(self._counts["errors"])}
         return fields | {"gain": self.gain, "rate_with_all": _rate(self._whole_device)} if self.without else fields
 
 
@@ -180,5 +194,6 @@ def _for_people(row: Mapping[str, Any]) -> dict[str, str]:
     return {"source": row["source"], "share of logical errors": share, "halving it saves": gain}
 
 
-def _rate(counts: Counts) -> float:
-    return counts.errors / counts.shots if counts.shots else math.nan
+def _rate(counts: Array) -> float:
+    kept = counts["shots"] - counts["discards"]
+    return float(counts["errors"] / kept) if kept else math.nan
