@@ -152,6 +152,19 @@ def memory(code, rounds, *, helpers="", period=1, resets=True, p=0.002):
     return out.read_out(range(size), checks, logicals, rounds)
 
 
+def in_turns(code, rounds, p=0.002):
+    """The X checks and then the Z checks, which each have a time of their own."""
+    size, checks, logicals = code
+    out = Writer(p)
+    out.reset("Z", range(size))
+    for time in range(2 * rounds):
+        out.add("DEPOLARIZE1", range(size), p)
+        for number, (basis, data) in enumerate(checks):
+            if basis == "XZ"[time % 2]:
+                out.compare(number, [out.read_check(basis, data, size + number)], basis == "Z", number, 1, time)
+    return out.read_out(range(size), checks, logicals, 2 * rounds)
+
+
 def teleported(code, rounds, *, blocks, p=0.002):
     """After each round the data move on to the next of some blocks of qubits."""
     size, checks, logicals = code
@@ -173,7 +186,7 @@ def teleported(code, rounds, *, blocks, p=0.002):
 def walking(d, rounds, steps=(1, -1), p=0.01):
     """A repetition code whose data hop to the next qubit in each round, and leave their parities behind."""
     out = Writer(p)
-    data = [rounds + 2 * k for k in range(d)]
+    data = [1 + 2 * k for k in range(d)]
     out.reset("Z", data)
     for time, step in zip(range(rounds), itertools.cycle(steps)):
         left = data[1:] if step > 0 else data[:-1]

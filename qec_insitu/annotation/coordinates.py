@@ -1,6 +1,7 @@
 """Gives each detector a place and a time: those of the ancilla's reading that it checks."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
 from qec_insitu.arrays import Array
+from qec_insitu.dem.cycles import Cycles
 from qec_insitu.dem.instructions import is_operation, qubits_of
-from qec_insitu.dem.placings import turns
-from qec_insitu.dem.readings import Readings
+from qec_insitu.dem.readings import Readings, turns
 
 _DECIMALS = 2
 _NUDGE = 0.25
@@ -36,7 +37,7 @@ def qubit_places(circuit: stim.Circuit) -> dict[int, tuple[float, float]]:
     pairs = [(group[0], other) for group in groups for other in group[1:]]
     if not pairs or len(qubits) > _MOST_EMBEDDED:
         return {qubit: (qubit, 0) for qubit in qubits}
-    points = _embedded(np.searchsorted(qubits, pairs), len(qubits))
+    points = _embedded(np.searchsorted(qubits, sorted(set(pairs))), len(qubits))
     return {qubit: (x, y) for qubit, (x, y) in zip(qubits, points.tolist(), strict=True)}
 
 
@@ -60,16 +61,20 @@ def placed(
     detectors: Sequence[Sequence[int]], circuit: stim.Circuit, places: Mapping[int, tuple[float, float]]
 ) -> list[Detector]:
     """A stabilizer's detectors share a place, and its last, which the closing readout gives, is one round later."""
-    readings = Readings(Readings.of(circuit).observed, [list(own) for own in detectors])
-    turn = turns(readings.observed)
-    in_order = sorted(detectors, key=lambda own: list(reversed(own)))
-    homes = [_home(own, readings) for own in in_order]
+    in_order = sorted(map(list, detectors), key=lambda own: own[::-1])
+    readings = replace(Readings.of(circuit), compared=in_order)
+    if (times := Cycles.of(readings).moving_rounds) is not None:
+        homes = [own[-1] for own in in_order]
+    else:
+        homes = [_home(own, readings) for own in in_order]
+        turn = turns(readings.observed)
+        times = [turn[home] for home in homes]
     place_of = _check_places(sorted({readings.observed[home] for home in homes}), places)
     last_time: dict[str, int] = {}
     found = []
-    for own, home in zip(in_order, homes, strict=True):
+    for own, home, time in zip(in_order, homes, times, strict=True):
         check = readings.observed[home]
-        last_time[check] = max(turn[home], last_time.get(check, -1) + 1)
+        last_time[check] = max(time, last_time.get(check, -1) + 1)
         found.append(Detector(last_time[check], own, place_of[check]))
     return found
 

@@ -143,7 +143,7 @@ class HeldOut:
             experiment=self._label,
             shots=self._experiment.shots,
             rounds=self._layout.rounds,
-            stabilizers=self._layout.sites,
+            stabilizers=self._layout.stabilizers,
             patch=self._layout.patch,
             observables=self._experiment.circuit.num_observables,
             detection_rate=self._detection_rate(),

@@ -26,7 +26,6 @@ class _Series(NamedTuple):
 
     decoder: str
     model: str
-    stabilizers: int
     observables: int
     patch: int
     device: int
@@ -38,7 +37,7 @@ def fit_series(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
     for tally in tallies:
         device = _device_of(tally, [other for other in tallies if other.patch == tally.patch])
         for row in tally.results():
-            series = _Series(row["decoder"], row["model"], tally.stabilizers, tally.observables, tally.patch, device)
+            series = _Series(row["decoder"], row["model"], tally.observables, tally.patch, device)
             by_series[series].append(row)
     fits = []
     for series, rows in by_series.items():
@@ -109,11 +108,12 @@ def _fit(series: _Series, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
         p_value = float(np.fmin(p_value, p_rising))
     flip_a_round = -np.expm1(line[0]) / 2
     names = [row["experiment"] for row in rows]
+    stabilizers = max(row["stabilizers"] for row in rows)  # A moving code may have a few more in its last round.
     return {
-        "series": _shared_path(names) or f"{series.stabilizers} stabilizers",
+        "series": _shared_path(names) or f"{stabilizers} stabilizers",
         "decoder": series.decoder,
         "model": series.model,
-        "stabilizers": series.stabilizers,
+        "stabilizers": stabilizers,
         "value": -np.expm1(k * np.log1p(-flip_a_round)) + 0.0,  # The sum turns −0 into 0.
         "stderr": k * (1 - flip_a_round) ** (k - 1) * np.exp(line[0]) * slope_stderr / 2,
         "experiments": names,

@@ -8,10 +8,12 @@ import numpy as np
 import stim
 
 from qec_insitu.arrays import Array, distinct, scrambled
-from qec_insitu.dem.mechanisms import PADDING, Mechanisms
-from qec_insitu.dem.placings import Placing, by_coordinates, by_readings, turns
-from qec_insitu.dem.readings import Readings
+from qec_insitu.dem.cycles import Cycles
+from qec_insitu.dem.mechanisms import PADDING, Mechanisms, holding_any
+from qec_insitu.dem.placings import Placing, by_coordinates, by_moving_checks, by_readings
+from qec_insitu.dem.readings import Readings, turns
 from qec_insitu.dem.stim_files import Structure
+from qec_insitu.dem.text import detectors_of, parts_of
 
 _TICKS = 1024
 """Times are kept as whole numbers of this fraction of a coordinate's unit, so that they compare exactly."""
@@ -30,6 +32,10 @@ _CHRONOLOGICAL = 0.7
 """The least correlation of a time with the detectors' true order. Two layers give 0.87, and a space axis up to 0.5."""
 _CLEARLY_MORE = 1.1
 """Coordinates name sites across experiments, so another layout must show this many times their repetition to win."""
+_LONGEST_CYCLE = 3
+"""The most rounds after which a check is measured again."""
+_LINKING_SHARE = 1 / 3
+"""More than this share of the edges joins consecutive rounds. Only unsplit Y errors join X checks to Z checks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +49,10 @@ class Layout:
     position: Array
     """[detector, 2], for drawing."""
     rounds: int = 1
+    moves: bool = False
+    """Whether consecutive rounds have different sites, so that no site has a detector in every round."""
+    gates: Array | None = None
+    """[detector]: a key for the gates that measure it, or 0 if they are the same in every round of its site."""
 
     @cached_property
     def site_number(self) -> Array:
@@ -55,14 +65,21 @@ class Layout:
 
     @property
     def layers(self) -> int:
-        """The most detectors on one site."""
-        return int(np.bincount(self.site_number).max())
+        """The most detectors on one site, or on one check if it moves."""
+        return len(np.unique(self.time // _TICKS)) if self.moves else int(np.bincount(self.site_number).max())
+
+    @property
+    def stabilizers(self) -> int:
+        """The sites, or if they move, the most of one round."""
+        return int(np.unique(self.time // _TICKS, return_counts=True)[1].max()) if self.moves else self.sites
 
     @property
     def patch(self) -> int:
         """Equal for memories of one code on the same qubits in one basis, which the first layer shows."""
-        first_layer = self.site[self.time == self.time.min()]
-        return hash((frozenset(self.site.tolist()), frozenset(first_layer.tolist())))
+        # Where a moving code is read out depends on the length of the memory, so only its first two rounds count.
+        end = self.time.min() + 2 * _TICKS if self.moves else self.time.max()
+        first_layer, later = self.site[self.time == self.time.min()], self.site[self.time < end]
+        return hash((frozenset(later.tolist()), frozenset(first_layer.tolist())))
 
     @cached_property
     def successor(self) -> Array:
@@ -80,30 +97,71 @@ def layout_of(mechanisms: Mechanisms, structure: Structure, rounds: int | None =
     The candidates come from the coordinates and from what the circuit measures; failing those, from the detectors'
     numbering. `rounds` overrides the number of rounds, and rules out the candidates that have another.
     """
-    readings = Readings.of(structure) if isinstance(structure, stim.Circuit) else None
-    order = _chronological_order(mechanisms.width, readings)
-    repeats = None if readings is None else readings.most_repeats
+    cycles = Cycles.of(Readings.of(structure)) if isinstance(structure, stim.Circuit) else None
+    order = _chronological_order(mechanisms.width, None if cycles is None else cycles.readings)
+    measured, repeats = (None, None) if cycles is None else _measured(cycles)
 
     def has_fitting_layers(layout: Layout) -> bool:
         if rounds is not None:
             return abs(layout.layers - rounds) <= 1
         # A site may alternate between two ancillas, and so have twice as many detectors as either has readings.
-        return layout.layers > 1 and (repeats is None or layout.layers <= 2 * repeats)
+        return layout.layers > 1 and (repeats is None or layout.moves or layout.layers <= 2 * repeats)
 
-    def plausible(placings: Iterable[Placing]) -> list[Layout]:
-        layouts = (_layout_at(placing) for placing in placings if _runs_forward(placing.times, order))
-        return list(filter(has_fitting_layers, layouts))
+    def has_whole_cycles(layout: Layout) -> bool:
+        """Whether the user takes a cycle of its rounds for one, or each step of its round for one."""
+        fewer, more = sorted([layout.layers, rounds or 0])
+        return fewer > 1 and any(abs(more - steps * fewer) <= steps for steps in range(2, _LONGEST_CYCLE + 1))
 
-    measured = None if readings is None else by_readings(readings)
-    from_coordinates = plausible(by_coordinates(mechanisms.coordinates, measured))
-    from_readings = plausible([] if measured is None else [measured])
-    if from_coordinates or from_readings:
-        best = _most_repetitive(mechanisms, from_coordinates, [_on_a_grid(layout) for layout in from_readings])
+    def forward(placings: Iterable[Placing]) -> list[Layout]:
+        layouts = [_layout_at(placing) for placing in placings if _runs_forward(placing.times, order)]
+        # A moving code may repeat more along its path than in time, so the commonest use of coordinates is trusted.
+        return [replace(layouts[0], moves=True)] if layouts and _moves(mechanisms, layouts[0], cycles) else layouts
+
+    from_coordinates = forward(by_coordinates(mechanisms.coordinates, measured))
+    from_readings = [_on_a_grid(layout) for layout in forward([] if measured is None else [measured])]
+    if any(layout.moves and has_fitting_layers(layout) for layout in from_coordinates):
+        from_readings = []
+    fits = has_fitting_layers if any(map(has_fitting_layers, from_coordinates + from_readings)) else has_whole_cycles
+    if any(map(fits, from_coordinates + from_readings)):
+        best = _most_repetitive(mechanisms, list(filter(fits, from_coordinates)), list(filter(fits, from_readings)))
     else:
         best = _by_numbering(mechanisms.width, _period(mechanisms))
         if not has_fitting_layers(best):
             best = _by_numbering(mechanisms.width, _period_for(mechanisms.width, rounds))
-    return replace(best, rounds=rounds or _rounds(best.layers, repeats))
+    gates = None if cycles is None else cycles.varying_gates(best.site, best.successor)
+    return replace(best, rounds=rounds or _rounds(best.layers, None if best.moves else repeats), gates=gates)
+
+
+def _measured(cycles: Cycles) -> tuple[Placing, int]:
+    """The placing by what the circuit measures, and how often it measures a check."""
+    if (moving := cycles.moving_rounds) is not None:
+        return by_moving_checks(cycles.readings, moving), max(moving)
+    return by_readings(cycles.readings), cycles.readings.most_repeats
+
+
+def _moves(mechanisms: Mechanisms, layout: Layout, cycles: Cycles | None) -> bool:
+    """Whether there are more rounds than any site has detectors.
+
+    More times than that are not enough: X checks and Z checks, or each check, may have a time of their own. Times are
+    rounds if the circuit's readings count as many, or if edges join each to the next and none reaches beyond a cycle.
+    """
+    step = np.unique(layout.time // _TICKS, return_inverse=True)[1]
+    steps = int(step.max()) - 1  # The first and last may have sites of their own.
+    most = np.bincount(layout.site_number[(step > 0) & (step <= steps)]).max(initial=0)
+    if most >= steps or steps < 2:
+        return False
+    if cycles is not None and cycles.moving_rounds is not None and abs(max(cycles.moving_rounds) - step.max()) <= 1:
+        return True
+    parts = {part for targets in mechanisms.errors.targets for part in parts_of(targets)}
+    edges = [edge for edge in set(map(detectors_of, parts)) if len(edge) == 2]
+    if not edges or layout.layers == 1:  # If no site comes twice, the sites themselves may hold the time.
+        return False
+    first, last = np.sort(step[np.array(edges)], axis=1).T
+    starting = np.bincount(first, minlength=steps)[1:steps]
+    linking = np.bincount(first, last == first + 1, steps)[1:steps]
+    is_linked = linking > _LINKING_SHARE * starting
+    # Flags may join every other time to the next, so a mere half will not do.
+    return bool((last - first).max() <= _LONGEST_CYCLE and is_linked.mean() > 2 / 3)
 
 
 def _most_repetitive(mechanisms: Mechanisms, preferred: list[Layout], others: list[Layout]) -> Layout:
@@ -211,9 +269,22 @@ def _period(mechanisms: Mechanisms) -> int:
 
 
 def translation_keys(mechanisms: Mechanisms, layout: Layout) -> Array:
-    """Equal for mechanisms of one shape and one given probability. The first and last rounds differ in the latter."""
+    """Equal for mechanisms of one shape, one given probability and the same gates.
+
+    The first and last rounds differ in the probability, and odd and even ones may differ in the gates.
+    """
     level = np.round(np.log(np.maximum(mechanisms.given, 1e-300)) * _LEVEL_STEPS).astype(np.int64)
-    return np.asarray(shape_keys(mechanisms.detectors, layout) + scrambled(level))
+    return np.asarray(shape_keys(mechanisms.detectors, layout) + scrambled(level) + _gate_keys(mechanisms, layout))
+
+
+def _gate_keys(mechanisms: Mechanisms, layout: Layout) -> Array:
+    """[mechanism]. It is 0 for those of the last round, which have counterparts in a memory of any length."""
+    if layout.gates is None:
+        return np.zeros(len(mechanisms), np.uint64)
+    own = np.append(layout.gates, np.uint64(0))[mechanisms.detectors]
+    # The sum alone would be the same for an edge from an odd round to an even one, and the other way round.
+    keys = own.sum(axis=1, dtype=np.uint64) + own[:, 0]
+    return np.where(holding_any(mechanisms.detectors, layout.successor[:-1] == PADDING), 0, keys)
 
 
 def shape_keys(detectors: Array, layout: Layout) -> Array:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
-from qec_insitu.dem.readings import Readings
+from qec_insitu.dem.readings import Readings, turns
 
 Site: TypeAlias = tuple[float, ...]
 
@@ -54,6 +54,12 @@ def _by_lasting_place(coordinates: Sequence[Sequence[float]]) -> Placing:
     return Placing([max(own, key=listed.__getitem__) for own in places], [max(own[2::3]) for own in coordinates])
 
 
+def by_moving_checks(readings: Readings, rounds: Sequence[int]) -> Placing:
+    """A detector's site is what it reads last."""
+    names = (readings.observed[own[-1]] if own else "" for own in readings.compared)
+    return Placing([(float(zlib.crc32(name.encode())),) for name in names], rounds)
+
+
 def by_readings(readings: Readings) -> Placing:
     """A detector's site is what it reads round after round, and its time is how often that has been read."""
     turn = turns(readings.observed)
@@ -70,17 +76,3 @@ def by_readings(readings: Readings) -> Placing:
         closes_the_memory = bool(lasting) and measurements[-1] > lasting[-1]
         times.append(turn[lasting[-1]] + closes_the_memory if lasting else 0)
     return Placing(sites, times)
-
-
-def turns(items: Sequence[object]) -> list[int]:
-    """How often each item has come before.
-
-    >>> turns("abaa")
-    [0, 0, 1, 2]
-    """
-    seen: Counter[object] = Counter()
-    found = []
-    for item in items:
-        found.append(seen[item])
-        seen[item] += 1
-    return found

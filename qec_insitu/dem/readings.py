@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,17 +29,20 @@ class Readings:
     """[measurement]: the Pauli product that it reads."""
     compared: list[list[int]]
     """[detector]: its measurements, in order."""
+    text: str
+    """Of the flattened circuit."""
 
     @classmethod
     def of(cls, circuit: stim.Circuit) -> Readings:
         observed: list[str] = []
         compared = []
-        for name, targets in _LINE.findall(str(circuit.flattened())):
+        text = str(circuit.flattened())
+        for name, targets in _LINE.findall(text):
             if name == "DETECTOR":
                 compared.append(sorted(len(observed) + int(word[len("rec[") : -1]) for word in targets.split()))
             else:
                 observed += _products(name, targets.replace("!", "").split())
-        return cls(observed, compared)
+        return cls(observed, compared, text)
 
     @cached_property
     def times_read(self) -> Counter[str]:
@@ -64,3 +68,17 @@ def _products(name: str, words: list[str]) -> list[str]:
     elif name != "MPP":
         return [_NO_OBSERVATION] * len(words)
     return ["*".join(sorted(word.split("*"))) for word in words]
+
+
+def turns(items: Sequence[object]) -> list[int]:
+    """How often each item has come before.
+
+    >>> turns("abaa")
+    [0, 0, 1, 2]
+    """
+    seen: Counter[object] = Counter()
+    found = []
+    for item in items:
+        found.append(seen[item])
+        seen[item] += 1
+    return found
