@@ -58,7 +58,7 @@ def _rivals(
     names: tuple[str, ...], values: dict[str, Any], priors: dict[str, str]
 ) -> dict[str, qi.Channel] | list[qi.Channel]:
     """The channels, each with the values that it has a parameter for, and labelled as typed if no name repeats."""
-    from qec_insitu.model.channels import with_values
+    from qec_insitu.channels.model.channels import with_values
 
     mentioned = _meant_for_pairflips(names, [*values, *priors])
     blanks = [inputs.channel_of(name, {}, mentioned) for name in names]

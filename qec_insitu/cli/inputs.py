@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def channel_of(name: str, values: dict[str, Any], mentioned: Iterable[str] = ()) -> qi.Channel:
     """The channel with its values. Parameters `mentioned` elsewhere, as by a prior, help to say which one is meant."""
-    from qec_insitu.model.channels import channel_class, with_values
+    from qec_insitu.channels.model.channels import channel_class, with_values
 
     blank = channel_class(name, [*values, *mentioned])()
     return with_values(blank, values)
@@ -41,7 +41,7 @@ def rotation_of(
 
 def controls_of(controls: str | None, **lists: list[float] | None) -> dict[str, Any] | None:
     """The settings that the options list, if they list any."""
-    from qec_insitu.simulate.records import chosen_columns
+    from qec_insitu.channels.simulate.records import chosen_columns
 
     if not controls and not any(lists.values()):
         return None

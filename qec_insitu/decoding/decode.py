@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, unpack
-from qec_insitu.data.records.writing import write_records
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, files_of, identity_of, recording_of
 from qec_insitu.data.shots.packed import WORD_SHOTS, Shots
 from qec_insitu.data.shots.writing import STIM_FORMATS, write_observables
@@ -20,6 +19,7 @@ from qec_insitu.errors import InputError, either, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
 from qec_insitu.files.streams import format_of, is_gzip
+from qec_insitu.files.tables import write_records
 from qec_insitu.twin.loader import Model, load_model, name_of
 from qec_insitu.twin.model import check_size, was_learned_from
 from qec_insitu.twin.sampler import Sampler

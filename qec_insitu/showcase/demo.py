@@ -8,28 +8,28 @@ import numpy as np
 import stim
 
 from qec_insitu import parallel
+from qec_insitu.channels.estimate.checking.validate import validate
+from qec_insitu.channels.estimate.fitting.records import fit
+from qec_insitu.channels.estimate.results.fit import Fit
+from qec_insitu.channels.model.channels import BitFlip
+from qec_insitu.channels.model.codes import Code
+from qec_insitu.channels.simulate.circuits import circuit
+from qec_insitu.channels.simulate.records import sample
 from qec_insitu.data.shots.experiment import Experiment
 from qec_insitu.data.shots.folders import MANIFEST
 from qec_insitu.decoding.bench import bench
 from qec_insitu.decoding.decode import decode
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.stim_files import file_text
-from qec_insitu.estimate.checking.validate import validate
-from qec_insitu.estimate.fitting.records import fit
-from qec_insitu.estimate.results.fit import Fit
 from qec_insitu.files.folders import new_folder
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.error_budgets.assignment import error_budget
 from qec_insitu.learning.learner import learn
-from qec_insitu.model.channels import BitFlip
-from qec_insitu.model.codes import Code
 from qec_insitu.prediction.predict import predict
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Result
 from qec_insitu.showcase.story import Story
-from qec_insitu.simulate.circuits import circuit
 from qec_insitu.simulate.experiments import earlier_sample, sample_circuit
-from qec_insitu.simulate.records import sample
 from qec_insitu.twin.learner import learn_twin
 from qec_insitu.twin.states import HiddenState
 from qec_insitu.twin.twin import Twin

@@ -6,14 +6,14 @@ from scipy.special import expit
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.records.counts import Counts
-from qec_insitu.estimate.fitting.evidence import Model, evidence_curve
-from qec_insitu.estimate.optimize.priors import Uniform
-from qec_insitu.estimate.optimize.time_unit import space_before_data
-from qec_insitu.model.channels import Channel, Flips, PairFlips
-from qec_insitu.model.codes import all_syndromes
-from qec_insitu.model.likelihood import Likelihood
-from qec_insitu.model.settings import Settings
+from qec_insitu.channels.estimate.fitting.evidence import Model, evidence_curve
+from qec_insitu.channels.estimate.optimize.priors import Uniform
+from qec_insitu.channels.estimate.optimize.time_unit import space_before_data
+from qec_insitu.channels.model.channels import Channel, Flips, PairFlips
+from qec_insitu.channels.model.codes import all_syndromes
+from qec_insitu.channels.model.likelihood import Likelihood
+from qec_insitu.channels.model.settings import Settings
+from qec_insitu.channels.records.counts import Counts
 from qec_insitu.showcase.paper_tables import THREE_QUBITS
 
 _RIVALS = (Flips(), PairFlips())

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from qec_insitu import parallel
+from qec_insitu.channels.feedback.control_runs import ControlRuns
+from qec_insitu.channels.feedback.runs import control
 from qec_insitu.errors import whole
-from qec_insitu.feedback.control_runs import ControlRuns
-from qec_insitu.feedback.runs import control
 from qec_insitu.files.columns import write_frame
 from qec_insitu.files.folders import new_folder
 from qec_insitu.files.outputs import PathLike

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
-from qec_insitu.feedback.figures import squared_error, survival
+from qec_insitu.channels.feedback.figures import squared_error, survival
 from qec_insitu.report.style import BLUE, GREY, PURPLE, RED, banded, colour
 from qec_insitu.showcase.paper_tables import GAMMA_PRIOR, OMEGA_PRIOR
 

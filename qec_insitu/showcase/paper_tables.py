@@ -7,15 +7,15 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from qec_insitu.arrays import Array
-from qec_insitu.estimate.optimize.priors import Normal
-from qec_insitu.estimate.optimize.time_unit import space_before_data
-from qec_insitu.feedback.strategies import PAPER_TAU
-from qec_insitu.model.channels import BitFlip
-from qec_insitu.model.codes import Code
-from qec_insitu.model.qubit import pauli_errors
-from qec_insitu.model.risk import risk
-from qec_insitu.model.settings import Settings
-from qec_insitu.planning.rounds import longest_round, risk_at
+from qec_insitu.channels.estimate.optimize.priors import Normal
+from qec_insitu.channels.estimate.optimize.time_unit import space_before_data
+from qec_insitu.channels.feedback.strategies import PAPER_TAU
+from qec_insitu.channels.model.channels import BitFlip
+from qec_insitu.channels.model.codes import Code
+from qec_insitu.channels.model.qubit import pauli_errors
+from qec_insitu.channels.model.risk import risk
+from qec_insitu.channels.model.settings import Settings
+from qec_insitu.channels.planning.rounds import longest_round, risk_at
 
 # The paper's setting.
 THREE_QUBITS = Code.repetition(3)

@@ -1,1 +1,1 @@
-"""Stim circuits, circuit noise, chunked sampling and virtual devices."""
+"""Samples any Stim circuit, in seeded chunks."""

@@ -11,12 +11,10 @@ import stim
 
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array, unpack
-from qec_insitu.data.records.controls import as_controls, marked_settings
 from qec_insitu.data.shots.experiment import Experiment
 from qec_insitu.data.shots.folders import CONTROLS, MANIFEST
 from qec_insitu.data.shots.packed import chunk_shots, row_bytes
-from qec_insitu.dem.instructions import has_noise, marked_qubits
-from qec_insitu.dem.standard_noise import with_standard_noise
+from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.stim_files import Structure, circuit_text, error_model, file_text, read_circuit
 from qec_insitu.errors import InputError, gist, warn, whole
 from qec_insitu.files.folders import new_folder
@@ -24,11 +22,7 @@ from qec_insitu.files.journal import Journal
 from qec_insitu.files.json_files import write_json
 from qec_insitu.files.names import is_system_file
 from qec_insitu.files.outputs import PathLike, write_text
-from qec_insitu.model.channels import Channel, as_channel
-from qec_insitu.model.codes import Code
 from qec_insitu.simulate import frames
-from qec_insitu.simulate.circuits import marked_circuit
-from qec_insitu.simulate.noise import with_channel
 
 _CIRCUIT = "circuit.stim"
 _MODEL = "circuit.dem"
@@ -40,7 +34,7 @@ ShotSource: TypeAlias = Callable[[int, int], Array]
 """From a number of shots and a seed to rows as `frames.shot_rows` gives them. It must pickle."""
 
 
-class _Job(NamedTuple):
+class SampleJob(NamedTuple):
     """One experiment to sample."""
 
     name: str
@@ -52,7 +46,7 @@ class _Job(NamedTuple):
     """Its `repr` shows all that the shots depend on, apart from the seed."""
 
     @classmethod
-    def of_circuit(cls, name: str, circuit: stim.Circuit, controls: Mapping[str, Any] | None) -> "_Job":
+    def of_circuit(cls, name: str, circuit: stim.Circuit, controls: Mapping[str, Any] | None) -> "SampleJob":
         text = circuit_text(circuit)
         return cls(name, circuit, controls, partial(frames.shot_rows, text), identity=text)
 
@@ -90,68 +84,10 @@ def sample_circuit(
     noisy = read_circuit(circuit)
     if not has_noise(noisy):
         warn("the circuit has no noise, so no detector will fire.")
-    (experiment,) = _sample([_Job.of_circuit("", noisy, controls=None)], whole("shots", shots), out, seed, workers)
+    (experiment,) = sample_jobs(
+        [SampleJob.of_circuit("", noisy, controls=None)], whole("shots", shots), out, seed, workers
+    )
     return experiment
-
-
-def sample_memory(
-    memory: Code | stim.Circuit | PathLike,
-    channel: Channel | str,
-    *,
-    shots: int,
-    tau: float | Sequence[float] | None = None,
-    omega_c: float | Sequence[float] | None = None,
-    controls: Any = None,
-    rounds: int | None = None,
-    noise: float = 0.0,
-    basis: str = "z",
-    out: PathLike | None = None,
-    seed: int | None = None,
-    workers: parallel.Workers = 1,
-) -> list[Experiment]:
-    """Samples a memory under a channel, at each combination of the settings.
-
-    Args:
-        memory: A code or its name; or a circuit or its file, in which I[idle] marks where the channel acts.
-        channel: The channel, or its name. A parameter that is not set is 0.
-        shots: How many shots to take at each setting.
-        tau: The round's length, or a list of them, in any one unit of time.
-        omega_c: The counter-rotation about x, or a list of them, in radians per unit of time.
-        controls: Settings with the control columns of records, as a DataFrame, a file or a dictionary; or a
-            controls.json. Each is run at every `tau` and `omega_c` given beside it.
-        rounds: The rounds of a code's memory. A circuit has its own.
-        noise: The probability of an error at each gate, measurement and reset.
-        basis: "z" or "x": the basis in which a code's memory keeps the logical qubit.
-        out: A folder to stream the shots to, with a folder for each setting. A stopped run then resumes.
-        seed: Makes the shots repeatable, whatever the workers.
-        workers: A number of local processes, None for one a core, or an executor.
-
-    Returns:
-        An experiment for each setting, with that setting as its `controls`.
-
-    Raises:
-        InputError: A code comes without `rounds`; a circuit comes with `rounds` or `basis`, or has no mark; the
-            settings do not fit the channel or the qubits; or `out` holds an experiment that sampling did not write.
-        InsituError: The output cannot be written, or the workers keep dying.
-
-    Examples:
-        >>> from qec_insitu import BitFlip
-        >>> runs = sample_memory("repetition:3", BitFlip(omega=1), rounds=2, tau=[0.3, 0.6], shots=100, seed=1)
-        >>> [run.controls for run in runs]
-        [{'tau': 0.3, 'omega_c': 0.0}, {'tau': 0.6, 'omega_c': 0.0}]
-    """
-    from qec_insitu.simulate.records import chosen_columns  # It loads pandas, which `sample_circuit` does without.
-
-    marked = _marked_memory(memory, rounds, noise, basis)
-    qubits = marked_qubits(marked)
-    settings = marked_settings(chosen_columns(controls, tau=tau, omega_c=omega_c), qubits, "the list of settings")
-    digits = len(str(len(settings) - 1))
-    jobs = []
-    for index in range(len(settings)):
-        setting = settings[index : index + 1]
-        noisy = with_channel(marked, as_channel(channel), setting)
-        jobs.append(_Job.of_circuit(f"setting_{index:0{digits}}", noisy, as_controls(setting, qubits)))
-    return _sample(jobs, whole("shots", shots), out, seed, workers)
 
 
 def sample_source(
@@ -164,25 +100,14 @@ def sample_source(
     workers: parallel.Workers,
 ) -> Experiment:
     """An experiment of this circuit, whose shots come from elsewhere."""
-    (experiment,) = _sample([_Job("", circuit, None, rows, (file_text(circuit), identity))], shots, out, seed, workers)
+    (experiment,) = sample_jobs(
+        [SampleJob("", circuit, None, rows, (file_text(circuit), identity))], shots, out, seed, workers
+    )
     return experiment
 
 
-def _marked_memory(
-    memory: Code | stim.Circuit | PathLike, rounds: int | None, noise: float, basis: str
-) -> stim.Circuit:
-    """The circuit with its gates' noise, and no channel yet."""
-    if isinstance(memory, str) and rounds is not None and not Path(memory).exists():
-        memory = Code.parse(memory)
-    if isinstance(memory, Code):
-        return marked_circuit(memory, whole("rounds", rounds), noise, basis)
-    if rounds is not None or basis != "z":
-        raise InputError("a circuit has its own rounds and basis. Give a code, or leave them out.")
-    return with_standard_noise(read_circuit(memory), noise, idling=False)
-
-
-def _sample(
-    jobs: Sequence[_Job], shots: int, out: PathLike | None, seed: int | None, workers: parallel.Workers
+def sample_jobs(
+    jobs: Sequence[SampleJob], shots: int, out: PathLike | None, seed: int | None, workers: parallel.Workers
 ) -> list[Experiment]:
     """The jobs' circuits differ only in their noise. All their chunks share one run of the workers."""
     first = jobs[0].circuit
@@ -235,13 +160,13 @@ def _dets_and_obs(rows: Array, circuit: Structure) -> tuple[Array, Array]:
     return rows[:, :split], rows[:, split:]
 
 
-def _in_memory(job: _Job, chunks: Iterator[Array]) -> Experiment:
+def _in_memory(job: SampleJob, chunks: Iterator[Array]) -> Experiment:
     dets, obs = _dets_and_obs(np.concatenate(list(chunks)), job.circuit)
     known_obs = obs if job.circuit.num_observables else None
     return Experiment(job.circuit, dets=dets, obs=known_obs, controls=job.controls, name=job.name)
 
 
-def _write_folder(folder: Path, job: _Job, chunks: Iterator[Array], manifest: Mapping[str, Any]) -> None:
+def _write_folder(folder: Path, job: SampleJob, chunks: Iterator[Array], manifest: Mapping[str, Any]) -> None:
     write_text(folder / (_CIRCUIT if isinstance(job.circuit, stim.Circuit) else _MODEL), file_text(job.circuit))
     if job.controls is not None:
         write_json(folder / CONTROLS, job.controls)

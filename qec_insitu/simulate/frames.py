@@ -9,9 +9,8 @@ from functools import lru_cache
 import numpy as np
 import stim
 
-from qec_insitu.arrays import Array, pack
+from qec_insitu.arrays import Array
 from qec_insitu.parallel import spans
-from qec_insitu.simulate.tallies import tally, tally_of_syndromes
 
 _BATCH_SHOTS = 2**16
 _BATCH_BITS = 2**29
@@ -19,14 +18,13 @@ _BATCH_BITS = 2**29
 _SIMD_SHOTS = 256
 """Stim's widest word holds so many shots. Batches are whole words."""
 
-_TALLIED_DETECTORS = 8
-"""Counting with a set of shots for each syndrome doubles in cost with each detector. Beyond this, rows are sorted."""
 _FREQUENT = 0.02
 """An X error at least this likely becomes a coin. Rarer ones cost little to draw one at a time."""
 
 
 @lru_cache(maxsize=4)
-def _parsed(text: str) -> stim.Circuit:
+def parsed(text: str) -> stim.Circuit:
+    """The circuit as it is run."""
     circuit = stim.Circuit(text)
     return circuit if "REPEAT" in text else with_coins(circuit)
 
@@ -74,12 +72,12 @@ def _batch_size(circuit: stim.Circuit, shots: int) -> int:
     return min(_BATCH_SHOTS, in_whole_words)
 
 
-def _batches(text: str, shots: int, seed: int) -> Iterator[tuple[stim.FlipSimulator, int]]:
+def batches(text: str, shots: int, seed: int) -> Iterator[tuple[stim.FlipSimulator, int]]:
     """The simulator after each batch, and how many of its shots count.
 
     Stabilizer randomization is off, for speed. That would hide a non-deterministic detector, so callers check first.
     """
-    circuit = _parsed(text)
+    circuit = parsed(text)
     size = _batch_size(circuit, shots)
     simulator = stim.FlipSimulator(
         batch_size=size, num_qubits=circuit.num_qubits, disable_stabilizer_randomization=True, seed=seed
@@ -92,43 +90,11 @@ def _batches(text: str, shots: int, seed: int) -> Iterator[tuple[stim.FlipSimula
 
 def shot_rows(text: str, shots: int, seed: int) -> Array:
     """[shot, byte]: the packed detection events, then the packed observable flips."""
-    has_observables = _parsed(text).num_observables > 0
+    has_observables = parsed(text).num_observables > 0
     rows = []
-    for simulator, size in _batches(text, shots, seed):
+    for simulator, size in batches(text, shots, seed):
         *_, dets, obs = simulator.to_numpy(
             bit_packed=True, transpose=True, output_detector_flips=True, output_observable_flips=has_observables
         )
         rows.append(np.hstack([dets[:size], obs[:size]]) if has_observables else dets[:size])
     return np.concatenate(rows)
-
-
-def syndrome_counts(text: str, shots: int, seed: int) -> Array:
-    """The same shots as `shot_rows` gives, as a tally."""
-    detectors = _parsed(text).num_detectors
-    if detectors > _TALLIED_DETECTORS:
-        return tally(shot_rows(text, shots, seed))
-    counts = np.zeros(1 << detectors, np.int64)
-    for simulator, size in _batches(text, shots, seed):
-        *_, dets, _ = simulator.to_numpy(bit_packed=True, output_detector_flips=True)
-        counts += _count_by_syndrome(dets.view(np.uint64), _first_shots(size, simulator.batch_size))
-    return tally_of_syndromes(counts)
-
-
-def _first_shots(size: int, batch_size: int) -> Array | np.uint64:
-    """A set of shots as words, with a bit for each. One word of ones stands for the whole batch."""
-    if size == batch_size:
-        return ~np.uint64(0)
-    return pack(np.arange(batch_size) < size).view(np.uint64)
-
-
-def _count_by_syndrome(fired: Array, counted: Array | np.uint64) -> Array:
-    """[syndrome], from fired[detector, word]. Each detector splits every set of shots in two, 64 shots at a time."""
-    detectors, words = fired.shape
-    sets = np.empty((1 << detectors, words), np.uint64)
-    sets[0] = counted
-    for bit, shots_that_fired in enumerate(fired[::-1]):  # The last detector is a syndrome's lowest bit.
-        quiet = sets[: 1 << bit]
-        loud = sets[1 << bit : 2 << bit]
-        np.bitwise_and(quiet, shots_that_fired, out=loud)
-        quiet ^= loud
-    return np.bitwise_count(sets).sum(axis=1, dtype=np.int64)

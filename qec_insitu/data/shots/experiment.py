@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.records.controls import checked_controls, read_controls
 from qec_insitu.data.shots.checking import Saved, checked_order
+from qec_insitu.data.shots.controls import checked_controls, read_controls
 from qec_insitu.data.shots.folders import ExperimentFolder, read_metadata
 from qec_insitu.data.shots.formats import Detections, companion_of, read_detections, read_expected_shots
 from qec_insitu.data.shots.layout import APPENDED, Layout, name_of_source

@@ -1,0 +1,201 @@
+"""The engine of `Posterior`: one cloud of particles over all the parameters."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from qec_insitu.arrays import Array
+from qec_insitu.channels.estimate.bayes import default_priors
+from qec_insitu.channels.estimate.bayes.moves import LogDensity
+from qec_insitu.channels.estimate.bayes.one_round import OneRound
+from qec_insitu.channels.estimate.bayes.particles import Cloud, Moments
+from qec_insitu.channels.estimate.bayes.past import Past
+from qec_insitu.channels.estimate.bayes.resampling import resample
+from qec_insitu.channels.estimate.bayes.tracker import Tracker
+from qec_insitu.channels.estimate.checking import misreading
+from qec_insitu.channels.estimate.checking.goodness import goodness, pools_by_length
+from qec_insitu.channels.estimate.checking.validation import Validation
+from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.channels.estimate.optimize.climbing import climb
+from qec_insitu.channels.estimate.optimize.counts_objective import CountsObjective
+from qec_insitu.channels.estimate.optimize.design import information_per_round
+from qec_insitu.channels.estimate.optimize.priors import Prior
+from qec_insitu.channels.estimate.optimize.ridges import generic_point, hidden_directions
+from qec_insitu.channels.estimate.optimize.solution import solve
+from qec_insitu.channels.estimate.optimize.time_unit import implied_unit, space_before_data
+from qec_insitu.channels.model.channels import TURNS
+from qec_insitu.channels.model.likelihood import Likelihood
+from qec_insitu.channels.model.settings import Rotation, Settings
+from qec_insitu.channels.records.counts import Counts
+
+_PROBES = 4
+"""About so many particles are asked whether a syndrome is possible at all."""
+_CANDIDATES = 32
+"""The fit is tested at the best of about so many particles and the mean, which alone might lie between two modes."""
+
+
+class JointTracker(Tracker):
+    """With `drift`, each rotation rate walks at random by that much a round.
+
+    Attributes:
+        rounds: How many it has taken in.
+        unsettled: The parameters whose priors are defaults that still follow the data.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, space: ChannelSpace, particles: int, drift: float, rng: np.random.Generator
+    ) -> None:
+        super().__init__(likelihood.code, space)
+        self.likelihood = likelihood
+        self.drift = drift
+        self.rounds = 0
+        self.time_unit = implied_unit(space)
+        self.unsettled = default_priors.unstated(space)
+        self.cloud = Cloud(space, particles, rng)
+        self._one_round = OneRound(likelihood, space, len(self.cloud.weights))
+        # Under drift, past rounds speak of values that have since moved.
+        self.past = Past(self._one_round, is_whole=not drift)
+
+    def update(self, syndrome: str, tau: float | None, omega_c: Rotation) -> None:
+        if self.unsettled and self.rounds.bit_count() <= 1:  # At the start, and whenever the rounds have doubled.
+            self._one_round.bits(syndrome)  # A malformed round must change nothing.
+            self._suit_priors_to(self._one_round.setting(tau, omega_c))
+        cloud = self.cloud
+        foreseen = self._foreseen_rotation() if self.drift else None
+        needs_renewing = cloud.weigh(self._one_round.likelihoods(cloud.columns, syndrome, tau, omega_c))
+        self.past.add_round(syndrome, tau, omega_c, foreseen)
+        self.rounds += 1
+        if needs_renewing:
+            self._renew()
+        if self.drift:
+            cloud.diffuse(self.drift)
+
+    def update_counts(self, counts: Counts) -> None:
+        """Takes in many rounds, with their settings as the channel feels them. Any drift comes after them all."""
+        probes = self.cloud.points[:: len(self.cloud.weights) // _PROBES]
+        CountsObjective(self.likelihood, self.space, counts).check_possible(probes)
+        if self.unsettled:
+            self._suit_priors_to(counts.settings)
+        objective = CountsObjective(self.likelihood, self.space, counts)
+        self.cloud.temper(objective.log_likelihood, self._log_posterior() if self.past.is_cheap else None)
+        self.past.add_counts(counts, self.rotation_and_sd()[0] if self.drift else None)
+        self.rounds += counts.rounds
+        if self.past.is_whole and not self.past.is_cheap and self.cloud.has_travelled:
+            self.cloud.catch_up(self._log_posterior())
+        if self.drift:
+            self.cloud.diffuse(self.drift * math.sqrt(counts.rounds))
+
+    def moments(self) -> Moments:
+        return self.cloud.moments
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self.cloud.draw(count, rng)
+
+    def is_identifiable(self) -> bool:
+        """Whether the settings so far would determine every parameter, given enough rounds."""
+        if not self.past.settings:
+            return False
+        settings = self.past.settings_seen()
+        space = ChannelSpace(self.space.channel, self.code.qubits, settings)  # For the scales of these settings.
+        near_mean = generic_point(space, self.cloud.moments.mean)
+        information = information_per_round(self.likelihood, space, near_mean, settings)
+        return not hidden_directions(information.sum(axis=0), space.scale).size
+
+    def validation(self) -> Validation | None:
+        counts = self.past.counts()
+        if counts is None:
+            return None
+        physics = self.space.physics(self._candidates())
+        if self.drift:
+            physics[..., TURNS] = 0  # The past holds each round's control less the rotation that was foreseen for it.
+        heights = self.likelihood.log_rows(physics, counts.settings, counts.setting, counts.syndromes) @ counts.count
+        # A foreseen rotation is right only on average over its two sides, so no pool may sort rounds by side.
+        pools = pools_by_length(counts) if self.drift and self.past.singles else None
+        return goodness(self.likelihood, physics[heights.argmax()], counts, pools=pools)
+
+    def readout_remarks(self) -> tuple[str, ...]:
+        """What `fit` would say of readout error on these rounds. Under drift, they have no one maximum to say it of."""
+        counts = self.past.counts()
+        if counts is None or self.drift:
+            return ()
+        space = ChannelSpace(self.space.channel, self.code.qubits, counts.settings)
+        objective = CountsObjective(self.likelihood, space, counts)
+        if not misreading.may_be_misread(objective):
+            return ()
+        candidates = self._candidates()
+        start = candidates[[objective.log_likelihood(candidates).argmax()]]
+        return misreading.readout_remarks(objective, solve(objective, climb(objective, start)), counts)
+
+    def _candidates(self) -> Array:
+        """[point, parameter]: the mean, and some of the particles."""
+        cloud = self.cloud
+        picked = resample(cloud.weights, offset=0.5)[:: len(cloud.weights) // _CANDIDATES + 1]
+        return np.vstack([cloud.moments.mean, cloud.points[picked]])
+
+    def _foreseen_rotation(self) -> Any:
+        """The mean, plus or minus a standard deviation: on average, these flip a qubit as the posterior foretells."""
+        mean, sd = self.rotation_and_sd()
+        # The Thue–Morse sequence never falls into step with a strategy that alternates its own sides.
+        return mean + sd if self.rounds.bit_count() % 2 else mean - sd
+
+    # Moving the particles.
+
+    def _renew(self) -> None:
+        if self.past.is_cheap:
+            self.cloud.renew(self._log_posterior())
+        elif self.past.is_whole and self.cloud.has_travelled:
+            self.cloud.catch_up(self._log_posterior())
+        else:
+            self.cloud.renew(target=None)
+
+    def _log_posterior(self) -> LogDensity:
+        log_likelihood = self._log_likelihood()
+        return lambda points: np.asarray(self.space.log_prior(points) + log_likelihood(points))
+
+    def _log_likelihood(self) -> LogDensity:
+        """Of the rounds that were kept, for as many points as there are particles."""
+        past = self.past
+        one_by_one = self._one_round.is_polynomial and not past.is_cheap
+        together = past.batches if one_by_one else past.counts()
+        objective = None if together is None else CountsObjective(self.likelihood, self.space, together)
+
+        def log_likelihood(points: Array) -> Array:
+            logs = np.zeros(len(points)) if objective is None else objective.log_likelihood(points)
+            if one_by_one:
+                logs += self._one_round.log_likelihoods(np.ascontiguousarray(points.T), past.singles)
+            return np.where(self.space.valid(points), logs, -np.inf)
+
+        return log_likelihood
+
+    # Priors that were not stated.
+
+    def settle(self, time_unit: float) -> None:
+        if self.unsettled and not self.rounds and time_unit != (self.time_unit or 1):
+            self.time_unit = time_unit
+            self._start_over(self._defaults_for(Settings.one(time_unit)))
+        self.time_unit = time_unit
+        self.unsettled = []
+
+    def _suit_priors_to(self, coming: Settings) -> None:
+        """The first rounds set the default priors, and later ones may widen them."""
+        if not (coming.tau > 0).any():
+            return
+        kept = self.past.counts()
+        if kept is None:
+            self.time_unit = self.time_unit or float(np.median(coming.tau[coming.tau > 0]))
+            self._start_over(self._defaults_for(coming))
+        elif self.past.is_whole:
+            wanted = self._defaults_for(Settings.join([kept.settings, coming]))
+            if wider := default_priors.widened(self.space, wanted):
+                self._start_over(wider)
+
+    def _defaults_for(self, settings: Settings) -> dict[str, Prior]:
+        return default_priors.priors_for(self.space, self.unsettled, self.code.qubits, settings)
+
+    def _start_over(self, priors: Mapping[str, Prior]) -> None:
+        self.space = space_before_data(self.space.channel, self.code.qubits, priors)
+        self.cloud = Cloud(self.space, len(self.cloud.weights), self.cloud.rng)
+        if self.rounds:
+            self.cloud.temper(self._log_likelihood(), self.space.log_prior)

@@ -1,0 +1,1 @@
+"""Codes, channels, the syndrome likelihood and risk. Pure mathematics: no files, no sampling."""

@@ -1,0 +1,177 @@
+"""Chooses the shape of a surface code for a biased channel, by sampling and decoding the candidates."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import stim
+
+from qec_insitu import limits, parallel
+from qec_insitu.channels.model.channels import Channel, as_channel
+from qec_insitu.channels.model.codes import Code
+from qec_insitu.channels.planning.plans import SurfacePlan
+from qec_insitu.channels.simulate.circuits import circuit
+from qec_insitu.decoding.collector import Job, Sampled, collect
+from qec_insitu.decoding.decoders import CORRELATED
+from qec_insitu.dem.instructions import has_noise
+from qec_insitu.dem.stim_files import error_model
+from qec_insitu.errors import InputError, whole
+from qec_insitu.files.columns import to_columns
+from qec_insitu.report.numbers import wilson_interval
+from qec_insitu.twin.sampler import Sampler
+
+_FEWEST_QUBITS = 7
+"""Those of the 2 × 2 code."""
+_ENOUGH_ERRORS = 1000
+"""They fix a logical error to 3%."""
+
+# All shapes get one in so many of the shots. The first few, and any that may be as good as the best, then get them all.
+_ROUGH_THINNING = 10
+_CONTENDERS = 3
+
+# Each stage has its own stream of random numbers.
+_ROUGH_STAGE = 0
+_CLOSE_STAGE = 1
+_CHECK_STAGE = 2
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A row of the result. The error and its 95% interval are sums over the X and the Z memory."""
+
+    code: str
+    qubits: int
+    logical_error: float
+    low: float
+    high: float
+    errors: int
+
+
+def plan_surface(
+    channel: Channel | str,
+    *,
+    qubits: int,
+    tau: float | None = None,
+    noise: float = 0.0,
+    rounds: int = 5,
+    shots: int = 200_000,
+    seed: int | None = None,
+    workers: parallel.Workers = 1,
+) -> SurfacePlan:
+    """Finds the best rotated surface code within a number of qubits, by running each as a memory in both bases.
+
+    Args:
+        channel: What acts on every data qubit in each round, with one value for each parameter.
+        qubits: The most that a code may have, ancillas included.
+        tau: The round's length, in the unit of time that the channel's rates are per. A channel of probabilities alone
+            needs none.
+        noise: The error probability of the gates and measurements.
+        rounds: Of each memory.
+        shots: The most for each memory. One that has made enough errors stops early.
+        seed: Makes the result repeatable.
+        workers: How many workers run the candidates, or an executor, or None for a worker on each core.
+
+    Returns:
+        Each candidate's logical error, and a fresh measurement of the best one and of the largest square.
+
+    Raises:
+        InputError: There are fewer than 7 qubits or too many, a parameter has a value for each qubit, or there is no
+            noise at all.
+
+    Examples:
+        >>> from qec_insitu import Pauli
+        >>> plan_surface(Pauli(px=0.0001, pz=0.05), qubits=19, tau=1, rounds=2, shots=2000, seed=1).best
+        'surface:2x5'
+    """
+    # A rotated code has one ancilla fewer than data qubits.
+    data_qubits = (whole("qubits", qubits, _FEWEST_QUBITS) + 1) // 2
+    limits.CODE_QUBITS.check(data_qubits, "the largest such code")
+    channel = as_channel(channel)
+    if any(isinstance(value, tuple) for value in channel.values.values()):
+        raise InputError("the codes differ in size, so each parameter takes one value for all qubits.")
+    root_seed = parallel.root_seed(seed)
+    shots = whole("shots", shots)
+    memories = _Memories(channel, tau, noise, whole("rounds", rounds))
+
+    def ranking(names: Sequence[str], most_shots: int, stage: int) -> list[_Candidate]:
+        tasks = [(name, most_shots, parallel.chunk_seed(root_seed, stage, index)) for index, name in enumerate(names)]
+        candidates = parallel.run(memories.measure, tasks, workers)
+        return sorted(candidates, key=lambda candidate: (candidate.logical_error, candidate.qubits))
+
+    names = [_name(*shape) for shape in _shapes(data_qubits)]
+    rough = ranking(names, shots // _ROUGH_THINNING + 1, _ROUGH_STAGE)
+    contenders = _contenders(rough)
+    also_ran = [candidate for candidate in rough if candidate.code not in contenders]
+    ranked = ranking(contenders, shots, _CLOSE_STAGE) + also_ran
+
+    # The winner's own figure is flattered by its having won, so it is measured anew.
+    best = ranked[0].code
+    side = math.isqrt(data_qubits)
+    square = _name(side, side)
+    checked = {}
+    for candidate in ranking(sorted({best, square}), shots, _CHECK_STAGE):
+        checked[candidate.code] = {name: value for name, value in asdict(candidate).items() if name != "code"}
+    table = to_columns([asdict(candidate) for candidate in ranked])
+    return SurfacePlan(table, qubits=qubits, rounds=rounds, best=best, square=square, checked=checked)
+
+
+def _name(x_distance: int, z_distance: int) -> str:
+    return f"surface:{x_distance}x{z_distance}"
+
+
+def _shapes(data_qubits: int) -> list[tuple[int, int]]:
+    """Those that cannot grow either way, the largest square, and the odd distances just below these.
+
+    >>> _shapes(12)
+    [(2, 6), (3, 3), (3, 4), (4, 3), (6, 2)]
+    """
+    side = math.isqrt(data_qubits)
+    longest = {(width, data_qubits // width) for width in range(2, data_qubits // 2 + 1)}
+    shapes = {(width, length) for width, length in longest if data_qubits // length == width} | {(side, side)}
+    odd = {(_odd_at_most(width), _odd_at_most(length)) for width, length in shapes if min(width, length) > 2}
+    return sorted(shapes | odd)
+
+
+def _odd_at_most(distance: int) -> int:
+    return distance if distance % 2 else distance - 1
+
+
+def _contenders(ranked: Sequence[_Candidate]) -> list[str]:
+    leader = ranked[0]
+    return [rival.code for place, rival in enumerate(ranked) if place < _CONTENDERS or rival.low <= leader.high]
+
+
+@dataclass(frozen=True)
+class _Memories:
+    """What all the candidates' memory experiments share. It is sent to the workers."""
+
+    channel: Channel
+    tau: float | None
+    noise: float
+    rounds: int
+
+    def measure(self, name: str, most_shots: int, seed: int) -> _Candidate:
+        code = Code.parse(name)
+        tallies = []
+        for stream, basis in enumerate("xz"):
+            memory = circuit(code, self.channel, tau=self.tau, rounds=self.rounds, noise=self.noise, basis=basis)
+            tallies.append(_count_errors(memory, most_shots, parallel.chunk_seed(seed, stream)))
+        intervals = [wilson_interval(errors, shots) for errors, shots in tallies]
+        return _Candidate(
+            code=name,
+            qubits=2 * code.qubits - 1,
+            logical_error=sum(errors / shots for errors, shots in tallies),
+            low=sum(low for low, _ in intervals),
+            high=sum(high for _, high in intervals),
+            errors=sum(errors for errors, _ in tallies),
+        )
+
+
+def _count_errors(memory: stim.Circuit, most_shots: int, seed: int) -> tuple[int, int]:
+    """The logical errors under correlated matching, and the shots that they were counted in."""
+    if not has_noise(memory):
+        raise InputError("the channel and the gates have no noise, so every code is perfect. Set some.")
+    dem = error_model(memory, decompose=True)
+    job = Job(Sampled(Sampler.of(dem), most_shots, seed), [CORRELATED.with_model(dem)])
+    ((counts,),) = collect([job], "checking", workers=1, enough_errors=_ENOUGH_ERRORS)
+    return int(counts["errors"]), int(counts["shots"])

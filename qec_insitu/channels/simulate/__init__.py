@@ -1,0 +1,1 @@
+"""Circuits for codes, samples of records and memories, and virtual devices."""
