@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import qec_insitu as qi
 from benchmarks.measure import claim, data_folder, timed
 from qec_insitu.decoding.decoders import compile_decoder
-from qec_insitu.decoding.sums.error_sum import DEFAULT_BEAM
+from qec_insitu.decoding.maximum_likelihood.decoder import DEFAULT_BEAM
 from qec_insitu.report.style import BLUE, GREY, ORANGE, style
 
 BEAMS = (4, 16, 64, DEFAULT_BEAM, 1024)

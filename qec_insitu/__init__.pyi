@@ -40,8 +40,8 @@ from .channels.simulate.memories import sample_memory as sample_memory
 from .channels.simulate.records import sample as sample
 from .data.shots.experiment import Experiment as Experiment
 from .decoding.bench import bench as bench
+from .decoding.decode import Decoding as Decoding
 from .decoding.decode import decode as decode
-from .decoding.decoding import Decoding as Decoding
 from .decoding.for_sinter import sinter_decoders as sinter_decoders
 from .decoding.scores import Benchmark as Benchmark
 from .decoding.tuning import tune as tune
@@ -54,7 +54,7 @@ from .learning.error_budgets.result import ErrorBudget as ErrorBudget
 from .learning.learned import LearnedModel as LearnedModel
 from .learning.learner import learn as learn
 from .learning.learner import learn_together as learn_together
-from .learning.running.learner import RunningLearner as RunningLearner
+from .learning.running import RunningLearner as RunningLearner
 from .parallel import cluster as cluster
 from .prediction.predict import predict as predict
 from .prediction.result import Prediction as Prediction

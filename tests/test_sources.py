@@ -50,7 +50,7 @@ def test_other_installed_packages_are_not_read(tmp_path):
 
 def test_a_kernels_sources_hold_all_that_pythons_parser_finds_and_little_more():
     sources = Sources()
-    sources.digest(importlib.import_module("qec_insitu.decoding.sums.beam"))
+    sources.digest(importlib.import_module("qec_insitu.decoding.maximum_likelihood.beam"))
     root = Path(qec_insitu.__file__).parent.parent
     for path in sources._files:
         for node in ast.walk(ast.parse(path.read_bytes())):

@@ -32,7 +32,7 @@ from qec_insitu.cli import (
 from qec_insitu.cli.help import JobsGroup
 from qec_insitu.cli.output import complain
 from qec_insitu.errors import InsituError, InsituWarning, unmasking_interrupts
-from qec_insitu.files.completion import whole_command
+from qec_insitu.files.outputs import whole_command
 
 _JOBS = {
     "Try it": (demo, paper),

@@ -1,27 +1,51 @@
 """Counts logical errors, always on shots that the model was not learned from."""
 
+import hashlib
+import math
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from qec_insitu import parallel
-from qec_insitu.data.shots.experiment import Experiment, checked_experiments, files_of
-from qec_insitu.decoding.collector import collect
-from qec_insitu.decoding.decoders import DecoderLike, specs_of
-from qec_insitu.decoding.held_out import HeldOut, Learning
-from qec_insitu.decoding.postselection import Postselection
-from qec_insitu.decoding.scores import Benchmark
-from qec_insitu.dem.stim_files import Structure
-from qec_insitu.errors import InputError, listing, warn
+from qec_insitu.arrays import Array
+from qec_insitu.data.shots.checking import sample_of
+from qec_insitu.data.shots.experiment import (
+    Experiment,
+    blueprint_of,
+    checked_experiments,
+    files_of,
+    identity_of,
+    recording_of,
+)
+from qec_insitu.data.shots.measurements import has_pauli_observable
+from qec_insitu.decoding.collector import Job, Recorded, add_counts, collect, empty_counts
+from qec_insitu.decoding.decoders import BEST, DecoderLike, DecoderSpec, specs_of
+from qec_insitu.decoding.per_round import Memory
+from qec_insitu.decoding.postselection import Postselection, postselection_mask
+from qec_insitu.decoding.scores import Benchmark, Entry, ExperimentScores
+from qec_insitu.decoding.tuning import tuner
+from qec_insitu.dem.stim_files import Structure, file_text
+from qec_insitu.errors import InputError, InsituWarning, listing, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
+from qec_insitu.learning.learned import fit_state_of
+from qec_insitu.learning.learner import learn
 from qec_insitu.twin.loader import Model, load_model
-from qec_insitu.twin.model import NoiseModel, was_learned_from
+from qec_insitu.twin.model import NoiseModel, check_size, was_learned_from
 
 _Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
 
 _OUR_MODELS = {"given", "learned", "tuned"}
+
+_LIKELIHOOD_WORK = 2**33
+"""Without `best`, a model's likelihood is worked out if it is exact, on as many shots as take about a second."""
+_NARROW_SITES = 20
+"""The sum of a code with more stabilizers than this, and with hyperedges, is taken to be too wide to be exact."""
+_LIKELIHOOD_FIELDS = ("log_likelihood", "explained", "unexplained")
 
 
 def bench(
@@ -93,7 +117,7 @@ def bench(
         for part in parts:
             part.learn(learning, tuning_seed=journal.seed if tune else None, workers=workers)
         counts = iter(collect([job for part in parts for job in part.jobs()], "decoding", workers, journal))
-        result = Benchmark([part.tally(counts) for part in parts])
+        result = Benchmark([part.scores(counts) for part in parts])
         if not all(fit["fits"] for fit in result.error_per_round):
             warn("the logical errors do not grow with the rounds as one error per round would make them.")
         if emptied := {row["experiment"] for row in result.results if row["discards"] == row["shots"]}:
@@ -127,3 +151,152 @@ def _other_models(named: Sequence[tuple[str, Model]], runs: Sequence[Experiment]
         if any(was_learned_from(models[name], run) for run in runs):
             warn(f"{name} was learned from these very shots, so its score flatters it. `learned` is held out.")
     return models
+
+
+class Learning(NamedTuple):
+    """As `learn` takes them."""
+
+    method: str
+    discover: bool
+    drift: bool
+
+
+class HeldOut:
+    def __init__(
+        self,
+        experiment: Experiment,
+        label: str,
+        decoders: Sequence[DecoderSpec],
+        others: Mapping[str, NoiseModel],
+        postselect: Postselection = False,
+    ) -> None:
+        recording = recording_of(experiment)
+        if recording.obs is None:
+            why = (
+                "Measurements do not hold an observable with Pauli targets. "
+                if has_pauli_observable(experiment.circuit)
+                else ""
+            )
+            raise InputError(f"{label} has no logical outcomes to count errors by. {why}Name them with --obs.")
+        if experiment.shots < 2:
+            raise InputError(f"{label} has one shot, and a model must be learned from some and scored on others.")
+        self._experiment = experiment
+        self._label = label
+        self._decoders = decoders
+        self._layout = blueprint_of(experiment).layout
+        self._pieces: list[tuple[Recorded, dict[Entry, DecoderSpec]]] = []
+        """Some shots, and the decoder and model that each entry stands for on them."""
+        self._methods: set[str] = set()
+        self._mask = postselection_mask(postselect, experiment.circuit, label)
+        self._fingerprint = recording.dets.fingerprint() + recording.obs.fingerprint()
+        """Of the shots, and of which are set aside."""
+        if self._mask is not None:
+            self._fingerprint += self._mask.tobytes().hex()
+
+        given = blueprint_of(experiment).given_model
+        for name, model in others.items():
+            check_size(model, name, given, label)
+        self._fixed_models = {"given": str(given)} | {name: str(model.dem) for name, model in others.items()}
+        for decoder in decoders:
+            decoder.with_model(self._fixed_models["given"]).compiled  # noqa: B018 (it refuses what it cannot represent)
+        has_likelihood = any(decoder.is_maximum_likelihood for decoder in decoders)
+        self._likelihood_stride = (
+            None if has_likelihood else _affordable_stride(experiment, self._fixed_models["given"])
+        )
+
+    def identity(self) -> object:
+        """For resuming."""
+        return identity_of(self._experiment), self._fingerprint, self._fixed_models
+
+    def learn(self, learning: Learning, tuning_seed: int | None, workers: parallel.Workers) -> None:
+        """Learns from each half, and with a `tuning_seed` tunes that model for each decoder."""
+        for parity in (0, 1):
+            half = self._experiment[parity::2]
+            half.name = f"half of {self._label}"
+            with warnings.catch_warnings():
+                if parity:  # The other half has given the same warnings.
+                    warnings.simplefilter("ignore", InsituWarning)
+                learned = learn(half, **learning._asdict(), workers=workers)
+            found = fit_state_of(learned)
+            self._methods |= {stretch.method for stretch in found.stretches} or {found.method}
+            tuners = {}
+            if tuning_seed is not None:
+                tuners = {spec: tuner(load_model(learned), spec, None, tuning_seed, workers) for spec in self._decoders}
+            held_out = self._experiment[1 - parity :: 2]
+            for start, stop, dem in learned.stretches:
+                # The halves may differ by one shot, which goes with the last stretch.
+                shots = recording_of(held_out[start : stop if stop < learned.shots else None])
+                models = {"given": "", "learned": str(dem)} | self._fixed_models
+                entries: dict[Entry, DecoderSpec] = {}
+                for spec in self._decoders:
+                    own = models | {"tuned": str(tuners[spec](dem))} if tuners else models
+                    entries |= {Entry(spec.name, name): spec.with_model(text) for name, text in own.items()}
+                self._pieces.append((Recorded(shots.dets, shots.obs), entries))
+
+    def jobs(self) -> Iterator[Job]:
+        """For each piece, one that counts the errors. Another follows it if the models' likelihoods need one."""
+        for shots, entries in self._pieces:
+            yield Job(shots, list(entries.values()), self._mask)
+            if summed := self._to_sum(entries):
+                yield Job(Recorded(shots.dets[:: self._likelihood_stride]), summed, self._mask)
+
+    def _to_sum(self, entries: Mapping[Entry, DecoderSpec]) -> list[DecoderSpec]:
+        """A maximum-likelihood decoder for each model that none of the entries has one for."""
+        by_entries = [spec for spec in entries.values() if spec.is_maximum_likelihood]
+        if not by_entries and self._likelihood_stride is None:
+            return []
+        lacking = {spec.model for spec in entries.values()} - {spec.model for spec in by_entries}
+        return [(by_entries[0] if by_entries else BEST).with_model(model) for model in sorted(lacking)]
+
+    def scores(self, results: Iterator[Array]) -> ExperimentScores:
+        """Takes the counts of its own jobs."""
+        first_entries = self._pieces[0][1]
+        total = empty_counts(len(first_entries))
+        for _, entries in self._pieces:
+            counts = next(results)
+            summed = self._to_sum(entries)
+            rows = zip([*entries.values(), *summed], [*counts, *(next(results) if summed else ())], strict=True)
+            by_model = {spec.model: row for spec, row in rows if spec.is_maximum_likelihood}
+            for name in _LIKELIHOOD_FIELDS if by_model else ():
+                counts[name] = [by_model[spec.model][name] for spec in entries.values()]
+            add_counts(total, counts)
+        layout, observables = self._layout, self._experiment.circuit.num_observables
+        return ExperimentScores(
+            Memory(self._label, layout.rounds, layout.stabilizers, layout.patch, observables, self._detection_rate()),
+            shots=self._experiment.shots,
+            task_ids=[self._task_id(entry) for entry in first_entries],
+            entries=list(first_entries),
+            counts=total,
+            method=" and ".join(sorted(self._methods, reverse=True)),
+            is_postselected=self._mask is not None,
+            metadata=self._experiment.metadata,
+        )
+
+    def _detection_rate(self) -> float:
+        """Of a detector in the middle rounds, which is the same for memories of any length on one device."""
+        time = self._layout.time
+        middle = (time > time.min()) & (time < time.max())
+        sample = sample_of(recording_of(self._experiment).dets)
+        return float(sample[:, middle].mean()) if middle.any() else np.nan
+
+    def _task_id(self, entry: Entry) -> str:
+        """Like sinter's own, it covers the circuit, the decoder and its model. Rows that share one are added up."""
+        specs = [entries[entry] for _, entries in self._pieces]
+        task = (
+            file_text(self._experiment.circuit),
+            entry,
+            specs[0].beam,
+            [spec.model for spec in specs],
+            self._fingerprint,
+        )
+        return hashlib.sha256(repr(task).encode()).hexdigest()
+
+
+def _affordable_stride(experiment: Experiment, model: str) -> int | None:
+    """One shot in this many gets its likelihood worked out. None if the sum is not exact."""
+    layout = blueprint_of(experiment).layout
+    if layout.layers > 1 and layout.sites > _NARROW_SITES and blueprint_of(experiment).mechanisms.weight.max() > 2:
+        return None  # That spares a large model the search for its narrowest sum.
+    best = BEST.with_model(model).compiled
+    different_shots = min(experiment.shots, 2**experiment.circuit.num_detectors)
+    return max(math.ceil(best.work * different_shots / _LIKELIHOOD_WORK), 1) if best.is_exact else None

@@ -1,30 +1,59 @@
 """Decodes an experiment's shots under a model. It needs no logical outcomes."""
 
-from collections.abc import Iterable, Iterator
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
+from scipy.special import expit
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, unpack
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, files_of, identity_of, recording_of
 from qec_insitu.data.shots.packed import WORD_SHOTS, Shots
 from qec_insitu.data.shots.writing import STIM_FORMATS, write_observables
-from qec_insitu.decoding.calibration import Calibration
-from qec_insitu.decoding.collector import add_counts, counts_of, empty_counts
+from qec_insitu.decoding.collector import Job, Sampled, add_counts, collect, counts_of, empty_counts
 from qec_insitu.decoding.decoders import Decoded, DecoderLike, DecoderSpec, shots_per_chunk, spec_of
-from qec_insitu.decoding.decoding import Decoding
+from qec_insitu.decoding.postselection import ERRORS, EXPECTED_ERRORS, LOG_ODDS, SHOTS, log_odds, postselection_curve
 from qec_insitu.errors import InputError, either, warn
+from qec_insitu.files.columns import Columns
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
 from qec_insitu.files.streams import format_of, is_gzip
 from qec_insitu.files.tables import write_records
+from qec_insitu.report.result import Panel, Result
 from qec_insitu.twin.loader import Model, load_model, name_of
 from qec_insitu.twin.model import check_size, was_learned_from
 from qec_insitu.twin.sampler import Sampler
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _TABLE_FORMATS = ("csv", "tsv", "parquet")
+
+_SHARES_SHOWN = (0, 0.01, 0.1, 0.5)
+"""The brief table has the first row that discards at least each of these."""
+_MISCOUNT_SIGMAS = 4
+_MISCOUNT_SHARE = 0.1
+"""Errors are unlike those foretold if they differ by so many standard deviations, and by this share."""
+
+_ENOUGH_ERRORS = 1500
+"""So many errors fix their rate to about 2%."""
+_FEWEST_SAMPLES = 1000
+"""Otherwise there are no more samples than shots to decode, so calibration at most doubles the work."""
+
+# The coefficients are an offset, a slope, and the log odds of a shot whose rivals were all pruned.
+_PRIOR_MEAN = np.array([0.0, 1.0, -15.0])
+_PRIOR_SD = np.array([0.5, 0.2, 4.0])
+"""With few errors among the samples, the sum's own odds stand."""
+_NEWTON_STEPS = 50
+_LONGEST_STEP = 1.0
+"""In prior standard deviations. A logistic likelihood is so flat in its tails that a full step would overshoot."""
 
 
 def decode(
@@ -162,3 +191,136 @@ def _as_table(chunk: Decoded, observables: int, *, may_discard: bool) -> pa.Tabl
         "log_likelihood": pa.array(np.ascontiguousarray(chunk.log_likelihood), from_pandas=True),
     }
     return pa.table(columns | {"discarded": chunk.discarded.tolist()} if may_discard else columns)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Decoding(Result):
+    """A decoder's predictions for an experiment's shots.
+
+    `to_frame()` shows postselection: the `shots` and the expected `errors` that are left once the least confident share
+    is `discarded`.
+
+    Attributes:
+        table: A row for each shot, unless they went to a file: the `prediction` as text of 0 and 1, the `confidence`
+            that it is right, and the `log_likelihood` of the detection events. Only `best` fills the last two.
+        decoder: Its name.
+        exact: Whether the sum over errors was complete, so that no decoder could do better under this model.
+    """
+
+    _counts: Array
+    _has_outcomes: bool
+    table: pd.DataFrame | None
+    decoder: str
+    exact: bool
+
+    @property
+    def shots(self) -> int:
+        """How many were decoded."""
+        return int(self._counts["shots"])
+
+    @property
+    def expected_errors(self) -> float:
+        """How many predictions the confidences expect to be wrong. NaN if the decoder gives none."""
+        by_bin = self._counts["by_failure_probability"]
+        return float(by_bin[:, EXPECTED_ERRORS].sum()) if by_bin.any() else math.nan
+
+    @property
+    def errors(self) -> int | None:
+        """How many were wrong, if the experiment has logical outcomes."""
+        return int(self._counts["errors"]) if self._has_outcomes else None
+
+    @property
+    def log_likelihood(self) -> float:
+        """The mean over the shots that were explained. Pruning can only lower it. NaN if the decoder gives none."""
+        if not self._counts["explained"]:
+            return -math.inf if self.unexplained else math.nan
+        return float(self._counts["log_likelihood"] / self._counts["explained"])
+
+    @property
+    def unexplained(self) -> int:
+        """The shots for which no errors were found, even with a wider beam. Their confidence is 0."""
+        return int(self._counts["unexplained"])
+
+    @property
+    def finding(self) -> str:
+        """The errors that are expected, and those that were made, in one sentence."""
+        shots = "1 shot was" if self.shots == 1 else f"{self.shots:,} shots were"
+        parts = [f"{shots} decoded by {self.decoder}{', exactly' if self.exact else ''}"]
+        if not math.isnan(self.expected_errors):
+            parts.append(f"the model expects {self.expected_errors:,.1f} logical errors")
+        if self.errors is not None:
+            parts.append("1 prediction is wrong" if self.errors == 1 else f"{self.errors:,} predictions are wrong")
+        return f"{'; '.join(parts)}."
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The log-likelihood, and anything that casts doubt on the confidences."""
+        if math.isnan(self.expected_errors):
+            return ("Only the decoder best gives confidences and log-likelihoods.",)
+        bound = "" if self.exact else " or more, since the sum is pruned"
+        notes = [f"The mean log-likelihood of a shot is {self.log_likelihood:.4f}{bound}."]
+        allowed = max(_MISCOUNT_SIGMAS * (self.expected_errors + 1) ** 0.5, _MISCOUNT_SHARE * self.expected_errors)
+        if self.errors is not None and abs(self.errors - self.expected_errors) > allowed:
+            notes.insert(0, "The confidences do not foretell these shots' errors. `validate` tests the model.")
+        return tuple(notes)
+
+    def _columns(self) -> Columns:
+        by_bin = self._counts["by_failure_probability"]
+        return postselection_curve(by_bin, EXPECTED_ERRORS) if by_bin.any() else {}
+
+    def _brief(self) -> Columns:
+        if not (curve := self._columns()):
+            return {}
+        rows = np.unique(np.searchsorted(curve["discarded"][:-1], _SHARES_SHOWN))
+        return {
+            "least confident discarded": [f"{share:.1%}" for share in curve["discarded"][rows]],
+            "shots left": curve["shots"][rows],
+            "errors expected": [f"{errors:,.1f}" for errors in curve["errors"][rows]],
+        }
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.decoding.figures import postselection_panel
+
+        curve = self._columns()
+        return [postselection_panel({"as the model expects": curve}, counted=False)] if curve else []
+
+    def _fields(self) -> Mapping[str, Any]:
+        names = ("shots", "decoder", "exact", "expected_errors", "errors", "log_likelihood", "unexplained")
+        return {name: getattr(self, name) for name in names} | {"discards": int(self._counts["discards"])}
+
+
+@dataclass(frozen=True)
+class Calibration:
+    coefficients: Array
+
+    @classmethod
+    def of(
+        cls, decoder: DecoderSpec, sampler: Sampler, shots: int, workers: parallel.Workers, journal: Journal
+    ) -> Calibration:
+        """For decoding this many shots."""
+        samples = Sampled(sampler, max(shots, _FEWEST_SAMPLES), parallel.chunk_seed(journal.seed))
+        ((counts,),) = collect([Job(samples, [decoder])], "calibrating", workers, journal, _ENOUGH_ERRORS)
+        by_bin = counts["by_failure_probability"]
+        return cls(_regression(_features(LOG_ODDS), by_bin[:, ERRORS], by_bin[:, SHOTS]))
+
+    def __call__(self, failure_probability: Array) -> Array:
+        """The true one, from the sum's own."""
+        return np.asarray(expit(_features(log_odds(failure_probability)) @ self.coefficients))
+
+
+def _features(odds: Array) -> Array:
+    """[shot, coefficient]. The lowest log odds are those of a shot that had no rival at all."""
+    has_rival = odds > LOG_ODDS[-1]
+    return np.column_stack([has_rival, has_rival * odds, ~has_rival])
+
+
+def _regression(features: Array, wrong: Array, total: Array) -> Array:
+    """The likeliest coefficients under their prior, by Newton's method."""
+    coefficients = _PRIOR_MEAN.copy()
+    for _ in range(_NEWTON_STEPS):
+        chance = expit(features @ coefficients)
+        gradient = (wrong - total * chance) @ features - (coefficients - _PRIOR_MEAN) / _PRIOR_SD**2
+        information = (features.T * (total * chance * (1 - chance))) @ features + np.diag(_PRIOR_SD**-2)
+        step = np.linalg.solve(information, gradient)
+        coefficients += step / max(abs(step / _PRIOR_SD).max() / _LONGEST_STEP, 1)
+    return coefficients

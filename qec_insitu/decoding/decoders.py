@@ -15,10 +15,9 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import WORD_SHOTS, chunk_shots, row_bytes
 from qec_insitu.decoding import sinter_adapters
-from qec_insitu.decoding.belief import BeliefMatching
-from qec_insitu.decoding.graph import Graph, is_matchable
+from qec_insitu.decoding.matching import BeliefMatching, Graph, is_matchable
+from qec_insitu.decoding.maximum_likelihood.decoder import MaximumLikelihoodDecoder
 from qec_insitu.decoding.sinter_adapters import reporting_failure
-from qec_insitu.decoding.sums.error_sum import ErrorSum
 from qec_insitu.dem.likely_errors import without_likely_errors
 from qec_insitu.errors import InputError, listing
 
@@ -28,7 +27,7 @@ DecoderLike: TypeAlias = Any
 _SLOW = 32
 """The cost of belief propagation, and what is assumed of a decoder that we do not know."""
 _MATCHING_WORK = 400
-"""For each detector of a shot, in the units of `ErrorSum.work`."""
+"""For each detector of a shot, in the units of `MaximumLikelihoodDecoder.work`."""
 _CHUNK_WORK = 2**32
 """About half a second. Smaller chunks share out better, and send the model more often."""
 _FEWEST_GUESSED_SHOTS = 2048
@@ -163,7 +162,7 @@ def _matcher(name: str, *, correlated: bool) -> DecoderSpec:
     return DecoderSpec(name, partial(_matching, name, correlated=correlated), cost=1)
 
 
-BEST = DecoderSpec("best", ErrorSum, is_maximum_likelihood=True)
+BEST = DecoderSpec("best", MaximumLikelihoodDecoder, is_maximum_likelihood=True)
 CORRELATED = _matcher("correlated", correlated=True)
 OUR_DECODERS = {
     spec.name: spec

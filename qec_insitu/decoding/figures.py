@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 
 from qec_insitu.files.columns import Columns
 from qec_insitu.report.numbers import wilson_interval
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 from qec_insitu.report.style import COLOURS, GREY, banded, colour, literal, ranked
 
 _Rows: TypeAlias = Sequence[Mapping[str, Any]]

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from qec_insitu.decoding.tally import Tally
 from qec_insitu.learning.check import FALSE_ALARM
 
 _ANOTHER_DEVICE = 1.5
@@ -19,6 +18,19 @@ Leakage that builds up raises the rate of a long run by far less.
 """
 _SATURATED_SIGMAS = 3
 """A run must be this far from guessing, or the logarithm of what is left means nothing."""
+
+
+class Memory(NamedTuple):
+    """What tells whether two experiments are one memory at different lengths."""
+
+    name: str
+    rounds: int
+    stabilizers: int
+    patch: int
+    """Equal for memories that differ only in their length."""
+    observables: int
+    detection_rate: float
+    """Of a detector in the middle rounds; NaN if there are none."""
 
 
 class _Series(NamedTuple):
@@ -31,19 +43,19 @@ class _Series(NamedTuple):
     device: int
 
 
-def fit_series(tallies: Sequence[Tally]) -> list[dict[str, Any]]:
-    """A fit for each decoder, model and memory that was run for several lengths."""
+def fit_series(memories: Sequence[Memory], results: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A fit for each decoder, model and memory that was run for several lengths, from `Benchmark.results`."""
     by_series: defaultdict[_Series, list[dict[str, Any]]] = defaultdict(list)
-    for tally in tallies:
-        device = _device_of(tally, [other for other in tallies if other.patch == tally.patch])
-        for row in tally.results():
-            series = _Series(row["decoder"], row["model"], tally.observables, tally.patch, device)
-            by_series[series].append(row)
+    for memory in memories:
+        device = _device_of(memory, [other for other in memories if other.patch == memory.patch])
+        for row in results:
+            if row["experiment"] == memory.name:
+                by_series[_Series(row["decoder"], row["model"], memory.observables, memory.patch, device)].append(row)
     fits = []
     for series, rows in by_series.items():
         usable = [row for row in rows if _is_usable(row, series.observables)]
         fits += [_fit(series, part) for part in _by_folder(usable) if _has_several_lengths(part)]
-    place = {tally.experiment: index for index, tally in enumerate(tallies)}
+    place = {memory.name: index for index, memory in enumerate(memories)}
     return sorted(fits, key=lambda fit: place[fit["experiments"][0]])
 
 
@@ -69,11 +81,11 @@ def _shared_path(names: Sequence[str]) -> str:
     return "/".join(level[0] if len(set(level)) == 1 else "*" for level in levels).rstrip("*/")
 
 
-def _device_of(tally: Tally, same_patch: Sequence[Tally]) -> int:
+def _device_of(memory: Memory, same_patch: Sequence[Memory]) -> int:
     """The number of wide gaps in the detection rates below its own. A run of one round has no rate, and counts as 0."""
     rates = np.sort([other.detection_rate for other in same_patch if not math.isnan(other.detection_rate)])
     above_a_gap = rates[1:][rates[1:] > _ANOTHER_DEVICE * rates[:-1]]
-    return int((above_a_gap <= tally.detection_rate).sum())
+    return int((above_a_gap <= memory.detection_rate).sum())
 
 
 def _is_usable(row: dict[str, Any], observables: int) -> bool:

@@ -1,27 +1,123 @@
 """The result of a benchmark of decoders and models."""
 
 import hashlib
+import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from qec_insitu.decoding.per_round import fit_series
-from qec_insitu.decoding.tally import Tally
+import numpy as np
+
+from qec_insitu.arrays import Array
+from qec_insitu.decoding.per_round import Memory, fit_series
+from qec_insitu.decoding.postselection import ERRORS, postselection_curve
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, inert, to_columns
 from qec_insitu.files.outputs import PathLike, write_text
-from qec_insitu.report.numbers import with_error
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.numbers import Z95, wilson_interval, with_error
+from qec_insitu.report.result import Panel, Result
+
+
+def per_round(rate: float, rounds: int, observables: int) -> float:
+    """The chance that any observable flips in one round, if each does so independently, as sinter reckons it."""
+    import sinter
+
+    return float(sinter.shot_error_rate_to_piece_error_rate(rate, pieces=rounds, values=observables))
+
+
+class Entry(NamedTuple):
+    """A contender: a decoder with a model, both by name."""
+
+    decoder: str
+    model: str
+
+
+@dataclass(frozen=True, eq=False)
+class ExperimentScores:
+    """Some decoders and models, on all the shots of one experiment."""
+
+    memory: Memory
+    shots: int
+    entries: Sequence[Entry]
+    task_ids: Sequence[str]
+    """[entry]: equal only for the same circuit, shots, decoder and model."""
+    counts: Array
+    """[entry], with the fields of `empty_counts`."""
+    method: str
+    """That of the learned models. The halves of the shots, or their stretches, may differ: "moments and likelihood"."""
+    is_postselected: bool = False
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def together(self) -> Array:
+        """[entry, entry]: the shots on which both failed."""
+        return np.asarray(self.counts["together"])
+
+    def postselection(self) -> dict[Entry, Columns]:
+        """For each entry that gives confidences, the errors left as the least sure shots are discarded."""
+        by_entry = zip(self.entries, self.counts["by_failure_probability"], strict=True)
+        return {entry: postselection_curve(counts, ERRORS) for entry, counts in by_entry if counts.any()}
+
+    def results(self) -> list[dict[str, Any]]:
+        return [self._result(index) for index in range(len(self.entries))]
+
+    def differences(self) -> list[dict[str, Any]]:
+        """Between entries that share a decoder or a model."""
+        pairs = itertools.combinations(enumerate(self.entries), 2)
+        return [self._difference(i, j) for (i, a), (j, b) in pairs if a.decoder == b.decoder or a.model == b.model]
+
+    def _result(self, index: int) -> dict[str, Any]:
+        errors = int(self.together[index, index])
+        own = self.counts[index]
+        kept = self.shots - int(own["discards"])
+        rate = errors / kept if kept else math.nan
+        low, high = wilson_interval(errors, kept)
+        return {
+            "experiment": self.memory.name,
+            "decoder": self.entries[index].decoder,
+            "model": self.entries[index].model,
+            "method": self.method if self.entries[index].model in ("learned", "tuned") else None,
+            "shots": self.shots,
+            "errors": errors,
+            "discards": self.shots - kept,
+            "rate": rate,
+            "interval": (low, high),
+            "low": low,
+            "high": high,
+            "rounds": self.memory.rounds,
+            "error_per_round": per_round(rate, self.memory.rounds, self.memory.observables) if kept else math.nan,
+            "stabilizers": self.memory.stabilizers,
+            "seconds_per_shot": float(own["seconds"]) / self.shots,
+            "log_likelihood": float(own["log_likelihood"] / own["explained"]) if own["explained"] else math.nan,
+            "likelihood_shots": int(own["explained"]),
+            "unexplained": int(own["unexplained"]),
+        }
+
+    def _difference(self, old: int, new: int) -> dict[str, Any]:
+        """Only the shots on which the two differ add to the error."""
+        change = int(self.together[new, new] - self.together[old, old])
+        differing = self.together[old, old] + self.together[new, new] - 2 * self.together[old, new]
+        reach = Z95 * float(max(differing - change**2 / self.shots, 0)) ** 0.5
+        return {
+            "experiment": self.memory.name,
+            "decoder": self.entries[new].decoder,
+            "model": self.entries[new].model,
+            "against_decoder": self.entries[old].decoder,
+            "against_model": self.entries[old].model,
+            "difference": change,
+            "interval": (change - reach, change + reach),
+            "low": change - reach,
+            "high": change + reach,
+        }
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Benchmark(Result):
     """Logical errors for each decoder and model, with 95% intervals."""
 
-    _tallies: Sequence[Tally]
+    _experiments: Sequence[ExperimentScores]
 
     @property
     def results(self) -> list[dict[str, Any]]:
@@ -31,21 +127,21 @@ class Benchmark(Result):
         affordable, `log_likelihood` is the model's mean over `likelihood_shots` held-out shots. It ranks the models
         without their logical outcomes: higher is better.
         """
-        return [row for tally in self._tallies for row in tally.results()]
+        return [row for scores in self._experiments for row in scores.results()]
 
     @property
     def postselection(self) -> list[dict[str, Any]]:
         """For `best` with each model: the `shots` and `errors` left once the least confident share is `discarded`."""
         return [
-            {"experiment": tally.experiment, **entry._asdict(), **curve}
-            for tally in self._tallies
-            for entry, curve in tally.postselection().items()
+            {"experiment": scores.memory.name, **entry._asdict(), **curve}
+            for scores in self._experiments
+            for entry, curve in scores.postselection().items()
         ]
 
     @property
     def differences(self) -> list[dict[str, Any]]:
         """For each two that share a decoder or a model, the paired `difference` in errors, with its `interval`."""
-        return [row for tally in self._tallies for row in tally.differences()]
+        return [row for scores in self._experiments for row in scores.differences()]
 
     @property
     def error_per_round(self) -> list[dict[str, Any]]:
@@ -54,12 +150,12 @@ class Benchmark(Result):
         With several observables, that is the chance that any flips. `fits` says whether one value suits all lengths.
         `series` is the path that its experiments share, or else the number of their stabilizers.
         """
-        return fit_series(self._tallies)
+        return fit_series([scores.memory for scores in self._experiments], self.results)
 
     @property
     def metadata(self) -> dict[str, Mapping[str, Any]]:
         """What each experiment's metadata.json holds, by the experiment's name. Those with none are left out."""
-        return {tally.experiment: tally.metadata for tally in self._tallies if tally.metadata}
+        return {scores.memory.name: scores.metadata for scores in self._experiments if scores.metadata}
 
     def write_csv(self, path: PathLike) -> None:
         """Writes the results for `sinter plot` and `sinter combine`.
@@ -73,13 +169,13 @@ class Benchmark(Result):
         import sinter
 
         lines = [sinter.CSV_HEADER]
-        for tally in self._tallies:
-            for row, task_id in zip(tally.results(), tally.task_ids, strict=True):
+        for scores in self._experiments:
+            for row, task_id in zip(scores.results(), scores.task_ids, strict=True):
                 about = {name: row[name] for name in ("experiment", "model", "rounds", "stabilizers")}
                 stats = sinter.TaskStats(
                     strong_id=hashlib.sha256(repr((task_id, about)).encode()).hexdigest(),
                     decoder=inert(row["decoder"]),
-                    json_metadata=_with_metadata(about, tally.metadata),
+                    json_metadata=_with_metadata(about, scores.metadata),
                     shots=row["shots"],
                     errors=row["errors"],
                     discards=row["discards"],
@@ -96,7 +192,7 @@ class Benchmark(Result):
         # Discarding lowers a count of errors, so those that answer every shot are compared if there are any.
         discarding = {(row["decoder"], row["model"]) for row in self.results if row["discards"]}
         decoder, model = min([key for key in totals if key not in discarding] or totals, key=totals.__getitem__)
-        shots = sum(tally.shots for tally in self._tallies)
+        shots = sum(scores.shots for scores in self._experiments)
         errors = totals[decoder, model]
         given = totals[decoder, "given"]
         saved = f", {1 - errors / given:.1%} fewer than with the given model" if errors < given else ""
@@ -121,14 +217,14 @@ class Benchmark(Result):
         fits = self.error_per_round
         notes = [_note_on(fit, fits) for fit in sorted(fits, key=lambda fit: fit["fits"])]
         fitted = {name for fit in fits for name in fit["experiments"]}
-        left_out = [tally.experiment for tally in self._tallies if tally.experiment not in fitted]
-        if left_out and len({tally.rounds for tally in self._tallies}) > 1:
+        left_out = [scores.memory.name for scores in self._experiments if scores.memory.name not in fitted]
+        if left_out and len({scores.memory.rounds for scores in self._experiments}) > 1:
             notes.append(
                 f"No error per round is fitted to {listing(left_out)}. That takes two lengths with the same "
                 "stabilizers, basis and detection rate, which both decode better than guessing."
             )
         notes.append(self._methods())
-        if any(tally.is_postselected for tally in self._tallies):
+        if any(scores.is_postselected for scores in self._experiments):
             notes.append("Shots in which a postselected detector fired are discards. The rates are of the shots kept.")
         elif any(row["discards"] for row in self.results):
             notes.append("Shots that a decoder discards count neither as errors nor in its rate.")
@@ -139,7 +235,7 @@ class Benchmark(Result):
         return tuple(notes)
 
     def _methods(self) -> str:
-        experiments = Counter(tally.method for tally in self._tallies)
+        experiments = Counter(scores.method for scores in self._experiments)
         if len(experiments) == 1:
             return f"The models were learned by {next(iter(experiments))}."
         each = ", ".join(f"by {method} for {count}" for method, count in experiments.most_common())
@@ -170,7 +266,7 @@ class Benchmark(Result):
             for row in self.results
         ]
         columns = to_columns(rows)
-        if len(self._tallies) == 1:
+        if len(self._experiments) == 1:
             del columns["experiment"]
         for optional in ("discards", "log-likelihood"):
             if not any(columns[optional]):
@@ -185,7 +281,9 @@ class Benchmark(Result):
 
         panels = benchmark_panels(self.results, self._against_given(), self.error_per_round)
         curves = {
-            f"{curve['experiment']}: {curve['model']}" if len(self._tallies) > 1 else f"{curve['model']} model": curve
+            f"{curve['experiment']}: {curve['model']}"
+            if len(self._experiments) > 1
+            else f"{curve['model']} model": curve
             for curve in self.postselection
         }
         return [*panels, postselection_panel(curves, counted=True)] if curves else panels

@@ -16,7 +16,7 @@ import numpy as np
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.decoding.graph import Graph
+from qec_insitu.decoding.matching import Graph
 from qec_insitu.errors import InputError, gist
 from qec_insitu.sources import Sources
 

@@ -14,9 +14,8 @@ from qec_insitu.files.outputs import PathLike
 from qec_insitu.twin.loader import Model, load_model, name_of
 from qec_insitu.twin.model import check_size, was_learned_from
 from qec_insitu.twin.twin import Twin
-from qec_insitu.twin.validation.comparison import verdict_on
+from qec_insitu.twin.validation.comparison import compared_with_samples, verdict_on
 from qec_insitu.twin.validation.result import ModelValidation
-from qec_insitu.twin.validation.samples import compared_with_samples
 
 _LIKELIHOOD_WORK = 2**37
 """The likelihood is worked out on as many shots as take about a quarter of a minute."""

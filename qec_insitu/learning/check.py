@@ -17,13 +17,15 @@ from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.mechanisms import PADDING, sum_by_detector
 from qec_insitu.files.columns import Columns
-from qec_insitu.learning.background import MEDIAN_NOISE
 from qec_insitu.learning.inversion import Inversion
-from qec_insitu.learning.pooling.hierarchy import Attenuations
+from qec_insitu.learning.pooling import Attenuations
 
 FALSE_ALARM = 0.001
 """The chance that data from a correct, steady model raise any alarm of one kind."""
 _ALARM_SIGMAS = -NormalDist().inv_cdf(FALSE_ALARM)
+
+MEDIAN_NOISE = 1.25
+"""The standard error of a median over that of a mean: √(π/2)."""
 
 _PAIRS = 2**21
 """So many pairs cost about as much to count as a large model's own sets."""

@@ -13,8 +13,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.shots.b8_files import OutOfReach
 from qec_insitu.data.shots.packed import Shots, chunk_shots
 from qec_insitu.errors import warn
-from qec_insitu.files.journal import Journal
-from qec_insitu.files.snapshots import Snapshot
+from qec_insitu.files.journal import Journal, Snapshot
 
 _STEPS_A_TASK = 2**33
 """For a worker that reads its own shots: a few seconds, beside which the counts that it sends back cost little."""
@@ -22,7 +21,7 @@ _MOST_SHOTS_A_TASK = 2**31
 """So that a task's counts fit 32 bits."""
 
 
-class Tally(Protocol):
+class Accumulator(Protocol):
     """Counts that add, so that it does not matter how the shots are shared out."""
 
     steps_a_shot: float
@@ -45,7 +44,7 @@ class Tally(Protocol):
 
 
 @dataclass
-class Counter:
+class ShotCounter:
     """Who counts, and where the counts of a run that is stopped are kept."""
 
     workers: parallel.Workers
@@ -58,39 +57,39 @@ class Counter:
         """For work that stays in this process."""
         return self.workers if isinstance(self.workers, int) else parallel.cores()
 
-    def count(self, shots: Shots, tally: Tally, label: str) -> None:
-        """Adds all the shots to the tally."""
+    def count(self, shots: Shots, accumulator: Accumulator, label: str) -> None:
+        """Adds all the shots to the accumulator."""
         snapshot = Snapshot(None) if self.journal is None else self.journal.next_snapshot()
-        done = snapshot.restore(tally.restore)
+        done = snapshot.restore(accumulator.restore)
         with parallel.progress(label, shots.count - done) as advance:
             while done < shots.count:
                 try:
-                    for stop, part in self._parts(shots, tally, done):
-                        tally.add(done, part)
+                    for stop, part in self._parts(shots, accumulator, done):
+                        accumulator.add(done, part)
                         advance(stop - done)
                         done = stop
-                        snapshot.save_if_due(done, tally.arrays(), is_last=done == shots.count)
+                        snapshot.save_if_due(done, accumulator.arrays(), is_last=done == shots.count)
                 except OutOfReach as error:
                     warn(f"{error}, so the shots are sent to the workers from here, which is slower.")
                     self._reach_files = False
 
-    def _parts(self, shots: Shots, tally: Tally, start: int) -> Iterator[tuple[int, Any]]:
+    def _parts(self, shots: Shots, accumulator: Accumulator, start: int) -> Iterator[tuple[int, Any]]:
         """Each task's last shot and counts, from this shot on."""
         is_remote = isinstance(self.workers, Executor) and not isinstance(self.workers, ThreadPoolExecutor)
         by_name = is_remote and shots.in_named_files and self._reach_files
         most_shots = chunk_shots(shots.width)
         if by_name:
-            most_shots = int(min(max(_STEPS_A_TASK / tally.steps_a_shot, most_shots), _MOST_SHOTS_A_TASK))
+            most_shots = int(min(max(_STEPS_A_TASK / accumulator.steps_a_shot, most_shots), _MOST_SHOTS_A_TASK))
 
         def ranges(first: int = start) -> Iterator[tuple[int, int]]:
             while first < shots.count:
-                stop = min(tally.stop_of_task(first, most_shots), shots.count)
+                stop = min(accumulator.stop_of_task(first, most_shots), shots.count)
                 yield first, stop
                 first = stop
 
         def handed_over(part: Shots) -> Shots:
             return part.loaded() if is_remote and not by_name else part
 
-        tasks = ((tally.task(first, stop), handed_over(shots[first:stop])) for first, stop in ranges())
+        tasks = ((accumulator.task(first, stop), handed_over(shots[first:stop])) for first, stop in ranges())
         parts = parallel.run(operator.call, tasks, self.workers, threads=True)
         return zip((stop for _, stop in ranges()), parts, strict=True)

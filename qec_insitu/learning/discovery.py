@@ -8,27 +8,30 @@ import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from qec_insitu.dem.attenuation import counting_variance
 from qec_insitu.dem.mechanisms import Mechanisms, padded
-from qec_insitu.dem.text import Indices
+from qec_insitu.dem.text import Indices, detectors_of, joined, observables_of, parts_of, targets_text
 from qec_insitu.errors import warn
 from qec_insitu.learning.check import FALSE_ALARM, Check
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.moments import Moments
-from qec_insitu.learning.observables import guessed_targets
-from qec_insitu.learning.pooling.hierarchy import Attenuations
+from qec_insitu.learning.pooling import Attenuations
 
 _CANDIDATES = 200_000
 """The most sets of one size that are tested, which bounds the time and memory of counting them."""
 _OVERDRAWN_SIGMAS = 5.0
 """A mechanism this far below zero has had more taken from it than it can have held."""
 
+_LEAST_ATTENUATION = 1e-9
+"""PyMatching would drop an edge of probability 0."""
 
-def discover(moments: Moments, model: Attenuations, misfit: Check, counter: Counter) -> Mechanisms:
+
+def discover(moments: Moments, model: Attenuations, misfit: Check, counter: ShotCounter) -> Mechanisms:
     """The mechanisms, with those added that the model of them lacks by its check."""
     mechanisms = moments.mechanisms
     known = set(mechanisms.sets)
@@ -48,7 +51,7 @@ def _significant(
     candidates: Sequence[Indices],
     moments: Moments,
     model: Attenuations,
-    counter: Counter,
+    counter: ShotCounter,
     beside: Sequence[Indices] = (),
 ) -> list[Indices]:
     """The candidates that the shots bear out, in a model that also has the sets `beside`."""
@@ -88,3 +91,44 @@ def _unions(sets: Sequence[Indices], linked: set[Indices]) -> list[Indices]:
             warn(f"only the {len(unions):,} likeliest sets of {len(members) + 1} detectors were tested for discovery.")
             break
     return list(unions)
+
+
+def guessed_targets(mechanisms: Mechanisms, found: Sequence[Indices]) -> list[str]:
+    """Syndromes do not show a mechanism's observables: it is given those of the likeliest chain of known errors.
+
+    A pair becomes an edge of its own. A larger set is written as that chain, so that matchers can use it.
+    """
+    import pymatching
+
+    if not found:
+        return []
+    dem = mechanisms.dem(np.maximum(mechanisms.given, _LEAST_ATTENUATION))
+    chains: list[str | None] = [None] * len(found)
+    if all(len(detectors_of(part)) <= 2 for text in mechanisms.errors.targets for part in parts_of(text)):
+        matching = pymatching.Matching.from_detector_error_model(dem)
+        chains = [_likeliest_chain(matching, members, mechanisms.width) for members in found]
+    if None in chains and dem.num_observables:
+        warn(
+            f"{chains.count(None):,} discovered mechanisms are no chain of graph edges, and are assumed to flip no "
+            "observable."
+        )
+    return [
+        chain if chain and len(members) > 2 else targets_text(members, observables_of(chain or ""))
+        for members, chain in zip(found, chains, strict=True)
+    ]
+
+
+def _likeliest_chain(matching: Any, members: Indices, width: int) -> str | None:
+    """The targets of the edges that together flip these detectors, if any do."""
+    syndrome = np.zeros(width, bool)
+    syndrome[list(members)] = True
+    try:
+        edges = matching.decode_to_edges_array(syndrome).tolist()
+    except ValueError:
+        return None
+    parts = []
+    for edge in edges:
+        ends = [detector for detector in edge if detector >= 0]  # The boundary is −1.
+        data = matching.get_edge_data(*ends) if len(ends) == 2 else matching.get_boundary_edge_data(*ends)
+        parts.append(targets_text(ends, data["fault_ids"]))
+    return joined(parts)

@@ -12,9 +12,9 @@ from qec_insitu.arrays import Array, sum_by
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.layout import Layout
 from qec_insitu.learning.check import FALSE_ALARM
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.parity import Blocks, count_parities
-from qec_insitu.learning.set_tree import SetTree
+from qec_insitu.learning.subsets import SetTree
 
 _MOST_WINDOWS = 2048
 """Places a change to a two-thousandth of the run. The search's time grows with it."""
@@ -54,7 +54,7 @@ def most_windows(width: int) -> int:
     return min(_MOST_WINDOWS, _MOST_COUNTS // width + _SPARE_WINDOWS)
 
 
-def find_changes(shots: Shots, layout: Layout, counter: Counter) -> Timeline:
+def find_changes(shots: Shots, layout: Layout, counter: ShotCounter) -> Timeline:
     windows = int(np.clip(shots.count // _WINDOW_SHOTS, 1, most_windows(shots.width)))
     parities = count_parities(shots, SetTree.of_singles(shots.width), blocks=windows, counter=counter)
     return changes_in(parities.blocks, layout)

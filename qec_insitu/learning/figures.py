@@ -12,9 +12,9 @@ from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.learning.check import Check
 from qec_insitu.learning.drift import Timeline
-from qec_insitu.learning.findings import Findings
+from qec_insitu.learning.fitting import FitState
 from qec_insitu.report.numbers import Z95
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, RED, SCALE, colour
 
 _POINTS = 3000
@@ -26,7 +26,7 @@ _PIXELS = 330
 _WEIGHT_LABELS = {3: "three or more detectors", 2: "two detectors", 1: "one detector"}
 
 
-def learned_panels(found: Findings) -> list[Panel]:
+def learned_panels(found: FitState) -> list[Panel]:
     panels = [
         Panel(
             "The device",
@@ -50,7 +50,7 @@ def learned_panels(found: Findings) -> list[Panel]:
     return panels
 
 
-def _device_map(found: Findings, ax: Axes) -> None:
+def _device_map(found: FitState, ax: Axes) -> None:
     places, place = np.unique(found.layout.position, axis=0, return_inverse=True)
     rate = np.bincount(place, found.check.expected_rates) / np.bincount(place)
     is_pair = found.mechanisms.weight == 2
@@ -72,7 +72,7 @@ def _device_map(found: Findings, ax: Axes) -> None:
         axis.set_major_locator(MaxNLocator(integer=True, nbins=8, min_n_ticks=1))
 
 
-def _learned_against_given(found: Findings, ax: Axes) -> None:
+def _learned_against_given(found: FitState, ax: Axes) -> None:
     given = found.given_probability
     learned = found.probability
     stderr = found.probability_stderr

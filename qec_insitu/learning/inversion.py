@@ -12,10 +12,9 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import holding_any
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.parity import Parities, count_parities
-from qec_insitu.learning.set_tree import SetTree
-from qec_insitu.learning.subsets import Subsets
+from qec_insitu.learning.subsets import SetTree, Subsets
 
 _BLOCKS = 64
 """Runs of shots that are counted apart. Their scatter gives the variances, to about a fifth."""
@@ -58,7 +57,7 @@ class Inversion:
     """What to set aside from each mechanism's sum with its supersets."""
 
     @classmethod
-    def of(cls, shots: Shots, detectors: Array, fallback: Array, *, band: int = 0, counter: Counter) -> Inversion:
+    def of(cls, shots: Shots, detectors: Array, fallback: Array, *, band: int = 0, counter: ShotCounter) -> Inversion:
         subsets = Subsets(detectors, shots.width)
         parities = count_parities(shots, subsets.tree, blocks=blocks_for(subsets.tree), band=band, counter=counter)
         return cls(detectors, fallback, subsets, parities, counter.threads)

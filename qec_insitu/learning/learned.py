@@ -18,11 +18,10 @@ from qec_insitu.dem.text import ErrorList, targets_text
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, write_table
 from qec_insitu.files.outputs import PathLike, write_text
-from qec_insitu.learning.damage.quotient import NO_CLASS
-from qec_insitu.learning.findings import Findings
+from qec_insitu.learning.defects import NO_CLASS
+from qec_insitu.learning.fitting import FitState
 from qec_insitu.report.numbers import with_error
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 _BRIEF_ROWS = 8
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """The model of the shots from `start` up to `stop`."""
 
     start: int
@@ -49,22 +48,22 @@ class LearnedModel(Result):
 
     name: str
     shots: int
-    _findings: Findings
+    _state: FitState
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
         """The faithful model of the whole run, with the circuit's observables and decomposition."""
-        return self._findings.errors.dem()
+        return self._state.errors.dem()
 
     @property
     def method(self) -> str:
         """The one that gave the model, "moments" or "likelihood"."""
-        return self._findings.method
+        return self._state.method
 
     @property
     def fits(self) -> bool:
         """Whether the model passed its check against the shots, so that nothing is `unexplained`."""
-        return self._findings.check.passed
+        return self._state.check.passed
 
     @property
     def table(self) -> pd.DataFrame:
@@ -76,12 +75,12 @@ class LearnedModel(Result):
         """The `detectors` and pairs that the model gets wrong, worst first, with their `excess` and its `sigmas`."""
         import pandas as pd
 
-        return pd.DataFrame(self._findings.check.unexplained())
+        return pd.DataFrame(self._state.check.unexplained())
 
     @property
     def discovered(self) -> list[tuple[int, ...]]:
         """The detectors of each mechanism that `discover` added."""
-        found = self._findings
+        found = self._state
         return found.mechanisms.sets[-found.discovered :] if found.discovered else []
 
     @property
@@ -90,19 +89,19 @@ class LearnedModel(Result):
 
         "or" joins those that look alike.
         """
-        return tuple(dict.fromkeys([*self._findings.dead, *self._findings.stuck]))
+        return tuple(dict.fromkeys([*self._state.dead, *self._state.stuck]))
 
     @property
     def change_points(self) -> tuple[int, ...]:
         """With `drift`, the first shot of each stretch after the first."""
-        return self._findings.timeline.change_points
+        return self._state.timeline.change_points
 
     @cached_property
-    def stretches(self) -> tuple[Stretch, ...]:
+    def stretches(self) -> tuple[Segment, ...]:
         """The `start`, `stop` and `dem` of each stretch of shots between change points. Without any, there is one."""
         edges = (0, *self.change_points, self.shots)
-        dems = [stretch.mechanisms.dem(stretch.attenuation) for stretch in self._findings.stretches]
-        return tuple(map(Stretch, edges, edges[1:], dems or [self.dem]))
+        dems = [stretch.mechanisms.dem(stretch.attenuation) for stretch in self._state.stretches]
+        return tuple(map(Segment, edges, edges[1:], dems or [self.dem]))
 
     def write_dem(self, path: PathLike, dem: stim.DetectorErrorModel | None = None) -> None:
         """Writes the model. Comments hold its origin and its uncertainty, which `load_model` reads.
@@ -114,7 +113,7 @@ class LearnedModel(Result):
         Raises:
             InsituError: The file cannot be written.
         """
-        found = self._findings
+        found = self._state
         origin = origin_of(self)
         if dem is None or dem == self.dem:
             write_text(path, model_text(found.errors, origin, uncertainty_of(self)))
@@ -137,8 +136,8 @@ class LearnedModel(Result):
 
     @property
     def finding(self) -> str:
-        mechanisms = self._findings.mechanisms
-        learned = probability(self._findings.model.value).sum()
+        mechanisms = self._state.mechanisms
+        learned = probability(self._state.model.value).sum()
         given = probability(mechanisms.given).sum()
         return (
             f"{len(mechanisms):,} mechanisms were learned by {self.method} from {self.shots:,} shots of {self.name}: "
@@ -148,23 +147,23 @@ class LearnedModel(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         notes = [self._verdict()]
-        if stuck := self._findings.stuck:
+        if stuck := self._state.stuck:
             notes.insert(0, f"The readout of {listing(stuck)} seems stuck: it never shows an error.")
-        if dead := self._findings.dead:
+        if dead := self._state.dead:
             notes.insert(0, f"Errors are about as likely as not on {listing(dead)}.")
         if self.discovered:
             notes.append(
                 f"{len(self.discovered):,} of the mechanisms were discovered. Syndromes do not show their "
                 "observables: those are guesses."
             )
-        if self._findings.timeline.searched:
+        if self._state.timeline.searched:
             changes = listing(self.change_points)
             notes.append(f"The device changed at shot {changes}." if changes else "The device did not change.")
         return tuple(notes)
 
     def _verdict(self) -> str:
         """What the check of the model found."""
-        found = self._findings
+        found = self._state
         missed = found.check.unexplained()["detectors"]
         if not len(missed):
             width, band = found.check.pair_score.shape
@@ -188,7 +187,7 @@ class LearnedModel(Result):
         return verdict
 
     def _columns(self) -> Columns:
-        found = self._findings
+        found = self._state
         return {
             "detectors": [" ".join(map(str, members)) for members in found.mechanisms.sets],
             "probability": found.probability,
@@ -197,7 +196,7 @@ class LearnedModel(Result):
         }
 
     def _brief(self) -> Columns:
-        found = self._findings
+        found = self._state
         top = np.argsort(-found.probability, kind="stable")[:_BRIEF_ROWS]
         return {
             "likeliest": [targets_text(row[row != PADDING]) for row in found.mechanisms.detectors[top]],
@@ -208,10 +207,10 @@ class LearnedModel(Result):
     def _panels(self) -> list[Panel]:
         from qec_insitu.learning.figures import learned_panels
 
-        return learned_panels(self._findings)
+        return learned_panels(self._state)
 
     def _fields(self) -> Mapping[str, Any]:
-        found = self._findings
+        found = self._state
         return {
             "shots": self.shots,
             "method": self.method,
@@ -226,15 +225,15 @@ class LearnedModel(Result):
 
 
 def origin_of(learned: LearnedModel) -> Origin:
-    return Origin(LEARNED, learned.shots, learned.fits, findings_of(learned).fingerprint)
+    return Origin(LEARNED, learned.shots, learned.fits, fit_state_of(learned).fingerprint)
 
 
 def uncertainty_of(learned: LearnedModel, written: ErrorList | None = None) -> Uncertainty:
     """For the errors of its `dem`, or for others that its mechanisms were `written` as."""
-    found = findings_of(learned)
+    found = fit_state_of(learned)
     written = found.errors if written is None else written
     return Uncertainty.of(*found.model, found.group).taken(found.mechanisms.owners_of(written))
 
 
-def findings_of(learned: LearnedModel) -> Findings:
-    return learned._findings  # noqa: SLF001 (our own class)
+def fit_state_of(learned: LearnedModel) -> FitState:
+    return learned._state  # noqa: SLF001 (our own class)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import stim
 
 from qec_insitu import parallel
@@ -10,18 +11,37 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.shots.experiment import Experiment, blueprint_of, checked_experiments, identity_of, recording_of
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.stim_files import Structure
-from qec_insitu.errors import InputError
+from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery
-from qec_insitu.learning.cautions import check_joinable, warn_of_shots
-from qec_insitu.learning.counting import Counter
-from qec_insitu.learning.damage.silence import stuck_qubits
+from qec_insitu.learning.counting import ShotCounter
+from qec_insitu.learning.defects.health import stuck_qubits
 from qec_insitu.learning.drift import Timeline, find_changes
-from qec_insitu.learning.evidence import METHODS, MOMENTS, Evidence, Fitted, Fitting, fit_evidence
-from qec_insitu.learning.findings import Findings, PlainClasses, StretchModel
+from qec_insitu.learning.fitting import (
+    METHODS,
+    MOMENTS,
+    CircuitFit,
+    FitOptions,
+    FitState,
+    PlainClasses,
+    SegmentModel,
+    SufficientStatistics,
+    fit_circuits,
+)
+from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.learned import LearnedModel
 from qec_insitu.learning.moments import Moments
+
+_FEW_SHOTS = 2000
+"""Below this, an error of probability 0.001 is seen about twice."""
+_NAMED_DETECTORS = 20
+_SAMPLE = 2**14
+"""The shots by which two runs are compared."""
+_LIKE_DEVICES = 0.1
+"""Runs are of like devices if their detection rates are within this share of each other, or within the noise."""
+_DIFFERENT_SIGMAS = 5
+_THROUGH_PRODUCTS = "Errors near them are learned through their products, where those carry any signal."
 
 
 def learn(
@@ -115,23 +135,23 @@ def learn_together(
         None if resume is None else ([list(map(identity_of, group)) for group in groups], method, pool, discover, drift)
     )
     with Journal(resume, job, seed=0) as journal:
-        return _learn(groups, Fitting(method, pool, Counter(workers, journal)), discover=discover, drift=drift)
+        return _learn(groups, FitOptions(method, pool, ShotCounter(workers, journal)), discover=discover, drift=drift)
 
 
 def _learn(
-    groups: Sequence[Sequence[Experiment]], fitting: Fitting, *, discover: bool, drift: bool
+    groups: Sequence[Sequence[Experiment]], fitting: FitOptions, *, discover: bool, drift: bool
 ) -> list[LearnedModel]:
     counter = fitting.counter
     circuits = [_counted(group, thorough=discover, counter=counter) for group in groups]
     if discover:  # It reads the moments' residuals, whichever method has the last word.
-        by_moments = fit_evidence(circuits, fitting._replace(method=MOMENTS))
+        by_moments = fit_circuits(circuits, fitting._replace(method=MOMENTS))
         circuits = [_with_discoveries(*pair, counter) for pair in zip(circuits, by_moments, strict=True)]
-    models = fit_evidence(circuits, fitting)
+    models = fit_circuits(circuits, fitting)
     return [_result(*each, fitting, drift=drift) for each in zip(groups, circuits, models, strict=True)]
 
 
 def _result(
-    group: Sequence[Experiment], evidence: Evidence, fitted: Fitted, fitting: Fitting, *, drift: bool
+    group: Sequence[Experiment], evidence: SufficientStatistics, fitted: CircuitFit, fitting: FitOptions, *, drift: bool
 ) -> LearnedModel:
     name = " + ".join(run.name for run in group)
     whole = evidence.whole
@@ -142,7 +162,7 @@ def _result(
         timeline = find_changes(whole.shots, whole.layout, fitting.counter)
     else:
         timeline = Timeline.of(whole.inversion.parities.blocks, whole.shots.width, ordered=whole.shots.ordered)
-    findings = Findings(
+    findings = FitState(
         structure=group[0].circuit,
         fingerprint=" ".join(recording_of(run).dets.fingerprint() for run in group),
         mechanisms=whole.mechanisms,
@@ -162,15 +182,15 @@ def _result(
     return LearnedModel(name, whole.shots.count, findings)
 
 
-def _dead_qubits(structure: Structure, evidence: Evidence) -> tuple[str, ...]:
+def _dead_qubits(structure: Structure, evidence: SufficientStatistics) -> tuple[str, ...]:
     if evidence.saturation is None or not isinstance(structure, stim.Circuit):
         return ()
-    from qec_insitu.learning.damage.blame import dead_qubits  # It loads SciPy.
+    from qec_insitu.learning.defects.saturation import dead_qubits  # It loads SciPy.
 
     return tuple(dead_qubits(structure, [evidence.whole.mechanisms.sets[m] for m in evidence.saturation.random]))
 
 
-def _stuck_qubits(structure: Structure, evidence: Evidence) -> tuple[str, ...]:
+def _stuck_qubits(structure: Structure, evidence: SufficientStatistics) -> tuple[str, ...]:
     if not evidence.silent.any() or not isinstance(structure, stim.Circuit):
         return ()
     return tuple(stuck_qubits(structure, evidence.silent, evidence.whole.inversion.rates))
@@ -189,32 +209,79 @@ def _by_circuit(experiments: Iterable[Experiment]) -> list[list[Experiment]]:
     return groups
 
 
-def _counted(group: Sequence[Experiment], *, thorough: bool, counter: Counter) -> Evidence:
+def _counted(group: Sequence[Experiment], *, thorough: bool, counter: ShotCounter) -> SufficientStatistics:
     blueprint = blueprint_of(group[0])
     shots = Shots.joined([recording_of(run).dets for run in group])
-    return Evidence.of(blueprint.mechanisms, blueprint.layout, shots, thorough=thorough, counter=counter)
+    return SufficientStatistics.of(blueprint.mechanisms, blueprint.layout, shots, thorough=thorough, counter=counter)
 
 
-def _with_discoveries(evidence: Evidence, fitted: Fitted, counter: Counter) -> Evidence:
+def _with_discoveries(evidence: SufficientStatistics, fitted: CircuitFit, counter: ShotCounter) -> SufficientStatistics:
     """Counted again with the mechanisms that it lacks, or itself if it lacks none."""
     whole = evidence.whole
     extended = discovery.discover(whole, fitted.model, fitted.check, counter)
     if len(extended) == len(whole.mechanisms):
         return evidence
-    return Evidence.of(extended, whole.layout, whole.shots, thorough=True, counter=counter)
+    return SufficientStatistics.of(extended, whole.layout, whole.shots, thorough=True, counter=counter)
 
 
 def _stretches(
-    whole: Moments, attenuation: Array, changes: Sequence[int], fitting: Fitting
-) -> tuple[StretchModel, ...]:
+    whole: Moments, attenuation: Array, changes: Sequence[int], fitting: FitOptions
+) -> tuple[SegmentModel, ...]:
     """Each stretch's model, pooled toward the whole run's."""
     if not changes:
         return ()
     stretches = []
     for start, stop in itertools.pairwise([0, *changes, whole.shots.count]):
-        part = Evidence.of(
+        part = SufficientStatistics.of(
             whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, counter=fitting.counter
         )
-        (fitted,) = fit_evidence([part.with_prior(attenuation)], fitting)
-        stretches.append(StretchModel(part.whole.mechanisms, fitted.model.value, fitted.method, fitted.check.passed))
+        (fitted,) = fit_circuits([part.with_prior(attenuation)], fitting)
+        stretches.append(SegmentModel(part.whole.mechanisms, fitted.model.value, fitted.method, fitted.check.passed))
     return tuple(stretches)
+
+
+def warn_of_shots(
+    name: str, inversion: Inversion, dead: Sequence[str], stuck: Sequence[str], remedy: str = _THROUGH_PRODUCTS
+) -> None:
+    """`remedy` says what becomes of the errors near a saturated detector."""
+    if inversion.shots < _FEW_SHOTS:
+        shots = "1 shot" if inversion.shots == 1 else f"{inversion.shots:,.0f} shots"
+        warn(f"{name} has only {shots}: error bars are wide, and much is taken from the given model.")
+    if (inversion.rates == 0).any():
+        cause = f" A stuck readout of {listing(stuck)} would do that." if stuck else ""
+        warn(f"in {name}, these detectors never fire: {_named(inversion.rates == 0)}.{cause}")
+    noisy = inversion.nearly_saturated | inversion.inverted
+    if noisy.any():
+        message = f"in {name}, these detectors fire about half the time or more: {_named(noisy)}."
+        if dead:
+            message += f" Errors that are about as likely as not on {listing(dead)} would do that."
+        if inversion.nearly_saturated.any():
+            message += f" {remedy}"
+        if inversion.inverted.any():
+            message += " Where one fires more often than not, the model has an error that is likelier than not."
+        warn(message)
+
+
+def _named(chosen: Array) -> str:
+    return listing((f"D{detector}" for detector in np.flatnonzero(chosen)), _NAMED_DETECTORS)
+
+
+def check_joinable(experiments: Sequence[Experiment]) -> None:
+    """Shots of one circuit are joined as if from one run. That needs them to be different shots of a like device."""
+    for a, b in itertools.combinations(experiments, 2):
+        same = recording_of(a).dets.fingerprint() == recording_of(b).dets.fingerprint()
+        if same and _events_per_shot(a).any():
+            raise InputError(f"{a.name} and {b.name} hold the same shots, which would be counted twice.")
+    for a, b in itertools.pairwise(experiments):
+        x = _events_per_shot(a)
+        y = _events_per_shot(b)
+        noise = np.sqrt(x.var() / len(x) + y.var() / len(y))
+        if abs(x.mean() - y.mean()) > max(_LIKE_DEVICES * x.mean(), _DIFFERENT_SIGMAS * noise):
+            warn(
+                f"{a.name} has {x.mean():.3g} detection events a shot and {b.name} has {y.mean():.3g}, so one model "
+                "fits neither. Learn them apart, or with --drift."
+            )
+
+
+def _events_per_shot(experiment: Experiment) -> Array:
+    return np.asarray(np.bitwise_count(experiment[:_SAMPLE].detection_events()).sum(axis=1))

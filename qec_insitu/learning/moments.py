@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,20 +13,25 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION
 from qec_insitu.dem.layout import Layout, translation_keys
-from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.mechanisms import PADDING, Mechanisms, set_sizes
 from qec_insitu.errors import warn
-from qec_insitu.learning.background import Background
-from qec_insitu.learning.check import band_for
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning import pooling
+from qec_insitu.learning.check import MEDIAN_NOISE, band_for
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.inversion import Inversion
-from qec_insitu.learning.pooling import hierarchy
-from qec_insitu.learning.pooling.hierarchy import PlainEstimates, Pooled
-from qec_insitu.learning.pooling.kinship import kinship_keys
+from qec_insitu.learning.pooling import PlainEstimates, Pooled, kinship_keys
 
 _LIKE_LEVELS = 0.1
 """Experiments share one level of noise if the logarithms of theirs are within this, or within the noise."""
 _LEVEL_SIGMAS = 10
 """That noise, in standard errors of a Poisson count. Sums of plain estimates are noisier than such counts."""
+
+_LAGS = 3
+"""How many rounds beyond a mechanism's reach the background is looked for. Further out, it has faded."""
+_BACKGROUND_SIGMAS = 4.0
+"""How far above its noise a background must be. A device has hundreds of pairs of sites, and none may pass by luck."""
+_FEWEST_PROBES = 5
+"""With fewer, a median would not withstand two real mechanisms among them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +48,9 @@ class Moments:
     """[mechanism]: the attenuation to pool toward."""
 
     @classmethod
-    def of(cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, *, thorough: bool, counter: Counter) -> Moments:
+    def of(
+        cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, *, thorough: bool, counter: ShotCounter
+    ) -> Moments:
         """`thorough` counts more pairs of detectors, for discovery."""
         band = band_for(shots.width, thorough=thorough)
         inversion = Inversion.of(shots, mechanisms.detectors, mechanisms.given, band=band, counter=counter)
@@ -71,7 +80,7 @@ class Moments:
 def fit_moments(circuits: Sequence[Moments], *, pool: bool) -> Pooled:
     """The mechanisms of each circuit in turn. With `pool`, they share what they have in common."""
     plain = PlainEstimates.joined([moments.plain_estimates() for moments in _levelled(circuits)])
-    together = hierarchy.pool(plain) if pool else _unpooled(plain)
+    together = pooling.pool(plain) if pool else _unpooled(plain)
     return together._replace(
         value=np.clip(together.value, SMALLEST_ATTENUATION, LARGEST_ATTENUATION),
         stderr=np.minimum(together.stderr, LARGEST_ATTENUATION),
@@ -95,3 +104,115 @@ def _unpooled(plain: PlainEstimates) -> Pooled:
     one_error = 4 / np.maximum(plain.shots, 1) ** 2  # The variance of an attenuation that is one error off.
     stderr = np.sqrt(np.maximum(plain.variance, one_error))
     return Pooled(plain.attenuation, stderr, group=np.arange(len(stderr)), group_stderr=stderr)
+
+
+class _Pairs(NamedTuple):
+    first: Array
+    second: Array
+
+    @classmethod
+    def from_keys(cls, keys: Array, width: int) -> _Pairs:
+        return cls(*np.divmod(keys, width))
+
+    def keys(self, width: int) -> Array:
+        """One number for each pair of numbers below `width`, whichever comes first."""
+        return np.asarray(np.minimum(self.first, self.second) * width + np.maximum(self.first, self.second))
+
+    def where(self, kept: Array) -> _Pairs:
+        return _Pairs(self.first[kept], self.second[kept])
+
+    def at(self, values: Array) -> _Pairs:
+        """What an array holds for each member."""
+        return _Pairs(values[self.first], values[self.second])
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """The correlation that long-lived errors spread over every pair of detectors near them.
+
+    A leaked qubit randomizes its stabilizers for several rounds. An inversion would book that to each mechanism nearby,
+    and take it from the single detectors once for each, which can drive them below zero. It shows by itself between
+    rounds that no mechanism joins, so it is measured there and, where it is significant, set aside.
+    """
+
+    site: Array
+    """[detector]."""
+    site_pairs: Array
+    """The keys of the pairs of sites that have a background, sorted, with one more at the end that matches none."""
+    shared: Array
+    """[pair of sites]: the attenuation that any two of their detectors share."""
+
+    @classmethod
+    def of(cls, inversion: Inversion, layout: Layout) -> Background:
+        site = layout.site_number
+        probes = _probes(inversion, layout)
+        shared, variance = _shared_attenuation(inversion, probes)
+        keys, label, count = np.unique(probes.at(site).keys(len(site)), return_inverse=True, return_counts=True)
+        # A median, so that a few real mechanisms among the probes do not pass for a background.
+        median = _lower_medians(shared, label, count)
+        noise = MEDIAN_NOISE * np.sqrt(np.bincount(label, variance)) / count
+        found = (median > _BACKGROUND_SIGMAS * noise) & (count >= _FEWEST_PROBES)
+        return cls(site, np.append(keys[found], len(site) ** 2), np.append(median[found], 0.0))
+
+    def under(self, detectors: Array) -> Array:
+        """[mechanism]: what it adds to the sum with its supersets. That halves with each further detector."""
+        if not self.shared.any():
+            return np.zeros(len(detectors))
+        weakest_pair = np.full(len(detectors), np.inf)
+        for pairs in _pairs_within(detectors):
+            shared = np.where(pairs.second == PADDING, np.inf, self._between(pairs))
+            weakest_pair = np.minimum(weakest_pair, shared)
+        # A single detector has at least the background of any pair that it is in.
+        alone = self._strongest_by_site()[self.site[detectors[:, 0]]]
+        level = np.where(np.isfinite(weakest_pair), weakest_pair, alone)
+        return np.asarray(level * 2.0 ** (2 - set_sizes(detectors)))
+
+    def _between(self, detectors: _Pairs) -> Array:
+        keys = detectors.at(self.site).keys(len(self.site))
+        place = np.searchsorted(self.site_pairs, keys)
+        return np.where(self.site_pairs[place] == keys, self.shared[place], 0)
+
+    def _strongest_by_site(self) -> Array:
+        strongest = np.zeros(len(self.site) + 1)
+        for sites in _Pairs.from_keys(self.site_pairs, len(self.site)):
+            np.maximum.at(strongest, sites, self.shared)
+        return strongest
+
+
+def _pairs_within(detectors: Array) -> Iterator[_Pairs]:
+    """For each two places of a padded table, every set's members there."""
+    return itertools.starmap(_Pairs, itertools.combinations(detectors.T.astype(np.int64), 2))
+
+
+def _probes(inversion: Inversion, layout: Layout) -> _Pairs:
+    """Pairs that no mechanism joins, made by moving one end of a joined pair to later rounds."""
+    width, band = inversion.parities.together.shape
+    joined = _Pairs(*inversion.subsets.tree.pairs())
+
+    fixed = np.append(joined.first, joined.second)
+    moved = np.append(joined.second, joined.first)
+    stretched = []
+    for _ in range(_LAGS):
+        moved = layout.successor[moved]
+        stretched.append(_Pairs(fixed, moved).where((moved != PADDING) & (moved != fixed)).keys(width))
+    keys = np.sort(np.concatenate(stretched))
+    keys = keys[np.diff(keys, prepend=-1) > 0]  # Many times quicker than np.unique, which hashes.
+    probes = _Pairs.from_keys(np.setdiff1d(keys, joined.keys(width), assume_unique=True), width)
+
+    counted = probes.second - probes.first <= band
+    return probes.where(counted & inversion.informative[probes.first] & inversion.informative[probes.second])
+
+
+def _shared_attenuation(inversion: Inversion, pairs: _Pairs) -> tuple[Array, Array]:
+    """½ ln(1 + 4 Cov / ((1 − 2a)(1 − 2b))) for detectors with the rates a and b, and its variance if it is truly 0."""
+    shots = inversion.shots
+    a, b = pairs.at(inversion.rates)
+    both = inversion.parities.together[pairs.first, pairs.second - pairs.first - 1] / shots
+    slope = 2 / ((1 - 2 * a) * (1 - 2 * b))
+    shared = np.log1p(np.maximum(2 * slope * (both - a * b), -0.99)) / 2  # Noise must not make the logarithm fail.
+    return shared, slope**2 * (a * b + 1 / shots) / shots
+
+
+def _lower_medians(values: Array, label: Array, count: Array) -> Array:
+    in_order = values[np.lexsort((values, label))]
+    return np.asarray(in_order[np.cumsum(count) - count // 2 - 1])

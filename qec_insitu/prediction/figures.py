@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from qec_insitu.prediction.sources import CAUSE, PLACE
 from qec_insitu.report.numbers import Z95
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, ranked
 from qec_insitu.twin.figures import Coordinates, qubit_map
 

@@ -14,8 +14,7 @@ from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.prediction.sources import CAUSE, PLACE, STATE, Sources
 from qec_insitu.report.numbers import Z95, wilson_interval
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result
 
 _ROWS_SHOWN = {PLACE: 5, STATE: 3, CAUSE: 8}
 _CLEAR_SIGMAS = 3

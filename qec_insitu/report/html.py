@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.report import text
-from qec_insitu.report.section import Panel, Section
+from qec_insitu.report.result import Panel, Section
 from qec_insitu.report.style import rendered, style
 from qec_insitu.version import VERSION
 

@@ -3,19 +3,35 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qec_insitu.errors import InputError
 from qec_insitu.files.columns import Columns
 from qec_insitu.files.json_files import plain
 from qec_insitu.files.outputs import PathLike
-from qec_insitu.report.section import Panel, Section
-from qec_insitu.report.text import describe
+from qec_insitu.report.text import table
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+
+class Panel(NamedTuple):
+    """One figure, not yet drawn."""
+
+    title: str
+    caption: str
+    draw: Callable[[Axes], object]
+
+
+class Section(NamedTuple):
+    """One result's part of a report."""
+
+    finding: str
+    notes: Sequence[str]
+    table: Columns
+    panels: Sequence[Panel] = ()
 
 
 class Result(ABC):
@@ -77,15 +93,13 @@ class Result(ABC):
         write_page(self._sections(), path)
 
     def __repr__(self) -> str:
-        return describe(self._summary())
+        parts = (self.finding, table(self._brief()), "\n".join(self.notes))
+        return "\n\n".join(part for part in parts if part)
 
     def _repr_html_(self) -> str:
         from qec_insitu.report.html import fragment
 
-        return fragment(self._summary())
-
-    def _summary(self) -> Section:
-        return Section(self.finding, self.notes, self._brief())
+        return fragment(Section(self.finding, self.notes, self._brief()))
 
     # The hooks.
 

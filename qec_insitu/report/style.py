@@ -8,7 +8,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 
 BLUE = "#0072B2"
 ORANGE = "#E69F00"

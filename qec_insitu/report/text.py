@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 from qec_insitu.files.columns import Columns
 from qec_insitu.files.json_files import plain
-from qec_insitu.report.section import Section
 
 _ROWS = 16
 """How much of a long table a terminal shows."""
@@ -67,9 +66,3 @@ def table(columns: Columns) -> str:
 def _aligned(texts: list[str], left: bool) -> list[str]:
     width = max(map(len, texts))
     return [text.ljust(width) if left else text.rjust(width) for text in texts]
-
-
-def describe(section: Section) -> str:
-    """The finding, the table and the notes."""
-    parts = (section.finding, table(section.table), "\n".join(section.notes))
-    return "\n\n".join(part for part in parts if part)

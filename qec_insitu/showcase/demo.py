@@ -21,8 +21,7 @@ from qec_insitu.decoding.bench import bench
 from qec_insitu.decoding.decode import decode
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.stim_files import file_text
-from qec_insitu.files.folders import new_folder
-from qec_insitu.files.outputs import PathLike, write_text
+from qec_insitu.files.outputs import PathLike, new_folder, write_text
 from qec_insitu.learning.error_budgets.assignment import error_budget
 from qec_insitu.learning.learner import learn
 from qec_insitu.prediction.predict import predict

@@ -11,8 +11,7 @@ from qec_insitu.channels.feedback.control_runs import ControlRuns
 from qec_insitu.channels.feedback.runs import control
 from qec_insitu.errors import whole
 from qec_insitu.files.columns import write_frame
-from qec_insitu.files.folders import new_folder
-from qec_insitu.files.outputs import PathLike
+from qec_insitu.files.outputs import PathLike, new_folder
 from qec_insitu.report.style import rendered, style
 from qec_insitu.showcase import paper_figures, paper_tables
 from qec_insitu.showcase.model_choice import model_choice_table

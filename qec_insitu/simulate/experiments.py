@@ -17,7 +17,6 @@ from qec_insitu.data.shots.packed import chunk_shots, row_bytes
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.stim_files import Structure, circuit_text, error_model, file_text, read_circuit
 from qec_insitu.errors import InputError, gist, warn, whole
-from qec_insitu.files.folders import new_folder
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.json_files import write_json
 from qec_insitu.files.names import is_system_file

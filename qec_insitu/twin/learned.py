@@ -8,10 +8,9 @@ from typing import Any
 
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.report.numbers import with_error
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result
 from qec_insitu.twin.twin import Twin, share_on_by_qubit
-from qec_insitu.twin.validation.samples import Compared
+from qec_insitu.twin.validation.comparison import Compared
 
 _WORST_MISMATCH = 0.05
 """A twin fails its own test if the mean or the variance of its number of detection events is off by more."""

@@ -12,8 +12,8 @@ from qec_insitu.data.shots.experiment import Experiment, checked_experiment, rec
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.errors import InputError
 from qec_insitu.files.outputs import PathLike
-from qec_insitu.learning.counting import Counter
-from qec_insitu.learning.learned import findings_of, origin_of, uncertainty_of
+from qec_insitu.learning.counting import ShotCounter
+from qec_insitu.learning.learned import fit_state_of, origin_of, uncertainty_of
 from qec_insitu.learning.learner import learn
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 from qec_insitu.twin.effects import Effects
@@ -22,7 +22,7 @@ from qec_insitu.twin.learned import LearnedTwin
 from qec_insitu.twin.model import with_origin
 from qec_insitu.twin.states import HiddenState
 from qec_insitu.twin.twin import Twin
-from qec_insitu.twin.validation.samples import compared_with_samples
+from qec_insitu.twin.validation.comparison import compared_with_samples
 
 _FEWEST_SHOTS = 100
 _DIGITS = 4
@@ -61,10 +61,10 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
         raise InputError(f"a twin needs {_FEWEST_SHOTS} shots or more, and {run.name} has {run.shots}.")
     shots = recording_of(run).dets
     by_moments = learn(run, method="moments", workers=workers)
-    found = findings_of(by_moments)
+    found = fit_state_of(by_moments)
     rounds = found.layout.rounds
     effects = Effects.of(run.circuit, rounds)
-    counter = Counter(workers)
+    counter = ShotCounter(workers)
     with ThreadPoolExecutor(counter.threads) as threads:
         selection = StateSelection(found, effects, shots, counter, threads)
         chosen = selection.best_model(detection_rate=max(float(np.median(found.check.rates)), 1 / run.shots))

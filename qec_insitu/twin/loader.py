@@ -13,7 +13,7 @@ from qec_insitu.errors import InputError, warn
 from qec_insitu.files.outputs import PathLike, is_path
 from qec_insitu.files.streams import read_text
 from qec_insitu.learning.error_budgets.result import ErrorBudget
-from qec_insitu.learning.learned import LearnedModel, findings_of, origin_of, uncertainty_of
+from qec_insitu.learning.learned import LearnedModel, fit_state_of, origin_of, uncertainty_of
 from qec_insitu.twin.files import is_twin_file
 from qec_insitu.twin.learned import LearnedTwin
 from qec_insitu.twin.model import NoiseModel, with_origin
@@ -51,7 +51,7 @@ def load_model(model: Model) -> NoiseModel:
     if isinstance(model, ErrorBudget):
         return with_origin(load_model(model.circuit), model.origin, None)
     if isinstance(model, LearnedModel):
-        structure = findings_of(model).structure
+        structure = fit_state_of(model).structure
         plain = NoiseModel(model.dem, structure if isinstance(structure, stim.Circuit) else None)
         return with_origin(plain, origin_of(model), uncertainty_of(model))
     if not is_path(model) and not isinstance(model, stim.Circuit | stim.DetectorErrorModel):

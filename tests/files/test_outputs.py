@@ -8,9 +8,8 @@ from pathlib import Path
 import pytest
 
 import qec_insitu as qi
-from qec_insitu.files.folders import new_folder
 from qec_insitu.files.journal import Journal
-from qec_insitu.files.outputs import new_file, write_text
+from qec_insitu.files.outputs import new_file, new_folder, write_text
 from tests.devices import generated
 
 

@@ -16,7 +16,7 @@ import qec_insitu as qi
 from qec_insitu.data.shots import b8_files, packed
 from qec_insitu.data.shots.experiment import identity_of
 from qec_insitu.decoding import decoders
-from qec_insitu.files import journal, snapshots
+from qec_insitu.files import journal
 from qec_insitu.files.journal import Journal
 from tests.devices import experiment, generated
 
@@ -34,8 +34,8 @@ def in_small_steps(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(packed, "_CHUNK_SHOTS", 4096)
     monkeypatch.setattr("qec_insitu.learning.counting._STEPS_A_TASK", 1)
-    monkeypatch.setattr(snapshots, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(snapshots, "_BYTES_A_SECOND", np.inf)
+    monkeypatch.setattr(journal, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(journal, "_BYTES_A_SECOND", np.inf)
 
 
 class Failing(Executor):

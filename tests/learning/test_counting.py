@@ -12,7 +12,7 @@ import pytest
 
 import qec_insitu as qi
 from qec_insitu.arrays import pack, unpack
-from qec_insitu.files import snapshots
+from qec_insitu.files import journal
 from qec_insitu.learning import counting
 from tests.devices import generated, shots_of
 
@@ -100,8 +100,8 @@ def stopped_at(last_task, run, out, **options):
 
 @pytest.fixture
 def saving_always(monkeypatch):
-    monkeypatch.setattr(snapshots, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(snapshots, "_BYTES_A_SECOND", np.inf)
+    monkeypatch.setattr(journal, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(journal, "_BYTES_A_SECOND", np.inf)
 
 
 @pytest.mark.usefixtures("saving_always")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from qec_insitu.arrays import pack
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import padded
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.parity import count_parities
 from qec_insitu.learning.subsets import Subsets
 
@@ -41,7 +41,7 @@ def test_counts(shots, width, weight, blocks, band):
     band = min(band, width - 1)
     bits = rng.random((shots, width)) < 0.3
     tree = Subsets(padded(random_sets(rng, width, weight)), width).tree
-    found = count_parities(Shots.in_memory(pack(bits), width), tree, blocks=blocks, band=band, counter=Counter(1))
+    found = count_parities(Shots.in_memory(pack(bits), width), tree, blocks=blocks, band=band, counter=ShotCounter(1))
     odd = np.pad(bits, ((0, 0), (0, 1)))[:, tree.table()].sum(axis=2) % 2
     assert np.array_equal(found.odd, odd.sum(axis=0))
     assert np.array_equal(found.blocks.odd, np.add.reduceat(odd, np.cumsum(found.blocks.shots) - found.blocks.shots))
@@ -53,7 +53,7 @@ def test_counts_beyond_sixteen_bits_and_blocks_beyond_a_chunk():
     shots = Shots.in_memory(np.full((400_001, 1), 0b011, np.uint8), 3)
     tree = Subsets(padded([(0, 1), (1, 2)]), 3).tree
     for blocks in (2, 7):
-        found = count_parities(shots, tree, blocks=blocks, band=1, counter=Counter(2))
+        found = count_parities(shots, tree, blocks=blocks, band=1, counter=ShotCounter(2))
         assert found.odd.tolist() == [400_001, 400_001, 0, 0, 400_001]
         assert found.blocks.odd[:, 0].tolist() == found.blocks.shots.tolist()
         assert found.together.ravel().tolist() == [400_001, 0, 0]

@@ -7,8 +7,7 @@ from typing import Any
 from qec_insitu.channels.feedback.curves import thinned
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result
 
 _ROWS_IN_JSON = 60
 

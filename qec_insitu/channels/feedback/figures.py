@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from qec_insitu.channels.feedback.curves import thinned
 from qec_insitu.files.columns import Columns
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 from qec_insitu.report.style import banded, greek
 
 _POINTS = 250

@@ -5,7 +5,7 @@ from functools import partial
 
 from matplotlib.axes import Axes
 
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE
 
 _MOST_BARS = 32

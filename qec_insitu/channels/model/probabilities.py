@@ -13,8 +13,7 @@ from qec_insitu.channels.model.risk import risk
 from qec_insitu.channels.model.settings import Rotation, Settings
 from qec_insitu.errors import warn
 from qec_insitu.files.columns import Columns
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result
 
 _NEGLIGIBLE_CHI2 = 1e-12
 """A χ² a round below this gets no warning: it would take some 10¹³ rounds to show."""

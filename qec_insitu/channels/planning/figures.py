@@ -5,7 +5,7 @@ from functools import partial
 from matplotlib.axes import Axes
 
 from qec_insitu.files.columns import Columns
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, ORANGE, ranked
 
 

@@ -8,8 +8,7 @@ from typing import Any
 from qec_insitu import limits
 from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
 from qec_insitu.files.outputs import PathLike
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result
 
 _FEW_ERRORS = 20
 """With fewer, a logical error is uncertain by more than a fifth of itself."""

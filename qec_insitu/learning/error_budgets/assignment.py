@@ -23,7 +23,7 @@ from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.error_budgets.result import ErrorBudget
 from qec_insitu.learning.error_budgets.rows import SEPARATOR, BudgetRow
 from qec_insitu.learning.error_budgets.solver import Rows, Solution, called_for, least_squares
-from qec_insitu.learning.learned import LearnedModel, findings_of, origin_of
+from qec_insitu.learning.learned import LearnedModel, fit_state_of, origin_of
 from qec_insitu.report.numbers import Z95
 
 _TRADED = 1e-4
@@ -93,7 +93,7 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
         >>> "idle 2" in budget.to_frame()["locations"][0]
         True
     """
-    found = findings_of(learned)
+    found = fit_state_of(learned)
     if not isinstance(found.structure, stim.Circuit):
         raise InputError("an error budget needs the circuit: a detector error model has no gates.")
     noise = CircuitNoise(found.structure)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from qec_insitu.learning.error_budgets.rows import BudgetRow
 from qec_insitu.report.numbers import Z95
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, ranked
 
 _ROWS = 14

@@ -13,8 +13,7 @@ from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.error_budgets.rows import BudgetRow
 from qec_insitu.report.numbers import with_error
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result
 
 _BRIEF_ROWS = 10
 _TELLING_SHARE = 0.2

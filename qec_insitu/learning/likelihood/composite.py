@@ -20,7 +20,7 @@ from qec_insitu.arrays import Array, aligned_zeros, distinct, scrambled, sum_by
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.chains import Chains, EffectTable
 from qec_insitu.dem.mechanisms import PADDING, set_sizes
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood import kernel
 from qec_insitu.learning.likelihood.kernel import KernelInputs, KernelScratch, PatternCounts, WindowTable
 from qec_insitu.learning.likelihood.windows import count_patterns, incidence
@@ -65,7 +65,7 @@ class MergedWindows:
         counts: The weighted counts of all the shots.
     """
 
-    def __init__(self, experiments: Sequence[WindowedShots], counter: Counter) -> None:
+    def __init__(self, experiments: Sequence[WindowedShots], counter: ShotCounter) -> None:
         self._experiments = experiments
         self._counter = counter
         tables = [each.effects for each in experiments if each.effects is not None]

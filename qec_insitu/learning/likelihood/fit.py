@@ -14,13 +14,13 @@ import scipy.sparse
 
 from qec_insitu.arrays import Array, pack
 from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner, maximize
 from qec_insitu.learning.likelihood.windows import incidence, window_size, windows_of
 from qec_insitu.learning.moments import Moments
-from qec_insitu.learning.pooling.hierarchy import Attenuations, Pooled
+from qec_insitu.learning.pooling import Attenuations, Pooled
 
 _INFLATION = 2.0
 """The prior's width, in standard errors of the moments. Those came from the same shots, so it must be wider."""
@@ -32,7 +32,7 @@ _LARGEST_RELATIVE_ERROR = 1.0
 """One beyond this says only that the moments know next to nothing."""
 
 
-def fit_likelihood(circuits: Sequence[Moments], start: Pooled, counter: Counter, *, pooled: bool) -> Attenuations:
+def fit_likelihood(circuits: Sequence[Moments], start: Pooled, counter: ShotCounter, *, pooled: bool) -> Attenuations:
     """Every array runs through the mechanisms of each circuit in turn."""
     value = off_zero(start.value, start.stderr)
     members = np.bincount(start.group)

@@ -16,10 +16,10 @@ from qec_insitu.arrays import Array
 from qec_insitu.compiled import kernel
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import PADDING
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 
 _STEPS_PER_WINDOW = 4
-"""What it costs to count one shot in one window, in the units of a `Tally`."""
+"""What it costs to count one shot in one window, in the units of an `Accumulator`."""
 
 _SIZES = (12, 15)
 _ALL_PATTERNS = 2**23
@@ -68,14 +68,14 @@ def windows_of(flips: scipy.sparse.csr_array, attenuation: Array, time: Array, s
     return windows
 
 
-def count_patterns(shots: Shots, windows: Array, counter: Counter) -> scipy.sparse.csr_array:
+def count_patterns(shots: Shots, windows: Array, counter: ShotCounter) -> scipy.sparse.csr_array:
     """[window, pattern]: its shots. Bit k of a pattern is the window's k-th detector. These counts add."""
-    tally = _PatternTally(windows)
-    counter.count(shots, tally, "counting windows")
-    return tally.total
+    accumulator = _PatternAccumulator(windows)
+    counter.count(shots, accumulator, "counting windows")
+    return accumulator.total
 
 
-class _PatternTally:
+class _PatternAccumulator:
     def __init__(self, windows: Array) -> None:
         self._windows = windows
         self.total = _no_counts(windows)

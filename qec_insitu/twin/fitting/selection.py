@@ -12,8 +12,8 @@ import scipy.sparse
 from qec_insitu.arrays import Array, pack, scrambled
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.layout import translation_keys
-from qec_insitu.learning.counting import Counter
-from qec_insitu.learning.findings import Findings
+from qec_insitu.learning.counting import ShotCounter
+from qec_insitu.learning.fitting import FitState
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.fit import off_zero
 from qec_insitu.learning.likelihood.parameters import (
@@ -70,7 +70,9 @@ class StateSelection:
         group: [mechanism]: its base parameter, which one fault shares between its rounds.
     """
 
-    def __init__(self, found: Findings, effects: Effects, shots: Shots, counter: Counter, threads: Executor) -> None:
+    def __init__(
+        self, found: FitState, effects: Effects, shots: Shots, counter: ShotCounter, threads: Executor
+    ) -> None:
         mechanisms = found.mechanisms
         self.group = _groups(found)
         self._effects = effects
@@ -204,7 +206,7 @@ class StateSelection:
         return np.asarray(np.bincount(self.group, values) / np.bincount(self.group))
 
 
-def _groups(found: Findings) -> Array:
+def _groups(found: FitState) -> Array:
     keys = translation_keys(found.mechanisms, found.layout)
     label = np.unique(keys, return_inverse=True)[1]
     value = found.model.value

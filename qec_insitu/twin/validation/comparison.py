@@ -1,13 +1,27 @@
-"""Sets an experiment's features beside those of samples of a model."""
+"""Counts the same features in some shots and in samples of a model, and tests whether they differ."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
+from qec_insitu import parallel
 from qec_insitu.arrays import Array
+from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
+from qec_insitu.dem.faults import flip_matrix
 from qec_insitu.dem.mechanisms import PADDING
-from qec_insitu.twin.validation.features import Features
+from qec_insitu.dem.text import ErrorList
+from qec_insitu.learning.check import band_for
+from qec_insitu.learning.counting import ShotCounter
+from qec_insitu.learning.likelihood.windows import count_patterns, windows_of
+from qec_insitu.learning.parity import count_parities
+from qec_insitu.learning.subsets import SetTree
+from qec_insitu.twin.model import NoiseModel, sampler_of
 from qec_insitu.twin.validation.homogeneity import (
     Sizes,
     event_sigmas,
@@ -16,8 +30,90 @@ from qec_insitu.twin.validation.homogeneity import (
     p_values_among,
 )
 
+_SAMPLES_PER_SHOT = 4
+"""The samples' own noise then widens every error by an eighth."""
+_MOST_SPARE_BITS = 2**32
+"""Beyond this size, there are only as many samples as shots."""
+_WINDOW = 6
+"""Detectors. The patterns of more would be too rare to test."""
+
 _MOST_MISFITS = 1000
 """Of each kind, that are listed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Counts of shots."""
+
+    shots: int
+    fired: Array
+    """[detector]."""
+    together: Array
+    """[i, j − i − 1]: in which both fired, within a band."""
+    patterns: scipy.sparse.csr_array
+    """[window, pattern]."""
+    by_events: Array
+    """[number of detection events]."""
+
+    @classmethod
+    def of(cls, shots: Shots, windows: Array, workers: parallel.Workers) -> Features:
+        counter = ShotCounter(workers)
+        singles = SetTree.of_singles(shots.width)
+        parities = count_parities(shots, singles, blocks=1, band=band_for(shots.width, thorough=False), counter=counter)
+        by_events = np.zeros(shots.width + 1, np.int64)
+        for chunk in shots.chunks():
+            by_events += np.bincount(np.bitwise_count(chunk).sum(axis=1, dtype=np.int64), minlength=len(by_events))
+        together = parities.together.astype(np.int64)
+        return cls(shots.count, parities.odd, together, count_patterns(shots, windows, counter), by_events)
+
+    @property
+    def mean_events(self) -> float:
+        return float(np.average(np.arange(len(self.by_events)), weights=self.by_events))
+
+    @property
+    def variance_of_events(self) -> float:
+        return float(np.average((np.arange(len(self.by_events)) - self.mean_events) ** 2, weights=self.by_events))
+
+
+class Compared(NamedTuple):
+    seen: Features
+    sampled: Features
+    windows: Array
+
+    @property
+    def events(self) -> dict[str, float]:
+        return {
+            "mean": self.seen.mean_events,
+            "variance": self.seen.variance_of_events,
+            "model_mean": self.sampled.mean_events,
+            "model_variance": self.sampled.variance_of_events,
+        }
+
+    @property
+    def relative_misfit(self) -> float:
+        """Of that mean and that variance, in quadrature."""
+        pairs = ((self.events[name], self.events[f"model_{name}"]) for name in ("mean", "variance"))
+        return math.hypot(*((seen - sampled) / max(seen, sampled) for seen, sampled in pairs if seen or sampled))
+
+    @property
+    def event_sigmas(self) -> Array:
+        """How far apart those means are, and those variances."""
+        return number_of_events(self.seen, self.sampled).sigmas[:2]
+
+
+def compared_with_samples(shots: Shots, model: NoiseModel, *, seed: int, workers: parallel.Workers) -> Compared:
+    sampler = sampler_of(model)
+    errors = ErrorList.of(model.dem)
+    by_detector = scipy.sparse.csr_array(
+        flip_matrix(errors.targets, shots.width, sampler.observables)[:, : shots.width].T
+    )
+    windows = windows_of(by_detector, errors.probabilities, np.arange(shots.width), _WINDOW)
+    count = max(min(_SAMPLES_PER_SHOT * shots.count, _MOST_SPARE_BITS // shots.width), shots.count)
+    spans = parallel.spans(0, count, chunk_shots(shots.width))
+    # The shots may be samples with this very seed, so ours are seeded by their number too.
+    rows = (sampler.rows(stop - start, parallel.chunk_seed(seed, count, start, 0)) for start, stop in spans)
+    samples = Shots.spooled((chunk[:, : row_bytes(shots.width)] for chunk in rows), shots.width)
+    return Compared(Features.of(shots, windows, workers), Features.of(samples, windows, workers), windows)
 
 
 class Family(NamedTuple):

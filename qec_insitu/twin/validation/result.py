@@ -10,10 +10,8 @@ import numpy as np
 
 from qec_insitu.dem.text import targets_text
 from qec_insitu.files.columns import Columns, to_columns
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
-from qec_insitu.twin.validation.comparison import Verdict
-from qec_insitu.twin.validation.samples import Compared
+from qec_insitu.report.result import Panel, Result
+from qec_insitu.twin.validation.comparison import Compared, Verdict
 
 _LEAST_PRINTED_P = 1e-99
 _NOTES_PER_KIND = 2

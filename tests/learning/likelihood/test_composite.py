@@ -11,7 +11,7 @@ import qec_insitu as qi
 from qec_insitu.arrays import pack
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import padded
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import ChainPrior, LikelihoodParameters, Role
 from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner, log_posterior, maximize
@@ -95,7 +95,7 @@ def threads():
 
 
 def likelihood_of(experiments, threads):
-    return CompositeLikelihood(MergedWindows(experiments, Counter(1)), PRIOR.chains, threads)
+    return CompositeLikelihood(MergedWindows(experiments, ShotCounter(1)), PRIOR.chains, threads)
 
 
 def fitted(likelihood, parameters, draws):
@@ -109,7 +109,9 @@ def fitted(likelihood, parameters, draws):
 
 def test_counts():
     bits = np.random.default_rng(1).random((3000, 20)) < 0.3
-    counts = count_patterns(Shots.in_memory(pack(bits), 20), np.array([[19, 2, 8], [5, 11, -1]]), Counter(1)).toarray()
+    counts = count_patterns(
+        Shots.in_memory(pack(bits), 20), np.array([[19, 2, 8], [5, 11, -1]]), ShotCounter(1)
+    ).toarray()
     assert counts[0].tolist() == np.bincount(bits[:, [19, 2, 8]] @ [1, 2, 4]).tolist()
     assert counts[1].tolist() == np.bincount(bits[:, [5, 11]] @ [1, 2], minlength=8).tolist()
 
@@ -176,7 +178,7 @@ def test_rates_and_a_chain_are_shared_between_circuits(threads):
     for seed, memory in enumerate((Memory(3), Memory(8))):
         dets = qi.Twin(memory.circuit, [leak], errors=memory.dem()).sample(shots=100_000, seed=seed).detection_events()
         experiments.append(memory.windowed(dets, size=9, effects=Effects.of(memory.circuit, memory.rounds)))
-    windows = MergedWindows(experiments, Counter(1))
+    windows = MergedWindows(experiments, ShotCounter(1))
     names = {each.effects.names[effect] for each in experiments for effect in each.effects.by_cause[2]}
     caused = sorted(map(windows.effect_names.index, names))
     start = PRIOR.with_chain(2, caused, ChainPrior(0.5, spread=1.5, rate=0.005, lifetime=2, start=0.005))

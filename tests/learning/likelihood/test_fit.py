@@ -6,7 +6,7 @@ import stim
 
 import qec_insitu as qi
 from tests.devices import experiment, generated, shots_of, uneven
-from tests.learning.damage.test_damage import assert_same_rates, damaged, sampled
+from tests.learning.test_defects import assert_same_rates, damaged, sampled
 from tests.oracle import mechanisms_of
 
 NOMINAL = generated(3, 4, 0.006)

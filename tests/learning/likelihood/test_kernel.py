@@ -11,7 +11,7 @@ import scipy.sparse
 from qec_insitu.arrays import pack
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import Mechanisms
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood import kernel
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import ChainPrior, LikelihoodParameters, natural_parameters
@@ -40,7 +40,7 @@ def likelihood(parameters):
         effects=EFFECTS,
     )
     with ThreadPoolExecutor(1) as threads:
-        yield CompositeLikelihood(MergedWindows([experiment], Counter(1)), parameters.chains, threads)
+        yield CompositeLikelihood(MergedWindows([experiment], ShotCounter(1)), parameters.chains, threads)
 
 
 @pytest.fixture(scope="module")

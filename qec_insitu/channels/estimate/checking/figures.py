@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from qec_insitu.arrays import Array
 from qec_insitu.files.columns import Columns
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, RED
 
 # Of very many cells, the worst are drawn, and an even sample of them all.

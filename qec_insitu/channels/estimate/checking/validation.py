@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.files.columns import Columns, to_columns, to_rows
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result
 
 _LEAST_PRINTED_P = 1e-99
 _NOTABLE_SIGMAS = 2

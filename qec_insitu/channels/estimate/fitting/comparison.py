@@ -10,8 +10,7 @@ from qec_insitu.channels.estimate.checking.goodness import ALPHA
 from qec_insitu.channels.estimate.fitting.evidence import ProbabilityCurve
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns
-from qec_insitu.report.result import Result
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result
 
 if TYPE_CHECKING:
     import pandas as pd

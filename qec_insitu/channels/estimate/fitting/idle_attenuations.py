@@ -17,7 +17,7 @@ from qec_insitu.dem.mechanisms import PADDING, Mechanisms
 from qec_insitu.dem.standard_noise import STANDARD_NOISE, with_standard_noise
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, warn
-from qec_insitu.learning.counting import Counter
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.inversion import Inversion, block_variance
 
 
@@ -64,7 +64,7 @@ def measure_idle_attenuations(
     weights = []
     for run in runs:
         inversion = Inversion.of(
-            recording_of(run).dets, mechanisms.detectors, mechanisms.given, counter=Counter(workers)
+            recording_of(run).dets, mechanisms.detectors, mechanisms.given, counter=ShotCounter(workers)
         )
         mean = classes.mean(inversion.estimate)
         variance = block_variance(map(classes.mean, inversion.deviations()), inversion.parities)

@@ -11,7 +11,7 @@ from qec_insitu.channels.estimate.optimize.objective import Objective
 from qec_insitu.channels.estimate.results.details import FitDetails, PosteriorSample
 from qec_insitu.files.columns import Columns, spare_heading
 from qec_insitu.report.numbers import Z95
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, banded, greek
 
 _REACH_SIGMAS = 4.5

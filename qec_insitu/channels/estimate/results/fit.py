@@ -17,8 +17,7 @@ from qec_insitu.files.columns import Columns, to_rows
 from qec_insitu.files.json_files import write_json
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.report.numbers import with_error
-from qec_insitu.report.result import Result, sections_of
-from qec_insitu.report.section import Panel
+from qec_insitu.report.result import Panel, Result, sections_of
 
 if TYPE_CHECKING:
     import pandas as pd

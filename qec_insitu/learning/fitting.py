@@ -1,0 +1,231 @@
+"""From each circuit's sufficient statistics to its fit state: the model, its check, and all else that was found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from qec_insitu.arrays import Array
+from qec_insitu.data.shots.packed import Shots
+from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION
+from qec_insitu.dem.layout import Layout
+from qec_insitu.dem.mechanisms import Mechanisms, holding_any
+from qec_insitu.dem.stim_files import Structure
+from qec_insitu.dem.text import ErrorList
+from qec_insitu.learning.check import Check, check
+from qec_insitu.learning.counting import ShotCounter
+from qec_insitu.learning.defects import NO_CLASS
+from qec_insitu.learning.defects.health import Health, silenced, with_silenced_forms
+from qec_insitu.learning.drift import Timeline
+from qec_insitu.learning.moments import Moments, fit_moments
+from qec_insitu.learning.pooling import Attenuations
+
+if TYPE_CHECKING:
+    from qec_insitu.learning.defects.saturation import Saturation
+
+_IGNORANCE = 0.25
+"""The standard error of a guess: any probability up to one half is within two of them."""
+
+
+@dataclass(frozen=True, eq=False)
+class SufficientStatistics:
+    whole: Moments
+    """Of the experiment's own detectors. Its mechanisms include those that dead or stuck qubits call for."""
+    usable: Moments | None
+    """What is fitted: the whole, or if detectors are saturated, the quotient. None if that has no mechanism."""
+    saturation: Saturation | None
+    silent: Array
+    """[detector]: whether it is stuck."""
+
+    @classmethod
+    def of(
+        cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, *, thorough: bool, counter: ShotCounter
+    ) -> SufficientStatistics:
+        def counted(model: Mechanisms, its_shots: Shots = shots) -> Moments:
+            return Moments.of(model, layout, its_shots, thorough=thorough, counter=counter)
+
+        whole = counted(mechanisms)
+        silent = silenced(mechanisms, whole.inversion)
+        if silent.any():
+            mechanisms = with_silenced_forms(mechanisms, silent, layout)
+        saturation = None
+        if Health.of(mechanisms, whole.inversion).failing(whole.inversion).any():
+            from qec_insitu.learning.defects.saturation import Saturation  # It loads SciPy.
+
+            saturation = Saturation.of(mechanisms, layout, shots, whole.inversion)
+            mechanisms = saturation.mechanisms
+        if mechanisms is not whole.mechanisms:
+            whole = counted(mechanisms)
+        if inversions := _inversions(whole, saturation):
+            whole = replace(whole, mechanisms=mechanisms.inverting(inversions))
+
+        usable: Moments | None = whole
+        if saturation is not None:
+            quotient = saturation.quotient
+            usable = counted(quotient.classes, quotient.shots) if len(quotient.classes) else None
+        return cls(whole, usable, saturation, silent)
+
+    @classmethod
+    def of_counts_alone(cls, whole: Moments) -> SufficientStatistics:
+        """With no shots to count again, nothing can be done about a dead qubit."""
+        if inversions := _inversions(whole, saturation=None):
+            whole = replace(whole, mechanisms=whole.mechanisms.inverting(inversions))
+        return cls(whole, usable=whole, saturation=None, silent=np.zeros(whole.mechanisms.width, bool))
+
+    @property
+    def label(self) -> Array:
+        """[mechanism]: the usable mechanism that it is, or is part of; or `NO_CLASS`."""
+        return np.arange(len(self.whole.mechanisms)) if self.saturation is None else self.saturation.quotient.label
+
+    def with_prior(self, attenuation: Array) -> SufficientStatistics:
+        """Pooled toward these attenuations of the first mechanisms, and not toward the given ones."""
+        if self.usable is None:
+            return self
+        prior = np.append(attenuation, self.whole.prior[len(attenuation) :])
+        seen = self.label != NO_CLASS
+        return replace(self, usable=replace(self.usable, prior=np.bincount(self.label[seen], prior[seen])))
+
+    def whole_model(self, usable: Attenuations) -> Attenuations:
+        model = usable if self.saturation is None else self.saturation.whole_model(usable)
+        impossible = holding_any(self.whole.mechanisms.detectors, self.silent)
+        return Attenuations(np.where(impossible, SMALLEST_ATTENUATION, model.value), model.stderr)
+
+
+def _inversions(whole: Moments, saturation: Saturation | None) -> list[int]:
+    """The detectors that the model must invert, since attenuations alone keep every rate below one half."""
+    usually_firing = whole.mechanisms.usually_firing()
+    wrong = whole.inversion.inverted != usually_firing
+    if saturation is not None:
+        wrong[saturation.loud.detectors] = False
+        wrong[saturation.inversions(usually_firing)] = True
+    return list(np.flatnonzero(wrong).tolist())
+
+
+AUTO = "auto"
+MOMENTS = "moments"
+LIKELIHOOD = "likelihood"
+METHODS = (AUTO, MOMENTS, LIKELIHOOD)
+
+
+class FitOptions(NamedTuple):
+    method: str
+    pool: bool
+    counter: ShotCounter
+
+
+class CircuitFit(NamedTuple):
+    """One circuit's model, and its check against the shots."""
+
+    method: str
+    """The one that gave it, which is never `AUTO`."""
+    model: Attenuations
+    group: Array
+    """[mechanism]: equal for those that were pooled."""
+    check: Check
+
+
+def fit_circuits(circuits: Sequence[SufficientStatistics], fitting: FitOptions) -> list[CircuitFit]:
+    """The moments come first. `AUTO` goes on to the likelihood if any circuit's model then fails its check."""
+    usable = [evidence.usable for evidence in circuits if evidence.usable is not None]
+    if not usable:
+        return _checked(circuits, MOMENTS, Attenuations(np.zeros(0), np.zeros(0)), np.zeros(0, int))
+    pooled = fit_moments(usable, pool=fitting.pool)
+    if fitting.method != LIKELIHOOD:
+        by_moments = _checked(circuits, MOMENTS, Attenuations(pooled.value, pooled.stderr), pooled.group)
+        # Without pooling, it is the plain inversion that was asked for.
+        if fitting.method == MOMENTS or not fitting.pool or all(fitted.check.passed for fitted in by_moments):
+            return by_moments
+    from qec_insitu.learning.likelihood.fit import fit_likelihood  # It loads SciPy.
+
+    by_likelihood = fit_likelihood(usable, pooled, fitting.counter, pooled=fitting.pool)
+    return _checked(circuits, LIKELIHOOD, by_likelihood, pooled.group)
+
+
+def _checked(
+    circuits: Sequence[SufficientStatistics], method: str, together: Attenuations, group: Array
+) -> list[CircuitFit]:
+    """From the usable mechanisms of each circuit in turn, to a model of all the mechanisms of each."""
+    sizes = [0 if evidence.usable is None else len(evidence.usable.mechanisms) for evidence in circuits]
+    values, stderrs, groups = (np.split(column, np.cumsum(sizes)[:-1]) for column in (*together, group))
+    models = map(SufficientStatistics.whole_model, circuits, map(Attenuations, values, stderrs))
+    return [
+        CircuitFit(method, model, np.append(own, NO_CLASS)[evidence.label], check(evidence.whole.inversion, model))
+        for evidence, model, own in zip(circuits, models, groups, strict=True)
+    ]
+
+
+class PlainClasses(NamedTuple):
+    """The inversion's own estimates, which are unbiased. Unless detectors are saturated, a class is a mechanism."""
+
+    label: Array
+    """[mechanism]: its class, or `NO_CLASS` if it flips only what random errors flip."""
+    attenuation: Array
+    variance: Array
+    """Infinite where the data say nothing."""
+    degrees_of_freedom: float
+    """Of each variance."""
+
+    @classmethod
+    def of(cls, evidence: SufficientStatistics) -> PlainClasses:
+        if evidence.usable is None:
+            return cls(evidence.label, np.zeros(0), np.zeros(0), evidence.whole.inversion.degrees_of_freedom)
+        inversion = evidence.usable.inversion
+        variance = np.where(inversion.blind, np.inf, inversion.variance)
+        return cls(evidence.label, inversion.estimate, variance, inversion.degrees_of_freedom)
+
+
+class SegmentModel(NamedTuple):
+    """A qubit may be dead in one stretch alone, so each has mechanisms of its own."""
+
+    mechanisms: Mechanisms
+    attenuation: Array
+    method: str
+    fits: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitState:
+    structure: Structure
+    fingerprint: str
+    """Of the shots that were learned from."""
+    mechanisms: Mechanisms
+    discovered: int
+    """How many of the mechanisms, at their end, the given model lacked."""
+    layout: Layout
+    method: str
+    model: Attenuations
+    group: Array
+    """[mechanism]: equal for those that were pooled."""
+    plain: PlainClasses
+    dead: tuple[str, ...]
+    """The qubits whose errors are about as likely as not, by name, if the circuit says which they are."""
+    stuck: tuple[str, ...]
+    """Likewise those whose readings never change."""
+    check: Check
+    has_background: bool
+    """Whether detectors of one place are correlated over more rounds than any mechanism spans, as by leakage."""
+    timeline: Timeline
+    stretches: tuple[SegmentModel, ...]
+    """Between the change points, if there are any."""
+
+    @cached_property
+    def errors(self) -> ErrorList:
+        """The model, as it is written."""
+        return self.mechanisms.error_list(self.model.value)
+
+    @property
+    def probability(self) -> Array:
+        return self.mechanisms.probabilities(self.model.value)
+
+    @property
+    def probability_stderr(self) -> Array:
+        stderr = self.model.stderr * np.exp(-self.model.value) / 2
+        return np.where(self.plain.label == NO_CLASS, _IGNORANCE, stderr)
+
+    @property
+    def given_probability(self) -> Array:
+        return self.mechanisms.probabilities(self.mechanisms.given)

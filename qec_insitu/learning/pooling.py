@@ -1,0 +1,366 @@
+"""The levels of the pooling.
+
+A mechanism's ratio to the prior is drawn around its group's (the same fault in other rounds), which is drawn around its
+class's (faults of like weight and size) as adjusted by its kin, which is drawn around the whole device's. Each spread
+is fitted to the data.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from qec_insitu.arrays import Array, scrambled
+from qec_insitu.dem.layout import Layout, shape_keys
+from qec_insitu.dem.mechanisms import PADDING, Mechanisms
+from qec_insitu.parallel import spans
+
+_DEEPEST_DIP = 10
+"""No round falls below its group's mean by more than this factor, so that it stays above zero."""
+
+_APART = 4.0**2
+"""The squared deviation at which a member leaves its group."""
+_ROUND_SPREADS = np.array([0, 0.02, 0.04, 0.07, 0.1, 0.14, 0.2, 0.3, 0.5])
+"""The relative spreads between rounds that are tried."""
+_PASSES = 8
+"""Each pass costs as much as the first, so a group loses at most this many members."""
+_LEAST_VARIANCE = 0.25
+"""Even a count of none is uncertain by half an event."""
+
+_SITES = 4
+"""A mechanism finds its kin through at most so many of its sites: all that a surface code's have."""
+_KEYS = 6
+"""The pairs among those."""
+_TYPICAL_SPREAD = 0.3
+"""A rough spread between related faults. It only weights the regression on kin."""
+_OUTLIER_SIGMAS = 5
+"""A ratio counts as at most this far from 1, so that a lone fault does not taint its kin."""
+_RIDGE = 4
+"""The precision of each slope's prior: until the data say otherwise, slopes are 0 ± ½."""
+_LEAST_RATIO = 0.2
+"""A linear prediction may fall below zero, and a prior must not."""
+
+_SPREADS = np.geomspace(0.02, 2, 13)
+"""The spreads of the log ratio that are tried: from a prior model that is right to 2%, to one that says little."""
+_PLAUSIBLE = 2
+"""A spread stays in question while its log evidence is within this of the best: about a 95% range."""
+_SAMPLE = 1500
+"""About so many ratios choose the spread. More would fix it finer than the steps between those tried."""
+_PRIOR_NODES = 0.02 * np.sinh(np.linspace(-7, 7, 43))
+"""Log ratios out to ±11, as dense near 0 as the narrowest prior needs."""
+_DATA_NODES = np.linspace(-6, 6, 21)
+"""Standard deviations around a count's own maximum of the likelihood."""
+_BATCH = 2**13
+"""Ratios integrated at a time, to bound the memory."""
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """Numbers of errors: half of shots × attenuation. An estimate of one is a Poisson count less a background."""
+
+    seen: Array
+    variance: Array
+    """Of `seen`. What it has beyond `seen` is the background's."""
+    expected: Array
+    """By the prior model."""
+
+    def summed_by(self, label: Array) -> Events:
+        return Events(*(np.bincount(label, values) for values in (self.seen, self.variance, self.expected)))
+
+    def expecting(self, factor: Array | float) -> Events:
+        """With the prior model scaled."""
+        return replace(self, expected=self.expected * factor)
+
+    def __getitem__(self, rows: Array | slice) -> Events:
+        return Events(self.seen[rows], self.variance[rows], self.expected[rows])
+
+    def __len__(self) -> int:
+        return len(self.seen)
+
+
+@dataclass(frozen=True, eq=False)
+class PlainEstimates:
+    """What pooling knows of each mechanism. Every array's first axis is the mechanism."""
+
+    attenuation: Array
+    variance: Array
+    shots: Array
+    """0 where the estimate is not to be used."""
+    prior: Array
+    """The attenuation in the prior model."""
+    weight: Array
+    translation_key: Array
+    kinship_keys: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[PlainEstimates]) -> PlainEstimates:
+        if len(parts) == 1:
+            return parts[0]
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+
+class Attenuations(NamedTuple):
+    value: Array
+    stderr: Array
+
+
+class Pooled(NamedTuple):
+    """Each is [mechanism]."""
+
+    value: Array
+    stderr: Array
+    group: Array
+    """Counted from 0."""
+    group_stderr: Array
+    """The part of its standard error that it shares with its group."""
+
+
+def pool(plain: PlainEstimates) -> Pooled:
+    """The posterior mean and standard deviation of each attenuation."""
+    exposure = np.maximum(plain.shots, 1e-9) / 2
+    events = Events(plain.attenuation * exposure, plain.variance * exposure**2, plain.prior * exposure)
+    groups = steady_groups(events, plain.translation_key)
+    first = np.unique(groups.label, return_index=True)[1]
+    weight = plain.weight[first]
+    ratios = _group_ratios(events.summed_by(groups.label), weight, plain.prior[first], plain.kinship_keys[first])
+    mean, sd = _members(events, groups, ratios)
+    group_sd = np.minimum(np.sqrt(ratios.variance[groups.label]) * events.expected, sd)
+    return Pooled(mean / exposure, sd / exposure, groups.label, group_sd / exposure)
+
+
+def _class_ratios(events: Events, weight: Array, prior: Array) -> tuple[Array, Array]:
+    """[group]: its class's ratio to the prior, and the relative variance of that."""
+    device = max(events.seen.sum(), 1) / events.expected.sum() if events.expected.sum() > 1e-6 else 1.0
+    device_doubt = max(events.variance.sum(), 1) / max(events.seen.sum(), 1) ** 2
+    octave = np.round(np.log2(prior))
+    label = np.unique(weight + (weight.max() + 1) * octave, return_inverse=True)[1]
+    classes = shrink(events.expecting(device).summed_by(label))
+    doubt = classes.variance / classes.mean**2 + device_doubt
+    return classes.mean[label] * device, doubt[label]
+
+
+def _group_ratios(events: Events, weight: Array, prior: Array, kinship_keys: Array) -> Ratios:
+    centre, centre_doubt = _class_ratios(events, weight, prior)
+    hints = hints_from_kin(events.expecting(centre), kinship_keys)
+    ratio = np.empty(len(events))
+    variance = np.empty(len(events))
+    for size in np.unique(weight):
+        alike = weight == size
+        centre[alike] *= predicted_ratios(events.expecting(centre)[alike], hints[alike])
+        ratio[alike], variance[alike] = shrink(events.expecting(centre)[alike])
+    # The less a group's own data say, the more it inherits of the doubt about its class.
+    own_noise = np.maximum(np.maximum(events.variance, events.seen), 1)
+    own_say = np.minimum(variance * (events.expected * centre) ** 2 / own_noise, 1)
+    inherited = (1 - own_say) ** 2 * centre_doubt * ratio**2
+    return Ratios(ratio * centre, (variance + inherited) * centre**2)
+
+
+def _members(events: Events, groups: Groups, ratios: Ratios) -> tuple[Array, Array]:
+    """[mechanism]: the mean and standard deviation of its events, between its group's and its own."""
+    label = groups.label
+    from_group = ratios.mean[label] * events.expected
+    noise = member_variance(events, label)
+    between_rounds = (groups.spread * from_group) ** 2
+    alone = np.bincount(label)[label] == 1  # Its own data have had their say in its group's ratio.
+    own_say = np.where(alone, 0, between_rounds / (between_rounds + noise))
+    mean = np.maximum(from_group + own_say * (events.seen - from_group), from_group / _DEEPEST_DIP)
+    variance = (1 - own_say**2) * ratios.variance[label] * events.expected**2 + own_say * noise
+    return mean, np.sqrt(variance)
+
+
+class Groups(NamedTuple):
+    label: Array
+    """[mechanism]: its group, counted from 0."""
+    spread: float
+    """Of a member around its group's mean, relative to that mean."""
+
+
+def steady_groups(events: Events, keys: Array) -> Groups:
+    """Groups by `keys`, fits the spread between rounds, and sets apart each member that is far beyond it."""
+    label = _renumbered(keys)
+    spread = 0.0
+    for _ in range(_PASSES):
+        share = _share_of_group(events, label)
+        accompanied = np.flatnonzero(share < 1 - 1e-6)
+        if not accompanied.size:
+            break
+        mean = (np.bincount(label, events.seen)[label] * share)[accompanied]
+        # A member is part of its group's mean, which hides its own share of its deviation.
+        squares = (events.seen[accompanied] - mean) ** 2 / (1 - share[accompanied])
+        spread, variance = _likeliest_spread(squares, mean, member_variance(events, label)[accompanied])
+
+        surprise = np.zeros(len(events))
+        surprise[accompanied] = np.where(squares / variance > _APART, squares, 0)
+        # A large fault drags its group's mean along, so only the member furthest from it leaves at each pass.
+        leaving = _greatest_of_each_group(surprise, label)
+        if not leaving.size:
+            break
+        label[leaving] = label.max() + 1 + np.arange(len(leaving))
+        label = _renumbered(label)
+    return Groups(label, spread)
+
+
+def member_variance(events: Events, label: Array) -> Array:
+    """A count's own variance is low just when the count is, so the group's is used, unless its own is far greater."""
+    from_group = np.bincount(label, events.variance)[label] * _share_of_group(events, label)
+    own = np.maximum(events.variance, events.seen)
+    return np.asarray(np.maximum(np.maximum(from_group, own / 2), _LEAST_VARIANCE))
+
+
+def _share_of_group(events: Events, label: Array) -> Array:
+    return np.asarray(events.expected / np.bincount(label, events.expected)[label])
+
+
+def _likeliest_spread(squares: Array, mean: Array, noise: Array) -> tuple[float, Array]:
+    """By a normal likelihood in which outliers count no more than `_APART`. Also gives each member's variance."""
+    variances = noise + (_ROUND_SPREADS[:, None] * np.maximum(mean, 0)) ** 2
+    deviance = (np.minimum(squares / variances, _APART) + np.log(variances)).sum(axis=1)
+    best = deviance.argmin()
+    return float(_ROUND_SPREADS[best]), variances[best]
+
+
+def _greatest_of_each_group(values: Array, label: Array) -> Array:
+    """Where each group's greatest value stands, if that is above 0."""
+    greatest = np.zeros(len(values))
+    np.maximum.at(greatest, label, values)
+    return np.flatnonzero((values > 0) & (values == greatest[label]))
+
+
+def _renumbered(keys: Array) -> Array:
+    return np.asarray(np.unique(keys, return_inverse=True)[1])
+
+
+class _Kind(IntEnum):
+    SAME_SHAPE = 0
+    SAME_SITES = 1
+    TWO_SITES = 2
+    ONE_SITE = 3
+
+
+def kinship_keys(mechanisms: Mechanisms, layout: Layout) -> Array:
+    """[mechanism, kind, key], with 0 for none. Mechanisms that share a key are kin of that kind."""
+    sites = _distinct_sites(mechanisms.detectors, layout)
+    keys = np.zeros((len(mechanisms), len(_Kind), _KEYS), np.uint64)
+    keys[:, _Kind.SAME_SHAPE, 0] = shape_keys(mechanisms.detectors, layout)
+    keys[:, _Kind.SAME_SITES, 0] = sites.sum(axis=1)
+    chosen = sites[:, :_SITES]
+    keys[:, _Kind.ONE_SITE, : chosen.shape[1]] = chosen
+    for place, (first, second) in enumerate(itertools.combinations(chosen.T, 2)):
+        keys[:, _Kind.TWO_SITES, place] = np.where(second > 0, first + second, 0)
+    return keys
+
+
+def _distinct_sites(detectors: Array, layout: Layout) -> Array:
+    """[mechanism, place]: the hash of each of its sites once, and then zeros."""
+    sites = np.sort(np.where(detectors != PADDING, scrambled(layout.site)[detectors], 0), axis=1)
+    repeated = sites[:, 1:] == sites[:, :-1]
+    sites[:, 1:][repeated] = 0
+    return np.sort(sites, axis=1)[:, ::-1]
+
+
+class _Excess(NamedTuple):
+    value: Array
+    """seen/expected − 1."""
+    precision: Array
+    """As evidence about its kin."""
+
+    @classmethod
+    def of(cls, events: Events) -> _Excess:
+        background = np.maximum(events.variance - events.seen, 0)
+        variance = (background + events.expected) / events.expected**2 + _TYPICAL_SPREAD**2
+        reach = _OUTLIER_SIGMAS * variance**0.5
+        return cls(np.clip(events.seen / events.expected - 1, -reach, reach), 1 / variance)
+
+
+def hints_from_kin(events: Events, keys: Array) -> Array:
+    """[fault, kind]: by how much its kin exceed what is expected of them. Its own data are left out."""
+    excess = _Excess.of(events)
+    hints = np.zeros(keys.shape[:2])
+    for kind in range(keys.shape[1]):
+        total = _sum_over_kin(excess.precision * excess.value, keys[:, kind])
+        precision = _sum_over_kin(excess.precision, keys[:, kind])
+        hints[:, kind] = total / (precision + _TYPICAL_SPREAD**-2)
+    return hints
+
+
+def _sum_over_kin(values: Array, keys: Array) -> Array:
+    """[fault]: the values of the others, once for each key that they share with it."""
+    fault, place = np.nonzero(keys)
+    family = np.unique(keys[fault, place], return_inverse=True)[1]
+    others = np.bincount(family, values[fault])[family] - values[fault]
+    return np.bincount(fault, others, len(keys))
+
+
+def predicted_ratios(events: Events, hints: Array) -> Array:
+    """[fault]: the ratio that its hints predict, by a regression that keeps only what they are seen to be worth."""
+    excess = _Excess.of(events)
+    weighted = hints.T * excess.precision
+    slopes = np.linalg.solve(weighted @ hints + _RIDGE * np.eye(hints.shape[1]), weighted @ excess.value)
+    return np.asarray(np.maximum(1 + hints @ slopes, _LEAST_RATIO))
+
+
+class Ratios(NamedTuple):
+    mean: Array
+    variance: Array
+
+
+class _Quadrature(NamedTuple):
+    """Each is [ratio, node]."""
+
+    log_ratio: Array
+    mass: Array
+    """The likelihood, times the node's weight in the trapezoid rule."""
+
+    def times_prior(self, spread: float) -> Array:
+        """The prior is Student's t with four degrees of freedom, centred so that the ratio's typical mean is 1."""
+        u = 1 + ((self.log_ratio + spread**2 / 2) / spread) ** 2 / 4
+        return np.asarray(self.mass * (1 / (u * u * np.sqrt(u) * spread)))
+
+
+def shrink(events: Events) -> Ratios:
+    """The posterior of each seen/expected."""
+    spread = fitted_spread(events)
+    batches = [_posterior(events[start:stop], spread) for start, stop in spans(0, len(events), _BATCH)]
+    return Ratios(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+def fitted_spread(events: Events) -> float:
+    """The top of the plausible range: where the data cannot fix the spread, too little pooling is the safer fault."""
+    quadrature = _quadrature(events[:: len(events) // _SAMPLE + 1])
+    log_evidence = np.array([np.log(quadrature.times_prior(spread).sum(axis=1)).sum() for spread in _SPREADS])
+    return float(_SPREADS[log_evidence >= log_evidence.max() - _PLAUSIBLE][-1])
+
+
+def _posterior(events: Events, spread: float) -> Ratios:
+    quadrature = _quadrature(events)
+    weights = quadrature.times_prior(spread)
+    weights /= weights.sum(axis=1, keepdims=True)
+    ratio = np.exp(quadrature.log_ratio)
+    mean = (weights * ratio).sum(axis=1)
+    return Ratios(mean, (weights * (ratio - mean[:, None]) ** 2).sum(axis=1))
+
+
+def _quadrature(events: Events) -> _Quadrature:
+    """Nodes that resolve both the prior and each row's likelihood."""
+    seen = events.seen[:, None]
+    expected = events.expected[:, None]
+    count = np.maximum(np.maximum(events.variance[:, None], seen), 0)  # A Poisson count is its own variance.
+    background = count - seen
+
+    # The root of a Poisson count has a standard deviation of one half, whatever its mean.
+    likely_counts = np.maximum(np.sqrt(count + 0.25) + _DATA_NODES / 2, 0) ** 2
+    # Data of next to no exposure say nothing, and would put their nodes at absurd ratios.
+    largest = np.where(seen > 0.5, np.inf, np.exp(_PRIOR_NODES[-1]))
+    likely_ratios = np.clip((likely_counts - background) / expected, np.exp(_PRIOR_NODES[0]), largest)
+    prior_nodes = np.broadcast_to(_PRIOR_NODES, (len(events), len(_PRIOR_NODES)))
+    nodes = np.sort(np.hstack([prior_nodes, np.log(likely_ratios)]), axis=1)
+
+    rate = np.exp(nodes) * expected + background
+    log_likelihood = count * np.log(rate) - rate
+    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
+    return _Quadrature(nodes, likelihood * np.gradient(nodes, axis=1) + 1e-300)
