@@ -19,7 +19,7 @@ def test_circuits_agree_with_the_likelihood(code, channel):
 
 @pytest.mark.parametrize("code", NAMED)
 def test_the_readable_circuits_are_what_the_builder_makes(code):
-    stored = stim.Circuit.from_file(Path(__file__).parents[2] / "circuits" / f"{code.replace(':', '_')}.stim")
+    stored = stim.Circuit.from_file(Path(__file__).parents[3] / "circuits" / f"{code.replace(':', '_')}.stim")
     assert stored == qi.circuit(code, qi.Flips(p=0.01))
 
 
