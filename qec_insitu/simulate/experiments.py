@@ -20,7 +20,7 @@ from qec_insitu.errors import InputError, gist, warn, whole
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.json_files import write_json
 from qec_insitu.files.names import is_system_file
-from qec_insitu.files.outputs import PathLike, write_text
+from qec_insitu.files.outputs import PathLike, new_folder, write_text
 from qec_insitu.simulate import frames
 
 _CIRCUIT = "circuit.stim"
