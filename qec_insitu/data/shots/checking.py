@@ -39,6 +39,8 @@ class Saved(NamedTuple):
     """Whether the result and the circuit both name each bit, so that no other order need be tried."""
     must_be_found: bool = False
     """Whether its registers have names that the circuit does not know, and so come in no order that means anything."""
+    may_be_reversed: bool = False
+    """Whether it is an array for each of the circuit's registers, which Qiskit makes with bit 0 first or last."""
 
     def places(self, order: Order) -> Array:
         return order.places(self.registers, self.schedule)
@@ -89,6 +91,7 @@ def checked_order(saved: Saved, blueprint: Blueprint, to_events: Callable[[Array
         _warn_of_change(saved, chosen, rivals)
     elif saved.must_be_found:
         warn(f"the registers of {saved.name} fit the circuit as they stand: {chosen.flags(saved.registers)}.")
+    backward = scores.get(Order(chosen.names, "reversed")) if saved.may_be_reversed and chosen == saved.order else None
     if log_odds[best] - log_odds[chosen] > _SUBSTANTIAL and scores[best].fits:
         _warn_of_better(saved, best, is_decided)
     elif not scores[chosen].fits:
@@ -96,6 +99,11 @@ def checked_order(saved: Saved, blueprint: Blueprint, to_events: Callable[[Array
             f"in {saved.name}, detectors fire at random, or most pairs that should fire together do not. Are the shots "
             "of another circuit, in another order of bits or registers, or with their observables appended? In a small "
             "code, a dead qubit does this too."
+        )
+    elif backward and scores[chosen].log_likelihood - backward.log_likelihood < _SUBSTANTIAL:
+        warn(
+            f"nothing in {saved.name} shows which end of a register is its bit 0, so the first was taken. "
+            "Qiskit's to_bool_array() puts it last. Give --bit_order reversed or --bit_order saved."
         )
     return chosen
 

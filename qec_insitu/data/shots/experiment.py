@@ -62,7 +62,8 @@ class Experiment:
         registers: The registers of the measurements, in the order in which the circuit measures them: by name for a
             Qiskit result, by number from 0 for counts, or as ranges of the saved bits such as "3:11". A pattern
             such as "round_*" stands for its matches in the order of their numbers. One may end with an order of its
-            own bits, as "data:reversed" does. A circuit from `annotate` knows its registers, and needs none of this.
+            own bits, as "data:reversed" does. A circuit from `annotate` knows its registers, and needs none of this;
+            what is stated says how they were saved, and the circuit's own map of bits is applied afterwards.
         bit_order: Within each register, or within a shot that has none: "saved", "reversed", or "big_endian" for bytes
             that were packed with their first bit highest. "by_qubit" is for measurements that were saved qubit by
             qubit, and not round by round. "declared" and "alphabetical" are for arrays that hold the registers of a

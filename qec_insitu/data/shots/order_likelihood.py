@@ -27,7 +27,8 @@ from qec_insitu.dem.mechanisms import PADDING, Mechanisms, holding_any, sum_by_d
 from qec_insitu.simd import WORDS, count_and
 
 _TAIL = 7
-"""The exponent k. A fault that is moved to the code's edge can halve its anomalies, and 2^k must not be decisive."""
+"""The exponent k. A fault that is moved to the code's edge can halve its anomalies, and another order's prior is at
+most one half. So this is the largest k for which that is not decisive: 2^k / 2 < 100."""
 _MORE_EVENTS = 4 / 3
 """Mixing bits adds about this factor to the events. A greater one counts no more, since one loud qubit can cause it."""
 _NOISE = 0.4
@@ -67,8 +68,8 @@ class OrderLikelihood:
         self._usually_firing = mechanisms.usually_firing()
         self._paired = np.union1d(_around(0, mechanisms), _around(mechanisms.width - 1, mechanisms))
         self._is_joined = _joined(self._paired, mechanisms)
-        # A larger device has more faults, and each has more neighbours.
-        self._usual_strays = np.log(4 + (~self._is_joined).sum())
+        # A larger device has more faults. In the smallest, two keep a single stray from ever being decisive.
+        self._usual_strays = max(np.log1p((~self._is_joined).sum()), 2)
         counts = np.arange(shots + 1)
         self._x_ln_x = counts * np.log(np.maximum(counts, 1))
         attenuations = sum_by_detector(mechanisms.detectors, mechanisms.given, mechanisms.width)

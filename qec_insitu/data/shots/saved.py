@@ -80,9 +80,18 @@ def read_saved(
             outcomes = outcomes._replace(registers=one_register(known.width))  # Its spaces show other registers.
     order = stated_order(registers or ours, bit_order, outcomes.registers, name, schedule)
     stated = bool(registers or bit_order)
-    is_certain = bool(ours) and outcomes.is_labelled and not stated
-    must_be_found = not (stated or ours) and len(outcomes.registers) > 1 and outcomes.shots.ordered
-    return Saved(outcomes.shots, outcomes.registers, order, stated, name, schedule, is_certain, must_be_found)
+    is_matched = bool(ours) and outcomes.unnamed_order is None and not stated
+    return Saved(
+        outcomes.shots,
+        outcomes.registers,
+        order,
+        stated,
+        name,
+        schedule,
+        is_certain=is_matched and outcomes.is_labelled,
+        must_be_found=not (stated or ours) and len(outcomes.registers) > 1 and outcomes.shots.ordered,
+        may_be_reversed=is_matched and not outcomes.is_labelled,
+    )
 
 
 def _registers_for(known: ClassicalBits, outcomes: Outcomes) -> list[str] | None:

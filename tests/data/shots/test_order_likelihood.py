@@ -31,7 +31,7 @@ def test_the_score_of_one_faint_stray_pair_follows_its_formula():
     information = sum(singles) - entropy(np.bincount(tied[:, 0] + 2 * tied[:, 1]))
     strays = information / np.sqrt(np.prod(singles)) / 0.1**2
     assert 0.1 < strays < 1
-    anomalies = (1 + strays / np.log(4 + 3)) * (1 + ((2 * tied.mean(axis=0)) ** 4).sum())
+    anomalies = (1 + strays / 2) * (1 + ((2 * tied.mean(axis=0)) ** 4).sum())
     assert np.isclose(scores(measuring(3), tied)[0].log_likelihood, -7 * np.log(anomalies))
 
 

@@ -290,3 +290,32 @@ def test_an_annotated_circuit_does_not_take_the_order_of_arrays_or_joined_regist
     for source in (backward, counts_of([joined])):
         with pytest.warns(qi.InsituWarning, match="which was used"):
             assert multiset(qi.Experiment(circuit, measurements=source)) == right
+
+
+def test_arrays_of_registers_that_fit_either_way_round_get_a_warning():
+    circuit = stim.Circuit("I[creg c 2]\nM[c.0](0.1) 0\nM[c.1](0.1) 1\nDETECTOR rec[-1] rec[-2]")
+    arrays = {"c": circuit.compile_sampler(seed=9).sample(1000)}
+    with pytest.warns(qi.InsituWarning, match="which end of a register is its bit 0"):
+        qi.Experiment(circuit, measurements=arrays)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        qi.Experiment(circuit, measurements=arrays, bit_order="saved")
+        qi.Experiment(circuit, measurements=runtime_result(**arrays))
+
+
+@pytest.mark.parametrize("name", ["surface_code_bZ_d3_r05_center_3_5", "surface_code_bZ_d5_r05_center_5_5"])
+def test_sycamores_measurements_are_left_alone_and_are_found_with_each_round_backward(hardware, name):
+    folder = hardware / "sycamore" / name
+    circuit = stim.Circuit.from_file(folder / "circuit_ideal.stim")
+    bits = stim.read_shot_data_file(
+        path=folder / "measurements.b8", format="b8", num_measurements=circuit.num_measurements
+    )
+    published = (folder / "detection_events.b8").read_bytes()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        as_saved = qi.Experiment(circuit, measurements=bits, sweep=folder / "sweep.b8")
+    rounds = np.split(bits, circuit.num_detectors // 5 * np.arange(1, 6), axis=1)
+    backward = np.hstack([each[:, ::-1] for each in rounds])
+    with pytest.warns(qi.InsituWarning, match="which was used"):
+        found = qi.Experiment(circuit, measurements=backward, sweep=folder / "sweep.b8")
+    assert as_saved.detection_events().tobytes() == found.detection_events().tobytes() == published
