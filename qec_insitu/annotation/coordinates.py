@@ -62,8 +62,9 @@ def placed(
 ) -> list[Detector]:
     """A stabilizer's detectors share a place, and its last, which the closing readout gives, is one round later."""
     in_order = sorted(map(list, detectors), key=lambda own: own[::-1])
-    readings = replace(Readings.of(circuit), compared=in_order)
-    if (times := Cycles.of(readings).moving_rounds) is not None:
+    cycles = Cycles.of(replace(Readings.of(circuit), compared=in_order))
+    readings = cycles.readings
+    if (times := cycles.moving_rounds) is not None:
         homes = [own[-1] for own in in_order]
     else:
         homes = [_home(own, readings) for own in in_order]
@@ -91,7 +92,7 @@ def _check_places(checks: Sequence[str], places: Mapping[int, tuple[float, float
     found = {}
     taken = set()
     for check in checks:
-        points = [places[int(factor[1:])] for factor in check.split("*") if factor] or [(-1, -1)]
+        points = [places[int(factor[1:])] for factor in check.partition(" ")[0].split("*") if factor] or [(-1, -1)]
         x, y = np.mean(points, axis=0).round(_DECIMALS).tolist()
         while (x, y) in taken:
             x += _NUDGE

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -17,8 +17,8 @@ from qec_insitu.dem.readings import Readings, turns
 _GATES = sorted(name for name, gate in stim.gate_data().items() if gate.is_unitary and gate.is_two_qubit_gate)
 _LINE = re.compile(rf"^({'|'.join(_GATES)}|M\w*|HERALDED\w*)\b(?:\[[^\]]*\])?(?:\([^)]*\))? ?(.*)$", re.MULTILINE)
 _ON_ONE_QUBIT = {"M", "MX", "MY", "MR", "MRX", "MRY"}
-_MOVING = 1.5
-"""Checks that move have at least this many times as many rounds as any one qubit has readings."""
+_CLEARLY_MORE = 1.5
+"""The least ratio between rounds and a qubit's readings, either way, where checks move or share their ancillas."""
 _NEARLY_ALL = 0.9
 """More of the qubits than are busy where X checks and Z checks take turns, each with ancillas of their own."""
 
@@ -28,6 +28,7 @@ class Cycles:
     """It is the same however the circuit's lines are broken or joined."""
 
     readings: Readings
+    """Where an ancilla serves several checks in a round, what it reads has a further word for each."""
     layer: list[int]
     """[measurement]: equal for those of single qubits that have no interaction between them."""
     is_in_step: bool
@@ -40,28 +41,32 @@ class Cycles:
         parse = cache(_Line.of)  # The lines of one round come again in the next.
         lines = [parse(*line) for line in _LINE.findall(readings.text)]
         width = max((line.qubits.max(initial=0) for line in lines), default=0) + 1
-        count, history = np.zeros((2, width), np.uint64)
+        count, history, met = np.zeros((3, width), np.uint64)
         key_of = {product: zlib.crc32(product.encode()) for product in set(readings.observed)}
         gates = np.array([key_of[product] for product in readings.observed], np.uint64)
+        partners = np.zeros(len(gates), np.uint64)
         layer: list[int] = []
         interactions = 0
         busy: list[list[Array]] = [[]]
         for measurements, qubits, keys, turn in lines:
             if not measurements:
                 np.add.at(history, qubits, keys * (2 * (count[qubits] + turn) + 1))
+                np.add.at(met, qubits, keys)
                 np.add.at(count, qubits, np.uint64(1))
                 interactions += len(qubits)
                 busy[-1].append(qubits)
             elif len(qubits):
-                gates[len(layer) : len(layer) + measurements] += np.where(turn, 0, history[qubits])
-                count[qubits] = history[qubits] = 0
+                own = slice(len(layer), len(layer) + measurements)
+                gates[own] += np.where(turn, 0, history[qubits])
+                partners[own] = np.where(turn, 0, met[qubits])
+                count[qubits] = history[qubits] = met[qubits] = 0
                 layer += [interactions] * measurements
                 busy += [[]] * bool(busy[-1])
             else:
                 layer += range(interactions + 1, interactions + 1 + measurements)
                 interactions += measurements + 1
         is_in_step = _is_in_step([np.concatenate(qubits) for qubits in busy if qubits])
-        return cls(readings, layer, is_in_step, gates)
+        return cls(readings if is_in_step else _by_check(readings, partners), layer, is_in_step, gates)
 
     def varying_gates(self, site: Array, successor: Array) -> Array | None:
         """[detector]: the key of its last measurement, or 0 if those are the same in all middle rounds of its site.
@@ -85,7 +90,7 @@ class Cycles:
         """
         compared = self.readings.compared
         layers, rank = np.unique(self.layer, return_inverse=True)
-        enough = _MOVING * self.readings.most_repeats
+        enough = _CLEARLY_MORE * self.readings.most_repeats
         if len(layers) < enough:  # That spares the usual circuit the search.
             return None
         earliest = rank * self.is_in_step
@@ -113,10 +118,21 @@ class Cycles:
         return self.layer[index] < self.layer[later] and not may_be_data
 
 
+def _by_check(readings: Readings, partners: Array) -> Readings:
+    """Tells apart the readings of one qubit by a key for their gates in any order, if that counts fewer rounds."""
+    if not partners.any():
+        return readings
+    pairs = zip(readings.observed, partners.tolist(), strict=True)
+    checks = replace(readings, observed=[f"{product} {key}" if key else product for product, key in pairs])
+    return checks if readings.most_repeats >= _CLEARLY_MORE * checks.most_repeats else readings
+
+
 def _is_in_step(busy: list[Array]) -> bool:
     """From the qubits that have gates before each layer."""
     counts = [np.count_nonzero(np.bincount(qubits)) for qubits in busy]
-    return bool(busy) and bool(np.median(counts) >= _NEARLY_ALL * np.count_nonzero(np.bincount(np.concatenate(busy))))
+    return bool(busy) and bool(
+        np.quantile(counts, 1 / 4) >= _NEARLY_ALL * np.count_nonzero(np.bincount(np.concatenate(busy)))
+    )
 
 
 class _Line(NamedTuple):

@@ -39,6 +39,12 @@ def test_rounds_are_counted_and_odd_and_even_lengths_are_one_memory(name, form):
     assert even.patch == odd.patch
 
 
+@pytest.mark.parametrize("form", ["no coordinates", "annotated"])
+def test_a_qubit_that_is_read_for_two_checks_in_a_round_does_not_double_the_rounds(form):
+    short, long = (Blueprint(FORMS[form](made.heavy_hexagon(3, n, "X"))).layout for n in (4, 9))
+    assert (short.rounds, long.rounds, short.patch) == (4, 9, long.patch)
+
+
 @pytest.mark.parametrize("basis", "XZ")
 def test_a_round_with_two_times_and_flags_is_one_round(basis):
     short, long = (Blueprint(made.heavy_hexagon(3, rounds, basis, ticks=2)).layout for rounds in (3, 8))
