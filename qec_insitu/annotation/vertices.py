@@ -59,8 +59,11 @@ def opened_far_from_flags(sets: list[set[int]], edges: set[int], counted: set[in
             components.merge(*held_by)
     of_flags = set[int]().union(*(own for index, own in enumerate(sets) if components.subset_size(index) == 1))
     found = list(sets)
-    for graph in map(sorted, components.subsets()):
+    for graph in (sorted(subset) for subset in components.subsets() if of_flags and len(subset) > 2):
         lacking = functools.reduce(operator.ixor, (sets[index] for index in graph), set[int]())
+        for index in sorted(at_boundary.difference(graph)):  # One with only such neighbours was joined to none.
+            if len((lacking ^ sets[index]) & counted) < len(lacking & counted):
+                lacking ^= sets[index]
         # A true boundary is larger than the vertices, and a vertex is no larger than several of the others.
         peers = sum(
             all(_SLACK * len(sets[index] & faults) >= len(lacking & faults) for faults in (edges, counted))

@@ -121,6 +121,18 @@ def test_a_toric_code_can_be_matched_without_losing_distance(options):
     assert len(found.shortest_graphlike_error()) == len(written.shortest_graphlike_error())
 
 
+def test_a_toric_code_with_bridges_decodes_about_as_well_as_with_the_written_detectors():
+    written = made.memory(TORUS, 3, helpers="bridges")
+    shots = written.compile_sampler(seed=1).sample(50_000)
+
+    def errors(circuit):
+        dets, obs = circuit.compile_m2d_converter().convert(measurements=shots, separate_observables=True)
+        matching = pymatching.Matching(circuit.detector_error_model(decompose_errors=True))
+        return (matching.decode_batch(dets) != obs).any(axis=1).sum()
+
+    assert errors(qi.annotate(stripped(written))) < 1.3 * errors(written)
+
+
 @pytest.mark.parametrize(
     ("loop", "message"),
     [
