@@ -6,6 +6,7 @@ Faults that flip the same parities count as one. A parity's faults are its regio
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -57,7 +58,7 @@ class Regions:
         for measurement, flipped in enumerate(records):
             if flipped in number_of:
                 misread.setdefault(number_of[flipped], []).append(measurement)
-        playing = {role: vector_of(map(number_of.__getitem__, faults.playing[role])) for role in Role}
+        playing = {role: vector_of(map(number_of.__getitem__, faults.playing(role))) for role in Role}
         return cls(_transposed(ordered, width), playing, vector_of(misread), misread)
 
     @property
@@ -86,13 +87,15 @@ class _Faults:
     def __init__(self) -> None:
         self.latest: dict[bytes, int] = {}
         """The last operation before which it can strike."""
-        self.playing: dict[Role, set[bytes]] = {role: set() for role in Role}
+        self._by_roles: defaultdict[Role, set[bytes]] = defaultdict(set)
 
     def add(self, flipped: bytes, operation: int, roles: Role) -> None:
         if flipped.strip(b"\0"):
             self.latest[flipped] = max(operation, self.latest.get(flipped, 0))
-            for role in roles:
-                self.playing[role].add(flipped)
+            self._by_roles[roles].add(flipped)
+
+    def playing(self, role: Role) -> set[bytes]:
+        return set[bytes]().union(*(faults for roles, faults in self._by_roles.items() if role in roles))
 
 
 def _operations(circuit: stim.Circuit) -> Iterator[stim.CircuitInstruction]:
