@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -21,8 +21,15 @@ from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.chains import Chains, EffectTable
 from qec_insitu.dem.mechanisms import PADDING, set_sizes
 from qec_insitu.learning.counting import ShotCounter
-from qec_insitu.learning.likelihood import kernel
-from qec_insitu.learning.likelihood.kernel import KernelInputs, KernelScratch, PatternCounts, WindowTable
+from qec_insitu.learning.likelihood.kernel import (
+    KernelInputs,
+    KernelOutputs,
+    KernelScratch,
+    LinkTable,
+    PatternCounts,
+    WindowTable,
+    evaluate,
+)
 from qec_insitu.learning.likelihood.windows import count_patterns, incidence
 
 _MOST_PATTERNS = 2**16
@@ -116,18 +123,16 @@ class MergedWindows:
     def counts_of(self, select: Callable[[Shots], Shots]) -> PatternCounts:
         """Of the shots that this selects from each experiment, in the same cells as `counts`."""
         cells = self._cells.tocoo()
-        return self.counts._replace(shots=self._count(select).astype(float)[cells.row, cells.col][None])
+        return self.counts._replace(shots=self._count(select).sorted_indices()[cells.row, cells.col][None])
 
     def _count(self, select: Callable[[Shots], Shots]) -> csr_array:
         parts = [count_patterns(select(each.shots), each.windows, self._counter) for each in self._experiments]
         for part in parts:
             part.resize(part.shape[0], self.size.max())
-        merged = csr_array(self._merging @ scipy.sparse.vstack(parts, "csr"), dtype=float)
-        merged.sort_indices()
-        return merged
+        return csr_array(self._merging @ scipy.sparse.vstack(parts, "csr"), dtype=float)
 
-    def compiled(self, chains: Chains, most_patterns: int) -> tuple[WindowTable, csr_array, Array]:
-        """For chains with these causes: the kernel's table, its [input, natural parameter], and each input's window.
+    def compiled(self, chains: Chains, most_patterns: int) -> tuple[WindowTable, LinkTable, csr_array, Array]:
+        """For chains with these causes: the kernel's tables, its [input, natural parameter], and each input's window.
 
         A window with more than `most_patterns` is cut down to its first detectors.
         """
@@ -150,14 +155,16 @@ class MergedWindows:
         table = WindowTable(
             size=np.minimum(self.size, most_patterns),
             first_independent=np.searchsorted(self._window, windows),
+            pattern=(self._pattern % most_patterns).astype(np.uint16),
+        )
+        links = LinkTable(
             first_link=np.searchsorted(link_window, windows),
-            independent_pattern=(self._pattern % most_patterns).astype(np.uint16),
-            link_chain=link_chain,
-            link_bits=bits,
-            link_size=size,
-            link_rounds=np.maximum.reduceat(delay, first_caused) - link_delay + 1,
+            chain=link_chain,
+            bits=bits,
+            size=size,
+            rounds=np.maximum.reduceat(delay, first_caused) - link_delay + 1,
             first_caused=np.append(first_caused, len(row)),
-            caused_place=((delay - link_delay[link]) * size[link] + _gathered(pattern, bits[link])).astype(np.uint32),
+            place=((delay - link_delay[link]) * size[link] + _gathered(pattern, bits[link])).astype(np.uint32),
         )
 
         by_chain = scipy.sparse.eye_array(len(chains), format="csr")[link_chain]
@@ -165,7 +172,7 @@ class MergedWindows:
         column = (link_chain * self.rounds + link_delay)[starts.row] + starts.col
         by_start = csr_array((starts.data, (starts.row, column)), (len(bits), len(chains) * self.rounds))
         inputs = scipy.sparse.block_diag([self._design, by_cause, by_chain, by_chain, by_start], "csr")
-        return table, inputs, np.concatenate([self._window, window, np.tile(link_window, 3)])
+        return table, links, inputs, np.concatenate([self._window, window, np.tile(link_window, 3)])
 
 
 class CompositeLikelihood:
@@ -177,14 +184,14 @@ class CompositeLikelihood:
         self.windows = windows
         self._chains = chains
         self._threads = threads
-        self._table, self._inputs, self._window_of_input = windows.compiled(chains, most_patterns)
+        table, links, self._inputs, self._window_of_input = windows.compiled(chains, most_patterns)
+        self._table = table
+        self._links = links
         self._transposed = self._inputs.T
-        table = self._table
-        links = len(table.link_size)
-        self._cuts = [0, *accumulate([len(table.independent_pattern), len(table.caused_place), links, links, links])]
-        history = np.diff(np.append(0, np.cumsum(table.link_size * table.link_rounds))[table.first_link]).max()
+        self._cuts = [0, *accumulate([len(table.pattern), len(links.place), *[len(links.size)] * 3])]
+        history = np.diff(np.append(0, np.cumsum(links.size * links.rounds))[links.first_link]).max()
         sizes = [int(table.size.max())] * 5 + [int(history)] * 3
-        parts = np.clip((table.size.sum() + len(table.caused_place)) // _PATTERNS_PER_THREAD, 1, parallel.cores())
+        parts = np.clip((table.size.sum() + len(links.place)) // _PATTERNS_PER_THREAD, 1, parallel.cores())
         self._scratches = [KernelScratch(*(aligned_zeros(size, float) for size in sizes)) for _ in range(parts)]
 
     def suits(self, chains: Chains) -> bool:
@@ -199,57 +206,56 @@ class CompositeLikelihood:
 
     def windows_of(self, chain: int) -> Array:
         """Those that it reaches."""
-        return self._split(self._window_of_input).rate[self._table.link_chain == chain]
+        return self._split(self._window_of_input).rate[self._links.chain == chain]
 
     def log_likelihoods(self, natural: Array, counts: PatternCounts, windows: Array | None = None) -> Array:
         """[set of shots, window]. It is 0 for any that is not among `windows`."""
         found = np.zeros((len(counts.shots), len(self._table.size)))
-        self._run(kernel.evaluate, natural, counts, found, self._split(np.zeros(0)), windows=windows)
+        self._run(natural, counts, KernelOutputs(log_likelihood=found), windows)
         return found
 
     def with_gradient(self, natural: Array, counts: PatternCounts) -> tuple[float, Array]:
         """The log-likelihood of the first set of shots, and its gradient."""
         found = np.zeros((1, len(self._table.size)))
-        gradient = self._transposed @ self._input_gradient(natural, counts, found)
+        gradient = self._transposed @ self._input_gradient(natural, counts, log_likelihood=found)
         return float(found.sum()), gradient
 
     def gradient(self, natural: Array, counts: PatternCounts) -> Array:
-        return np.asarray(self._transposed @ self._input_gradient(natural, counts, np.zeros((0, 0))))
+        return np.asarray(self._transposed @ self._input_gradient(natural, counts))
 
     def gradient_by_window(self, natural: Array, counts: PatternCounts) -> csr_array:
         """[window, natural parameter]."""
-        by_input = self._input_gradient(natural, counts, np.zeros((0, 0)))
+        by_input = self._input_gradient(natural, counts)
         place = (self._window_of_input, np.arange(len(by_input)))
         return csr_array((by_input, place), (len(self._table.size), len(by_input))) @ self._inputs
 
     def expected_counts(self, natural: Array) -> PatternCounts:
         size = self._table.size
         every_pattern = np.concatenate([np.arange(each, dtype=np.uint16) for each in size.tolist()])
-        counts = PatternCounts(np.append(0, np.cumsum(size)), every_pattern, np.empty((1, size.sum())))
-        self._run(kernel.fill_probabilities, natural, counts)
-        counts.shots[0] *= self.windows.exposure.repeat(size)
-        return counts
+        cells = PatternCounts(np.append(0, np.cumsum(size)), every_pattern, np.zeros((0, 0)))
+        probability = np.empty(size.sum())
+        self._run(natural, cells, KernelOutputs(probability))
+        return cells._replace(shots=(probability * self.windows.exposure.repeat(size))[None])
 
-    def _input_gradient(self, natural: Array, counts: PatternCounts, log_likelihoods: Array) -> Array:
+    def _input_gradient(self, natural: Array, counts: PatternCounts, **other_outputs: Array) -> Array:
         gradient = np.empty(self._inputs.shape[0])
-        self._run(kernel.evaluate, natural, counts, log_likelihoods, self._split(gradient))
+        self._run(natural, counts, KernelOutputs(gradient=self._split(gradient), **other_outputs))
         return gradient
 
     def _split(self, vector: Array) -> KernelInputs:
         return KernelInputs(*(vector[start:stop] for start, stop in pairwise(self._cuts)))
 
-    def _run(
-        self, function: Callable[..., None], natural: Array, *arguments: Any, windows: Array | None = None
-    ) -> None:
+    def _run(self, natural: Array, counts: PatternCounts, outputs: KernelOutputs, windows: Array | None = None) -> None:
         """Each window fills its own part of the outputs, so nothing depends on how they are shared among threads."""
         inputs = self._split(self._inputs @ natural)
+        links = self._links if self.windows.effect_names else None
         windows = np.arange(len(self._table.size)) if windows is None else windows
         parts = len(self._scratches)
         tasks = [
-            (self._table, inputs, *arguments, windows[part::parts].copy(), scratch)
+            (self._table, links, inputs, counts, outputs, windows[part::parts].copy(), scratch)
             for part, scratch in enumerate(self._scratches)
         ]
-        list(parallel.run(function, tasks, self._threads if parts > 1 else 1))
+        list(parallel.run(evaluate, tasks, self._threads if parts > 1 else 1))
 
 
 def _has_overlap(experiment: WindowedShots) -> bool:

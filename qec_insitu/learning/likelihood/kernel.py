@@ -38,23 +38,27 @@ _START: Any = np.int64(0)
 
 
 class WindowTable(NamedTuple):
-    """Where each input belongs. A *link* is one chain in one window. Each `first_*` has one more entry, the end."""
-
     size: Array
     """[window]: its number of patterns."""
     first_independent: Array
-    first_link: Array
-    """[window]."""
-    independent_pattern: Array
+    """[window + 1]: where its independent attenuations begin among the inputs."""
+    pattern: Array
     """[independent attenuation]."""
-    link_chain: Array
-    link_bits: Array
+
+
+class LinkTable(NamedTuple):
+    """A *link* is one chain in one window. Given None in place of this, Numba leaves out the code for chains."""
+
+    first_link: Array
+    """[window + 1]."""
+    chain: Array
+    bits: Array
     """[link]: the mask of the window's bits that the chain can flip. Its own patterns have those bits alone."""
-    link_size: Array
-    link_rounds: Array
+    size: Array
+    rounds: Array
     first_caused: Array
-    """[link]."""
-    caused_place: Array
+    """[link + 1]: where its caused attenuations begin among the inputs."""
+    place: Array
     """[caused attenuation]: its index in the link's flattened [round, pattern]."""
 
 
@@ -82,6 +86,17 @@ class PatternCounts(NamedTuple):
     """[set of shots, cell]."""
 
 
+class KernelOutputs(NamedTuple):
+    """One that is empty is not computed."""
+
+    probability: Array = np.zeros(0)
+    """[cell]: P(x)."""
+    log_likelihood: Array = np.zeros((0, 0))
+    """[set of shots, window]."""
+    gradient: KernelInputs = KernelInputs(*np.zeros((5, 0)))
+    """For the first set of shots."""
+
+
 class KernelScratch(NamedTuple):
     bias: Array
     probability: Array
@@ -99,38 +114,32 @@ class KernelScratch(NamedTuple):
 @lean_kernel
 def evaluate(
     table: WindowTable,
+    links: LinkTable | None,
     inputs: KernelInputs,
     counts: PatternCounts,
-    log_likelihood: Array,
-    gradient: KernelInputs,
+    outputs: KernelOutputs,
     windows: Array,
     scratch: KernelScratch,
 ) -> None:
-    """Fills these windows' parts of log_likelihood[set, window], and of the first set's gradient if not empty."""
+    """Fills these windows' parts of the outputs."""
     for window in windows:
-        _fill_distribution(table, window, inputs, scratch)
+        _fill_distribution(table, links, window, inputs, scratch)
         cells = slice(counts.first_cell[window], counts.first_cell[window + 1])
         patterns = counts.pattern[cells]
-        for which in range(len(log_likelihood)):
-            log_likelihood[which, window] = _log_likelihood(patterns, counts.shots[which][cells], scratch.probability)
-        if len(gradient.independent):
-            _fill_gradient(table, window, inputs, patterns, counts.shots[0][cells], scratch, gradient)
+        probability = outputs.probability[cells]
+        for cell in range(len(probability)):
+            probability[cell] = scratch.probability[patterns[cell]]
+        for which in range(len(outputs.log_likelihood)):
+            shots = counts.shots[which][cells]
+            outputs.log_likelihood[which, window] = _log_likelihood(patterns, shots, scratch.probability)
+        if len(outputs.gradient.independent):
+            _fill_gradient(table, links, window, inputs, patterns, counts.shots[0][cells], scratch, outputs.gradient)
 
 
 @lean_kernel
-def fill_probabilities(
-    table: WindowTable, inputs: KernelInputs, every_cell: PatternCounts, windows: Array, scratch: KernelScratch
+def _fill_distribution(
+    table: WindowTable, links: LinkTable | None, window: int, inputs: KernelInputs, scratch: KernelScratch
 ) -> None:
-    """Sets the counts of these windows, which list all their patterns in order, to P(x)."""
-    for window in windows:
-        _fill_distribution(table, window, inputs, scratch)
-        own = every_cell.shots[0][every_cell.first_cell[window] : every_cell.first_cell[window + 1]]
-        for pattern in range(len(own)):
-            own[pattern] = scratch.probability[pattern]
-
-
-@lean_kernel
-def _fill_distribution(table: WindowTable, window: int, inputs: KernelInputs, scratch: KernelScratch) -> None:
     """Leaves f and P in the scratch, with the history of each link."""
     size = table.size[window]
     bias = scratch.bias[:size]  # It holds A at first.
@@ -138,11 +147,12 @@ def _fill_distribution(table: WindowTable, window: int, inputs: KernelInputs, sc
     for pattern in range(size):
         bias[pattern] = 0.0
     for term in range(table.first_independent[window], table.first_independent[window + 1]):
-        bias[table.independent_pattern[term]] += inputs.independent[term]
-    offset = _START
-    for link in range(table.first_link[window], table.first_link[window + 1]):
-        _forward(table, link, inputs, offset, scratch)
-        offset += table.link_size[link] * table.link_rounds[link]
+        bias[table.pattern[term]] += inputs.independent[term]
+    if links is not None:
+        offset = _START
+        for link in range(links.first_link[window], links.first_link[window + 1]):
+            _forward(links, link, inputs, offset, scratch)
+            offset += links.size[link] * links.rounds[link]
 
     _to_odd_sums(bias)
     for parity in range(size):
@@ -166,6 +176,7 @@ def _log_likelihood(patterns: Array, shots: Array, probability: Array) -> float:
 @lean_kernel
 def _fill_gradient(
     table: WindowTable,
+    links: LinkTable | None,
     window: int,
     inputs: KernelInputs,
     patterns: Array,
@@ -193,11 +204,12 @@ def _fill_gradient(
     _to_odd_sums(values)
 
     for term in range(table.first_independent[window], table.first_independent[window + 1]):
-        gradient.independent[term] = values[table.independent_pattern[term]]
-    offset = _START
-    for link in range(table.first_link[window], table.first_link[window + 1]):
-        _backward(table, link, inputs, offset, scratch, gradient)
-        offset += table.link_size[link] * table.link_rounds[link]
+        gradient.independent[term] = values[table.pattern[term]]
+    if links is not None:
+        offset = _START
+        for link in range(links.first_link[window], links.first_link[window + 1]):
+            _backward(links, link, inputs, offset, scratch, gradient)
+            offset += links.size[link] * links.rounds[link]
 
 
 @lean_kernel
@@ -210,23 +222,23 @@ def _to_odd_sums(values: Array) -> None:
 
 
 @lean_kernel
-def _forward(table: WindowTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch) -> None:
+def _forward(links: LinkTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch) -> None:
     """Adds the link's attenuations to the window's, and leaves its history in the scratch from `offset` on."""
-    _fill_decays(table, link, inputs, offset, scratch)
-    _follow_chain(table, link, inputs, offset, scratch)
-    _add_attenuations(table, link, offset, scratch)
+    _fill_decays(links, link, inputs, offset, scratch)
+    _follow_chain(links, link, inputs, offset, scratch)
+    _add_attenuations(links, link, offset, scratch)
 
 
 @inlined
-def _fill_decays(table: WindowTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch) -> None:
+def _fill_decays(links: LinkTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch) -> None:
     """decay[round, parity]: the factor on the parity's bias if the chain is on in that round."""
-    size = table.link_size[link]
-    rounds = table.link_rounds[link]
+    size = links.size[link]
+    rounds = links.rounds[link]
     decays = scratch.decay[offset : offset + rounds * size]
     for place in range(len(decays)):
         decays[place] = 0.0
-    for term in range(table.first_caused[link], table.first_caused[link + 1]):
-        decays[table.caused_place[term]] += inputs.caused[term]
+    for term in range(links.first_caused[link], links.first_caused[link + 1]):
+        decays[links.place[term]] += inputs.caused[term]
     for round_ in range(rounds):
         _to_odd_sums(decays[round_ * size : (round_ + 1) * size])
     for place in range(len(decays)):
@@ -234,10 +246,10 @@ def _fill_decays(table: WindowTable, link: int, inputs: KernelInputs, offset: in
 
 
 @inlined
-def _follow_chain(table: WindowTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch) -> None:
+def _follow_chain(links: LinkTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch) -> None:
     """on[round, parity] and off: the sum of probability times decays, over the histories that end in that state."""
-    size = table.link_size[link]
-    rounds = table.link_rounds[link]
+    size = links.size[link]
+    rounds = links.rounds[link]
     rate = inputs.rate[link]
     stay = inputs.stay[link]
     on = scratch.on[offset : offset + size]
@@ -258,17 +270,17 @@ def _follow_chain(table: WindowTable, link: int, inputs: KernelInputs, offset: i
 
 
 @inlined
-def _add_attenuations(table: WindowTable, link: int, offset: int, scratch: KernelScratch) -> None:
+def _add_attenuations(links: LinkTable, link: int, offset: int, scratch: KernelScratch) -> None:
     """g is on + off in the last round. Its attenuations are 2/size times the Walsh transform of its log."""
-    size = table.link_size[link]
-    last = offset + (table.link_rounds[link] - 1) * size
+    size = links.size[link]
+    last = offset + (links.rounds[link] - 1) * size
     on = scratch.on[last : last + size]
     off = scratch.off[last : last + size]
     attenuation = scratch.after_on[:size]
     for parity in range(size):
         attenuation[parity] = logarithm(max(on[parity] + off[parity], _ROUNDING)) * (2 / size)
     walsh_in_place(attenuation)
-    bits = table.link_bits[link]
+    bits = links.bits[link]
     mask = 0
     for pattern in range(size):
         scratch.bias[np.uint64(mask)] += attenuation[pattern]
@@ -277,25 +289,25 @@ def _add_attenuations(table: WindowTable, link: int, offset: int, scratch: Kerne
 
 @lean_kernel
 def _backward(
-    table: WindowTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch, gradient: KernelInputs
+    links: LinkTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch, gradient: KernelInputs
 ) -> None:
     """From the gradient by the window's attenuations to that by the link's inputs. This overwrites its decays."""
-    _gradient_by_factor(table, link, offset, scratch)
-    _gradient_through_rounds(table, link, inputs, offset, scratch, gradient)
-    for term in range(table.first_caused[link], table.first_caused[link + 1]):
-        gradient.caused[term] = scratch.decay[offset + table.caused_place[term]]
+    _gradient_by_factor(links, link, offset, scratch)
+    _gradient_through_rounds(links, link, inputs, offset, scratch, gradient)
+    for term in range(links.first_caused[link], links.first_caused[link + 1]):
+        gradient.caused[term] = scratch.decay[offset + links.place[term]]
 
 
 @inlined
-def _gradient_by_factor(table: WindowTable, link: int, offset: int, scratch: KernelScratch) -> None:
+def _gradient_by_factor(links: LinkTable, link: int, offset: int, scratch: KernelScratch) -> None:
     """`_add_attenuations` in reverse: after_on and after_off become the gradient by the last round's on and off."""
-    size = table.link_size[link]
-    last = offset + (table.link_rounds[link] - 1) * size
+    size = links.size[link]
+    last = offset + (links.rounds[link] - 1) * size
     on = scratch.on[last : last + size]
     off = scratch.off[last : last + size]
     after_on = scratch.after_on[:size]
     after_off = scratch.after_off[:size]
-    bits = table.link_bits[link]
+    bits = links.bits[link]
     mask = 0
     for pattern in range(size):
         after_on[pattern] = scratch.gradient[np.uint64(mask)]
@@ -308,11 +320,11 @@ def _gradient_by_factor(table: WindowTable, link: int, offset: int, scratch: Ker
 
 @inlined
 def _gradient_through_rounds(
-    table: WindowTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch, gradient: KernelInputs
+    links: LinkTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch, gradient: KernelInputs
 ) -> None:
     """`_follow_chain` in reverse. It turns each decay into the gradient by that round's and pattern's attenuation."""
-    size = table.link_size[link]
-    rounds = table.link_rounds[link]
+    size = links.size[link]
+    rounds = links.rounds[link]
     rate = inputs.rate[link]
     stay = inputs.stay[link]
     after_on = scratch.after_on[:size]

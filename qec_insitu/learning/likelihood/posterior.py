@@ -43,7 +43,7 @@ _DIFFERENCE_STEP = 1e-4
 _DRAWS = 16
 """Their scatter gives a standard error to within a fifth of itself."""
 _MOST_ITERATIONS = 200
-_RESIDUAL = 0.05
+_RESIDUAL = 0.1
 """Conjugate gradients end when the residual is this share of the right-hand side."""
 
 

@@ -80,22 +80,13 @@ def derivatives(function, parameters):
 @pytest.mark.parametrize(("on", "expected"), [(0.0, [0.72, 0.08, 0.02, 0.18]), (0.25, [0.64, 0.16, 0.04, 0.16])])
 def test_the_worked_example(on, expected):
     one, ends = np.ones(1, int), np.array([0, 1])
-    table = kernel.WindowTable(
-        size=4 * one,
-        first_independent=2 * ends,
-        first_link=ends,
-        independent_pattern=np.array([0b01, 0b11], np.uint16),
-        link_chain=0 * one,
-        link_bits=one,
-        link_size=2 * one,
-        link_rounds=one,
-        first_caused=ends,
-        caused_place=one.astype(np.uint32),
-    )
+    table = kernel.WindowTable(size=4 * one, first_independent=2 * ends, pattern=np.array([0b01, 0b11], np.uint16))
+    links = kernel.LinkTable(ends, 0 * one, bits=one, size=2 * one, rounds=one, first_caused=ends, place=np.uint32(one))
     inputs = kernel.KernelInputs(-np.log([0.8, 0.6]), np.array([40.0]), np.zeros(1), np.zeros(1), np.array([on]))
     cells = kernel.PatternCounts(4 * ends, np.arange(4, dtype=np.uint16), np.zeros((1, 4)))
-    kernel.fill_probabilities(table, inputs, cells, 0 * one, kernel.KernelScratch(*np.zeros((8, 4))))
-    assert cells.shots[0] == pytest.approx(expected)
+    outputs = kernel.KernelOutputs(probability=np.empty(4))
+    kernel.evaluate(table, links, inputs, cells, outputs, 0 * one, kernel.KernelScratch(*np.zeros((8, 4))))
+    assert outputs.probability == pytest.approx(expected)
 
 
 def test_the_log_likelihood(likelihood, parameters):
