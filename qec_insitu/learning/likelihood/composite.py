@@ -280,7 +280,7 @@ def _patterns(experiments: Sequence[WindowedShots], incidences: list[csr_array])
         window, place = np.nonzero(windows != PADDING)
         place_values = csr_array((2.0**place, (window, windows[window, place])), (len(windows), flips.shape[0]))
         blocks.append(place_values @ flips)
-    return scipy.sparse.block_diag(blocks, "coo", dtype=np.int64)
+    return scipy.sparse.block_diag(blocks, "coo", dtype=np.uint16)
 
 
 def _group_keys(experiment: WindowedShots, index: int) -> Array:

@@ -139,6 +139,9 @@ class LikelihoodParameters:
 
     def jacobian(self, rounds: int) -> scipy.sparse.csr_array:
         """[natural parameter, parameter]: the derivatives of `natural_parameters`."""
+        if not len(self.owner):  # The general form would take most of a small fit's time.
+            ends = np.arange(len(self.value) + 1)
+            return scipy.sparse.csr_array((self.base, ends[:-1], ends), (len(self.value),) * 2)
         chains = self.chains
         by_odds = np.array([each * (1 - each) for each in (chains.rate, chains.stay, chains.start)])
         odds = np.array([self.indices(role) for role in (Role.RATE, Role.STAY, Role.START)])

@@ -15,6 +15,7 @@ import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
+import scipy.special
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
@@ -206,6 +207,16 @@ class FisherInformation:
         counts = (self._windows.counts_of(partial(_segment, index, number)) for index in range(number))
         gradients = np.array([self._whole.gradient(self._natural, each) for each in counts]) @ self._jacobian
         return np.asarray((gradients - gradients.mean(axis=0)) * number / (number - 1) ** 0.5)
+
+
+def standard_errors(draws: Array) -> Array:
+    """[parameter], from `error_draws`: ±1.96 of them is a 95% interval, by Student's t for that number of draws.
+
+    >>> standard_errors(np.array([[1.0], [-1.0]] * 8)).round(2).tolist()
+    [1.09]
+    """
+    widening = scipy.special.stdtrit(len(draws) - 1, 0.975) / scipy.special.ndtri(0.975)
+    return np.asarray(widening * np.sqrt(np.mean(draws**2, axis=0)))
 
 
 def _segment(index: int, number: int, shots: Shots) -> Shots:

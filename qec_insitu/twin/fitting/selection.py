@@ -23,7 +23,7 @@ from qec_insitu.learning.likelihood.parameters import (
     Role,
     natural_parameters,
 )
-from qec_insitu.learning.likelihood.posterior import FisherInformation, maximize
+from qec_insitu.learning.likelihood.posterior import FisherInformation, maximize, standard_errors
 from qec_insitu.twin.effects import Effects
 from qec_insitu.twin.fitting.windows import twin_windows
 from qec_insitu.twin.nearest import MomentMatching
@@ -135,8 +135,7 @@ class StateSelection:
         if not len(model.owner):
             return model, np.zeros((0, len(CHAIN_ROLES)))
         information = FisherInformation(likelihood, model)
-        draws = information.error_draws(information.block_preconditioner())
-        stderr = np.sqrt(np.mean(draws**2, axis=0))
+        stderr = standard_errors(information.error_draws(information.block_preconditioner()))
         return model, np.column_stack([stderr[model.indices(role)] for role in CHAIN_ROLES])
 
     def _supported(self, model: LikelihoodParameters) -> tuple[LikelihoodParameters, Array]:
