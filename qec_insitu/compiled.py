@@ -2,6 +2,7 @@
 
 import functools
 import glob
+import os
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,6 +16,9 @@ from qec_insitu.errors import warn
 from qec_insitu.sources import Sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+CHECKED = os.environ.get("QEC_INSITU_CHECKED_KERNELS", "0") not in ("", "0")
+"""For finding a kernel's bugs: every index is checked, and `simd` gives plain loops. It is many times slower."""
 
 LANES = 64
 """How many independent rows a kernel lays side by side."""
@@ -51,7 +55,7 @@ def inlined(function: Function) -> Function:
 
 def _cached(function: Function, fastmath: object, **options: Any) -> Function:
     """The cache only saves time, so no trouble with it may stop the work."""
-    compiler = partial(numba.njit, nogil=True, error_model="numpy", fastmath=fastmath, **options)
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", fastmath=fastmath, boundscheck=CHECKED, **options)
     compiled = compiler()(function)
     if compiled is function:  # NUMBA_DISABLE_JIT is set.
         return function
@@ -74,7 +78,7 @@ def _enable_cache(compiled: Any, function: Callable[..., Any]) -> None:
     """
     name = function.__qualname__
     stamp = _stamp(function.__module__)
-    function.__qualname__ = f"{name}-{stamp}"  # Numba names the files after this.
+    function.__qualname__ = f"{name}{'_checked' * CHECKED}-{stamp}"  # Numba names the files after this.
     try:
         compiled.enable_caching()
     finally:

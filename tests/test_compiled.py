@@ -66,6 +66,11 @@ def test_a_kernel_is_compiled_again_for_a_change_to_its_sources_alone(tmp_path):
     assert len(list(tmp_path.rglob("*.nbc"))) == 1
 
 
+def test_checked_kernels_have_a_cache_of_their_own(tmp_path):
+    runs = [run_kernel(tmp_path, QEC_INSITU_CHECKED_KERNELS=switch).stdout for switch in "0101"]
+    assert runs == ["42 0\n", "42 0\n", "42 1\n", "42 1\n"]
+
+
 def test_a_save_that_fails_halfway_does_not_bring_old_code_back(tmp_path):
     run_kernel(tmp_path)
     (tmp_path / "base.py").write_text("FACTOR = 3")

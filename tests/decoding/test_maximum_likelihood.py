@@ -59,15 +59,15 @@ def test_the_pruned_sum_converges_from_below():
     assert means[-1] < 1e-5 < 0.1 < means[0]
 
 
-def test_many_faults_on_one_detector_and_many_observables():
-    # Each fault flips D0, and a detector and an observable of its own, so a shot says just which happened.
+def test_many_errors_on_one_detector_and_many_observables():
+    # Each error flips D0, and a detector and an observable of its own, so a shot says just which happened.
     count = 150
     dem = stim.DetectorErrorModel("\n".join(f"error(0.004) D0 D{k + 1} L{k}" for k in range(count)))
     dets, obs, _ = dem.compile_sampler(seed=2).sample(300, bit_packed=True)
-    error_sum = MaximumLikelihoodDecoder(dem)
-    decoded = error_sum(dets)
+    decoder = MaximumLikelihoodDecoder(dem)
+    decoded = decoder(dets)
     happened = np.bitwise_count(obs).sum(axis=1)
-    assert not error_sum.is_exact
+    assert not decoder.is_exact
     assert (decoded.flips == obs).all()
     assert decoded.log_likelihood == pytest.approx(happened * np.log(0.004) + (count - happened) * np.log(0.996))
 

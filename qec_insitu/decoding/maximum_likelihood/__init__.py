@@ -1,1 +1,1 @@
-"""The sum over all errors that give a shot's detection events, by logical class."""
+"""The maximum-likelihood decoder, `best`: it sums over all errors that give a shot's detection events, by class."""

@@ -1,7 +1,33 @@
-"""The kernel of the pruned sum. It keeps the likeliest states of the live bits, and merges those that are equal.
+"""The kernel of the pruned sum: a beam search that merges equal states.
 
-A state's *mass* is the summed odds of the errors that lead to it. Its *look* is the logarithm of the look-ahead, and
-its *score* is that plus the logarithm of its mass. Only states whose score is within a gap of the best are followed.
+With the odds o = p / (1 − p) of each error, a shot's detection events s and a logical class c have the probability
+
+    Pr(s, c) = Π_errors (1 − p) × Σ_{sets of errors that give s and c} Π_{errors of the set} o.
+
+The sum is taken a step at a time. A *state* b is a pattern of the live bits, and its *weight* W(b) is the sum so far
+over the sets that lead to it. A *move* m is a set of the step's own errors, so each step does
+
+    W′(b) = Σ_m odds(m) W(b ⊕ flips(m)),
+
+and keeps the states that agree with the shot on the detector that it compares. A state's *score* is ln W plus a
+*heuristic*: the log odds that the errors still to come give its live detectors what they need. Each flipped detector
+adds its *gain* to that. Only states whose score is within a *gap* of the best are followed.
+
+For example, take the errors A = D0 L0, B = D0 D1 and C = D1, with odds of 1/4, 1/9 and 1/3, and a shot that fires D0.
+
+    step   errors   compares   the states that are left, and their weights
+    1      A, B     D0 = 1     by A: D1 = 0, L0 = 1, 1/4     by B: D1 = 1, L0 = 0, 1/9
+    2      C        D1 = 0     by no move:   L0 = 1, 1/4     by C:         L0 = 0, 1/27
+
+So L0 = 1 is predicted, which is wrong with probability (1/27) / (1/4 + 1/27) = 4/31, and the shot has the probability
+0.8 × 0.9 × 0.75 × (1/4 + 1/27) = 0.155.
+
+>>> import stim
+>>> from qec_insitu.decoding.maximum_likelihood import decoder, pruned
+>>> dem = stim.DetectorErrorModel("error(0.2) D0 L0 \\n error(0.1) D0 D1 \\n error(0.25) D1")
+>>> flips, failure, log_likelihood = pruned.PrunedSum(decoder.narrowest_sweep(dem), beam=4)(np.uint8([[1, 0]]))
+>>> print(flips, 31 * failure, np.exp(log_likelihood))
+[[1]] [4.] [0.155]
 
 Indices are unsigned where speed matters, since Numba tests any other for being negative.
 """
@@ -17,7 +43,7 @@ from qec_insitu.decoding.maximum_likelihood.steps import IMPOSSIBLE, NONE, Steps
 from qec_insitu.simd import BLOCK, above, add_where, copy_block, lowest_bit
 
 _ROOM = 6
-"""A step may find so many times the beam's states. Beyond that, further ones are dropped."""
+"""A step may find this many times the beam's states. Beyond that, further ones are dropped."""
 _HASH_ROOM = 4
 """The hash table is at least so many times larger again, so that a search seldom meets another state."""
 _BINS = 64
@@ -42,14 +68,14 @@ class States(NamedTuple):
     bits: Array
     """[state, word]."""
     signature: Array
-    mass: Array
+    weight: Array
     """[state, value of the first observable]."""
-    look: Array
+    heuristic: Array
     score: Array
 
 
 class Workspace(NamedTuple):
-    """One thread's memory."""
+    """One thread's memory, since the kernel can make no array of its own."""
 
     these: States
     those: States
@@ -59,18 +85,18 @@ class Workspace(NamedTuple):
     """[state]: in that table."""
     hit_parent: Array
     hit_move: Array
-    hit_look: Array
+    hit_heuristic: Array
     """[hit]: the moves that are worth making, and from where."""
     base: Array
     """[move]: the change in score that it brings to a state with none of the step's entries flipped."""
     changes: Array
     """[move]: the same for the state at hand."""
     gain: Array
-    """[slot]: what it adds to the look if it is flipped."""
+    """[slot]: what it adds to the heuristic if it is flipped."""
     gain_change: Array
     """[slot]: by how much that changed at this step."""
-    flipper: Array
-    """[slot]: where its words begin among the step's flippers."""
+    flip_mask: Array
+    """[slot]: where its words begin among the step's flip_masks."""
     bins: Array
 
     @classmethod
@@ -92,12 +118,12 @@ class Workspace(NamedTuple):
             place=np.zeros(room + 1, np.uint32),
             hit_parent=np.zeros(hits, np.uint32),
             hit_move=np.zeros(hits, np.uint32),
-            hit_look=np.zeros(hits, float32),
+            hit_heuristic=np.zeros(hits, float32),
             base=aligned_zeros(moves, float32),
             changes=aligned_zeros(BLOCK, float32),
             gain=np.zeros(64 * words, float32),
             gain_change=np.zeros(64 * words, float32),
-            flipper=np.zeros(64 * words, uint64),
+            flip_mask=np.zeros(64 * words, uint64),
             bins=np.zeros(_BINS, np.uint32),
         )
 
@@ -108,7 +134,7 @@ class Winners(NamedTuple):
     bits: Array
     """[shot, word]: the slots of all observables but the first."""
     first: Array
-    doubt: Array
+    failure_probability: Array
     log_odds: Array
     """Of all the errors that were found."""
 
@@ -134,10 +160,10 @@ def follow(steps: Steps, fired: Array, gains: Array, beam: int, most_gap: float,
         for step in range(len(steps.detector)):
             detector = steps.detector[step]
             wanted = detector != NONE and fired[shot, detector] != 0
-            total = old.mass[2 * leader] + old.mass[2 * leader + 1]
+            total = old.weight[2 * leader] + old.weight[2 * leader + 1]
             log_scale += np.log(total)
 
-            _look_ahead(steps, step, gains[shot], work)
+            _update_heuristic(steps, step, gains[shot], work)
             hits = _find_moves(steps, step, wanted, old, count, leader, cut, gap, work)
             count = _make_moves(steps, step, old, hits, 1 / total, new, work)
             if not count:
@@ -157,29 +183,29 @@ def _begin(states: States, words: int, work: Workspace) -> None:
     for word in range(words):
         states.bits[words + word] = 0
     states.signature[1] = 0
-    states.mass[2] = 1.0
-    states.mass[3] = 0.0
-    states.look[1] = 0.0
+    states.weight[2] = 1.0
+    states.weight[3] = 0.0
+    states.heuristic[1] = 0.0
     states.score[1] = 0.0
     for slot in range(len(work.gain)):
         work.gain[slot] = 0.0
 
 
 @inlined
-def _look_ahead(steps: Steps, step: int, gains: Array, work: Workspace) -> None:
+def _update_heuristic(steps: Steps, step: int, gains: Array, work: Workspace) -> None:
     """Takes in the gains of the step's entries, and adds them to the moves that flip those."""
     first_block = steps.first_block[step]
     blocks = steps.first_block[step + 1] - first_block
     for block in range(blocks):
         copy_block(work.base, block * BLOCK, steps.move_log_odds, (first_block + block) * BLOCK)
-    row = uint64(steps.first_flipper[step])
+    row = uint64(steps.first_flip_mask[step])
     for entry in range(uint64(steps.first_entry[step]), uint64(steps.first_entry[step + 1])):
         slot = uint64(steps.entry_slot[entry])
         work.gain_change[slot] = gains[entry] - work.gain[slot]
         work.gain[slot] = gains[entry]
-        work.flipper[slot] = row
+        work.flip_mask[slot] = row
         for block in range(blocks):
-            add_where(work.base, block * BLOCK, steps.flippers[row], gains[entry])
+            add_where(work.base, block * BLOCK, steps.flip_masks[row], gains[entry])
             row += _ONE
 
 
@@ -209,7 +235,7 @@ def _find_moves(
     if compared_bit:
         compared_gain = work.gain[steps.slot[step]]
         work.gain[steps.slot[step]] = 0.0  # The slot is free again.
-    leader_log_mass = old.score[leader] - old.look[leader]
+    leader_log_weight = old.score[leader] - old.heuristic[leader]
     room = uint64(len(work.hit_move) - len(work.base))  # One more parent's moves must still fit.
 
     hits = uint64(0)
@@ -220,19 +246,19 @@ def _find_moves(
             continue
         is_flipped = (old.bits[parent * words + compared_word] & compared_bit) != 0
         first_block = blocks * (is_flipped != wanted)  # The second list of moves flips the compared detector.
-        log_mass = old.score[parent] - old.look[parent] - leader_log_mass
+        log_weight = old.score[parent] - old.heuristic[parent] - leader_log_weight
         for block in range(first_block, first_block + blocks):
-            look = old.look[parent] - compared_gain * float32(is_flipped)
-            look = _weigh_block(steps, step, old, uint64(parent), block, look, work)
-            good = above(work.changes, 0, floor - log_mass - look)
+            heuristic = old.heuristic[parent] - compared_gain * float32(is_flipped)
+            heuristic = _weigh_block(steps, step, old, uint64(parent), block, heuristic, work)
+            good = above(work.changes, 0, floor - log_weight - heuristic)
             while good:
                 place = lowest_bit(good)
                 good &= good - _ONE
                 move = first_move + uint64(block * BLOCK) + place
-                score = log_mass + look + work.changes[place]
+                score = log_weight + heuristic + work.changes[place]
                 work.hit_parent[hits] = parent
                 work.hit_move[hits] = move
-                work.hit_look[hits] = look + work.changes[place] - steps.move_log_odds[move]
+                work.hit_heuristic[hits] = heuristic + work.changes[place] - steps.move_log_odds[move]
                 hits += uint64(score > floor)  # The floor may have risen within the block.
                 floor = max(floor, score - gap)
     return _signed(hits)
@@ -240,9 +266,9 @@ def _find_moves(
 
 @inlined
 def _weigh_block(
-    steps: Steps, step: int, old: States, parent: uint64, block: int, look: float32, work: Workspace
+    steps: Steps, step: int, old: States, parent: uint64, block: int, heuristic: float32, work: Workspace
 ) -> float32:
-    """Fills `work.changes` for a block of moves from the parent. Gives its `look` under this step's gains."""
+    """Fills `work.changes` for a block of moves from the parent. Gives its `heuristic` under this step's gains."""
     words = uint64(steps.footprint.shape[1])
     copy_block(work.changes, 0, work.base, block * BLOCK)
     for word in range(words):
@@ -250,11 +276,11 @@ def _weigh_block(
         while flipped:
             slot = word * _WORD + lowest_bit(flipped)
             flipped &= flipped - _ONE
-            look += work.gain_change[slot]
+            heuristic += work.gain_change[slot]
             # A move that flips this slot back loses its gain, where the base added it: twice the gain in all.
-            flippers = steps.flippers[work.flipper[slot] + uint64(block)]
-            add_where(work.changes, 0, flippers, float32(-2) * work.gain[slot])
-    return look
+            flip_masks = steps.flip_masks[work.flip_mask[slot] + uint64(block)]
+            add_where(work.changes, 0, flip_masks, float32(-2) * work.gain[slot])
+    return heuristic
 
 
 @inlined
@@ -274,33 +300,33 @@ def _compared(steps: Steps, step: int) -> tuple[uint64, uint64]:
 def _make_moves(steps: Steps, step: int, old: States, hits: int, scale: float, new: States, work: Workspace) -> int:
     """Makes the listed moves, and merges those that lead to one state. Gives the number of new states."""
     words = uint64(steps.footprint.shape[1])
-    first_fault = uint64(steps.first_fault[step])
+    first_error = uint64(steps.first_error[step])
     compared_word, compared_bit = _compared(steps, step)
     room = uint64(len(work.place) - 1)
     count = uint64(0)
     for hit in range(uint64(hits)):
         parent = uint64(work.hit_parent[hit])
         move = uint64(work.hit_move[hit])
-        swaps = steps.move_signature[move] & _ONE  # Flipping the first observable swaps the two masses.
+        swaps = steps.move_signature[move] & _ONE  # Flipping the first observable swaps the two weights.
         # All new states agree on the compared detector, so its part of their signatures may stay.
         signature = old.signature[parent] ^ steps.move_signature[move] ^ swaps
         odds = steps.move_odds[move] * scale
-        mass_0 = odds * old.mass[_TWO * parent + swaps]
-        mass_1 = odds * old.mass[_TWO * parent + (swaps ^ _ONE)]
+        weight_0 = odds * old.weight[_TWO * parent + swaps]
+        weight_1 = odds * old.weight[_TWO * parent + (swaps ^ _ONE)]
 
         place, state = _look_up(signature, new, work.state_at)
         if state:
-            new.mass[_TWO * state] += mass_0
-            new.mass[_TWO * state + _ONE] += mass_1
+            new.weight[_TWO * state] += weight_0
+            new.weight[_TWO * state + _ONE] += weight_1
         elif count < room:
             count += _ONE
             work.state_at[place] = count
             work.place[count] = place
             new.signature[count] = signature
-            new.mass[_TWO * count] = mass_0
-            new.mass[_TWO * count + _ONE] = mass_1
-            new.look[count] = work.hit_look[hit]
-            _apply_faults(steps, first_fault, move, old, parent, new, count)
+            new.weight[_TWO * count] = weight_0
+            new.weight[_TWO * count + _ONE] = weight_1
+            new.heuristic[count] = work.hit_heuristic[hit]
+            _apply_errors(steps, first_error, move, old, parent, new, count)
             new.bits[count * words + compared_word] &= ~compared_bit
     for index in range(_ONE, count + _ONE):  # The next step needs an empty table.
         work.state_at[work.place[index]] = 0
@@ -320,22 +346,22 @@ def _look_up(signature: uint64, states: States, state_at: Array) -> tuple[uint64
 
 
 @inlined
-def _apply_faults(
-    steps: Steps, first_fault: uint64, move: uint64, old: States, parent: uint64, new: States, child: uint64
+def _apply_errors(
+    steps: Steps, first_error: uint64, move: uint64, old: States, parent: uint64, new: States, child: uint64
 ) -> None:
-    """The child gets the parent's bits, flipped by each of the move's faults."""
+    """The child gets the parent's bits, flipped by each of the move's errors."""
     words = uint64(steps.footprint.shape[1])
-    no_fault = uint64(len(steps.fault_slots) - 1)
-    # Nearly every move has one fault or none, which a branch could not foretell.
-    faults = steps.move_faults[move]
-    fault = first_fault + lowest_bit(faults) if faults else no_fault
+    no_error = uint64(len(steps.error_slots) - 1)
+    # Nearly every move has one error or none, which a branch predictor would get wrong.
+    errors = steps.move_errors[move]
+    error = first_error + lowest_bit(errors) if errors else no_error
     for word in range(words):
-        new.bits[child * words + word] = old.bits[parent * words + word] ^ steps.fault_slots[fault, word]
-    faults &= faults - _ONE
-    while faults:
+        new.bits[child * words + word] = old.bits[parent * words + word] ^ steps.error_slots[error, word]
+    errors &= errors - _ONE
+    while errors:
         for word in range(words):
-            new.bits[child * words + word] ^= steps.fault_slots[first_fault + lowest_bit(faults), word]
-        faults &= faults - _ONE
+            new.bits[child * words + word] ^= steps.error_slots[first_error + lowest_bit(errors), word]
+        errors &= errors - _ONE
 
 
 @inlined
@@ -343,7 +369,7 @@ def _score(states: States, count: int) -> int:
     """Works out the scores, and gives the state with the best."""
     for state in range(_ONE, uint64(count + 1)):
         states.score[state] = (
-            _rough_log(states.mass[_TWO * state] + states.mass[_TWO * state + _ONE]) + states.look[state]
+            _rough_log(states.weight[_TWO * state] + states.weight[_TWO * state + _ONE]) + states.heuristic[state]
         )
     leader = _ONE
     best = states.score[1]
@@ -378,17 +404,17 @@ def _gap_that_holds(beam: int, states: States, count: int, leader: int, gap: flo
 
 @inlined
 def _sum_up(states: States, count: int, words: int, log_scale: float, shot: int, out: Winners) -> None:
-    """Only observables are live at the end, so each mass is a class's."""
+    """Only observables are live at the end, so each weight is a class's."""
     winner = 2
     for index in range(2, 2 * count + 2):
-        if states.mass[index] > states.mass[winner]:
+        if states.weight[index] > states.weight[winner]:
             winner = index
     others = 0.0
     for index in range(2, 2 * count + 2):
         if index != winner:
-            others += states.mass[index]
+            others += states.weight[index]
     for word in range(words):
         out.bits[shot, word] = states.bits[winner // 2 * words + word]
     out.first[shot] = winner % 2
-    out.doubt[shot] = others / (others + states.mass[winner])
-    out.log_odds[shot] = log_scale + np.log(others + states.mass[winner])
+    out.failure_probability[shot] = others / (others + states.weight[winner])
+    out.log_odds[shot] = log_scale + np.log(others + states.weight[winner])

@@ -1,4 +1,4 @@
-"""The sum over errors for one model: exact if that is affordable, and otherwise pruned."""
+"""The decoder of one model. Its sum over errors is exact if that is affordable, and otherwise pruned."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -10,7 +10,7 @@ from qec_insitu import limits
 from qec_insitu.arrays import Array, distinct_in_any_order, pack, unpack
 from qec_insitu.decoding.maximum_likelihood.exact import ExactSum
 from qec_insitu.decoding.maximum_likelihood.pruned import PrunedSum
-from qec_insitu.decoding.maximum_likelihood.sweep import Faults, Likeliest, Sweep
+from qec_insitu.decoding.maximum_likelihood.sweep import IndependentErrors, Likeliest, Sweep
 from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.errors import InputError, whole
 
@@ -58,8 +58,8 @@ class MaximumLikelihoodDecoder:
 
 def narrowest_sweep(dem: stim.DetectorErrorModel) -> Sweep:
     """Round by round, or with no regard to time: a long code of few rounds is narrower from end to end."""
-    faults = Faults.of(dem)
-    sweeps = [Sweep.greedy(faults, layer=np.zeros(faults.detectors))]
+    errors = IndependentErrors.of(dem)
+    sweeps = [Sweep.greedy(errors, layer=np.zeros(errors.detectors))]
     with suppress(InputError):  # A model that could not be learned has no layout.
-        sweeps.insert(0, Sweep.greedy(faults, layer=Blueprint(dem).layout.time))
+        sweeps.insert(0, Sweep.greedy(errors, layer=Blueprint(dem).layout.time))
     return min(sweeps, key=lambda sweep: np.logaddexp2.reduce(sweep.width))

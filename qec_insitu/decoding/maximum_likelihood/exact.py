@@ -15,7 +15,7 @@ from qec_insitu.simd import ROW, choose_rows, mix_rows, scale_row
 _LANES = ROW
 """Shots side by side. More would push the patterns out of the nearest cache."""
 _UNTOUCHED = -1
-"""The place of a detector that no fault flips."""
+"""The place of a detector that no error flips."""
 
 
 class _Program(NamedTuple):
@@ -24,33 +24,33 @@ class _Program(NamedTuple):
     order: Array
     ends: Array
     odds: Array
-    """[fault]."""
+    """[error]."""
     mask: Array
-    """[fault]: the bits of a pattern that it flips."""
+    """[error]: the bits of a pattern that it flips."""
     width: Array
-    """[fault]."""
+    """[error]."""
     place: Array
     """[turn]: its detector's bit in a pattern."""
 
 
 class ExactSum:
     def __init__(self, sweep: Sweep) -> None:
-        self._faults = sweep.faults
-        flips = sweep.faults.flips
+        self._errors = sweep.errors
+        flips = sweep.errors.flips
         live: list[int] = []
         masks: list[int] = []
         places = []
         for turn, stop in enumerate(sweep.ends.tolist(), start=-1):
-            for fault in range(len(masks), stop):
-                bits = flips.indices[flips.indptr[fault] : flips.indptr[fault + 1]].tolist()
+            for error in range(len(masks), stop):
+                bits = flips.indices[flips.indptr[error] : flips.indptr[error + 1]].tolist()
                 live += [bit for bit in bits if bit not in live]
                 masks.append(sum(1 << live.index(bit) for bit in bits))
             if turn >= 0:
                 detector = sweep.order[turn]
                 places.append(live.index(detector) if detector in live else _UNTOUCHED)
                 live = [bit for bit in live if bit != detector]
-        self._observable_at = np.array(live, np.int64) - sweep.faults.detectors
-        odds = sweep.faults.odds
+        self._observable_at = np.array(live, np.int64) - sweep.errors.detectors
+        odds = sweep.errors.odds
         self._program = _Program(
             sweep.order, sweep.ends, odds, np.array(masks, np.int64), sweep.width, np.array(places, np.int64)
         )
@@ -58,10 +58,10 @@ class ExactSum:
     def __call__(self, fired: Array) -> Likeliest:
         """From fired[shot, detector]."""
         table = aligned_zeros(_LANES << self._program.width.max(initial=0), float)
-        pattern, doubt, log_odds = _sum(self._program, fired, table)
-        flips = np.zeros((len(fired), self._faults.observables), np.uint8)
+        pattern, failure_probability, log_odds = _sum(self._program, fired, table)
+        flips = np.zeros((len(fired), self._errors.observables), np.uint8)
         flips[:, self._observable_at] = (pattern[:, None] >> np.arange(len(self._observable_at))) & 1
-        return Likeliest(flips, doubt, log_odds + self._faults.log_quiet)
+        return Likeliest(flips, failure_probability, log_odds + self._errors.log_no_error)
 
 
 @vector_kernel
@@ -72,7 +72,7 @@ def _sum(program: _Program, fired: Array, table: Array) -> tuple[Array, Array, A
     """
     shots = len(fired)
     pattern = np.zeros(shots, np.int64)
-    doubt = np.ones(shots)
+    failure_probability = np.ones(shots)
     log_odds = np.zeros(shots)
     wanted = np.empty(_LANES, np.uint8)
     total = np.empty(_LANES)
@@ -95,20 +95,20 @@ def _sum(program: _Program, fired: Array, table: Array) -> tuple[Array, Array, A
             log_odds[first + lane] += np.log(classes[best] + others)
             if classes[best] > 0:
                 pattern[first + lane] = best
-                doubt[first + lane] = others / (classes[best] + others)
-    return pattern, doubt, log_odds
+                failure_probability[first + lane] = others / (classes[best] + others)
+    return pattern, failure_probability, log_odds
 
 
 @lean_kernel
 def _apply(program: _Program, start: int, stop: int, table: Array, size: int) -> int:
-    """Lets each of these faults happen or not. Gives the new number of patterns."""
-    for fault in range(start, stop):
-        grown = 1 << program.width[fault]
+    """Lets each of these errors happen or not. Gives the new number of patterns."""
+    for error in range(start, stop):
+        grown = 1 << program.width[error]
         for index in range(size * _LANES, grown * _LANES):
             table[np.uint64(index)] = 0.0
         size = grown
-        mask = program.mask[fault]
-        odds = program.odds[fault]
+        mask = program.mask[error]
+        odds = program.odds[error]
         below = (mask & -mask) - 1
         for pair in range(size // 2):
             one = (pair & ~below) << 1 | (pair & below)
@@ -132,8 +132,8 @@ def _compare(place: int, wanted: Array, table: Array, size: int, total: Array, s
         choices |= wanted[lane] << lane
         total[lane] = 0.0
     for kept in range(size):
-        quiet = ((kept & ~below) << 1 | (kept & below)) * _LANES
-        choose_rows(table, kept * _LANES, quiet, quiet + (_LANES << place), choices, total)
+        unflipped = ((kept & ~below) << 1 | (kept & below)) * _LANES
+        choose_rows(table, kept * _LANES, unflipped, unflipped + (_LANES << place), choices, total)
     for lane in range(_LANES):
         scale[lane] = 1 / total[lane] if total[lane] > 0 else 0.0
     for kept in range(size):

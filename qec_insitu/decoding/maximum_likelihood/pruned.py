@@ -19,14 +19,14 @@ from qec_insitu.decoding.propagation import Tanner, propagate, signs_of
 from qec_insitu.parallel import spans
 
 _SHOTS_AT_ONCE = 32
-"""For the look-ahead: enough to fill the vector units, and few enough for its messages to stay in the cache."""
+"""For the heuristic: enough to fill the vector units, and few enough for its messages to stay in the cache."""
 _LARGEST_GROUP = 32
-"""Faults in a step. Fewer of their pairs fit among a larger group's moves, and smaller groups mean more steps."""
+"""Errors in a step. Fewer of their pairs fit among a larger group's moves, and smaller groups mean more steps."""
 _STATES_PER_BLOCK = 256
 """A wider beam reaches less likely moves, so each step gets a block more of them for each so many states."""
 _SPARE_GAP = 5.5
-"""The gap is ln(beam) and this. A gap serves better than a number of states, since it spends them where there is
-doubt; this one fills the beam only in a hard shot's hardest steps."""
+"""The gap is ln(beam) and this. A gap serves better than a number of states, since it spends them on the ambiguous
+steps; this one fills the beam only in a hard shot's hardest steps."""
 _STATES_PER_GAP = 1024
 """A huge beam widens the gap by one for each so many states as well, so that the sum becomes exact."""
 
@@ -34,36 +34,36 @@ _RETRIES = 3
 _WIDENING = 4
 """A shot that empties the beam is tried again so many times, each with so many times the states and twice the gap."""
 
-_SWEEPS = 2
+_ITERATIONS = 2
 """More make the messages overconfident, on samples of surface, colour and bicycle codes alike, and cost time."""
 _TRUST = 0.99
 """Keeps any one detector's message short of certainty."""
 _LEAST_ODDS = np.float32(1e-30)
-"""For a detector with no fault to come."""
+"""For a detector with no error to come."""
 _MOST_ODDS = np.float32(1e6)
 """Keeps products within single precision."""
 
 
 class _Search:
-    """A sweep cut into steps, with their look-ahead."""
+    """A sweep cut into steps, with their heuristic."""
 
     def __init__(self, sweep: Sweep, largest_group: int, blocks: int) -> None:
-        self._log_quiet = sweep.faults.log_quiet
+        self._log_no_error = sweep.errors.log_no_error
         self._steps = steps_of(sweep, largest_group, blocks)
-        self._lookahead = Lookahead(sweep, self._steps)
+        self._heuristic = _Heuristic(sweep, self._steps)
 
     def run(self, fired: Array, beam: int, gap: float) -> Likeliest:
         work = Workspace.of(self._steps, beam)
         winners = Winners.of(self._steps, len(fired))
         batches = [slice(*span) for span in spans(0, len(fired), _SHOTS_AT_ONCE)]
-        for batch, gains in zip(batches, self._lookahead(fired[batch] for batch in batches), strict=True):
+        for batch, gains in zip(batches, self._heuristic(fired[batch] for batch in batches), strict=True):
             theirs = Winners(*(column[batch] for column in winners))
             follow(self._steps, fired[batch], gains, beam, gap, work, theirs)
 
         slot = self._steps.observable_slot
         flips = unpack(winners.bits.view(np.uint8), 64 * winners.bits.shape[1])[:, slot] * (slot != NONE)
         flips[:, :1] = winners.first[:, None]
-        return Likeliest(flips, winners.doubt, winners.log_odds + self._log_quiet)
+        return Likeliest(flips, winners.failure_probability, winners.log_odds + self._log_no_error)
 
 
 class PrunedSum:
@@ -74,7 +74,7 @@ class PrunedSum:
 
     @cached_property
     def _thorough(self) -> _Search:
-        """Its steps are so small that they leave out no set of faults."""
+        """Its steps are so small that they leave out no set of errors."""
         return _Search(self._sweep, COMPLETE_GROUP, blocks=1)
 
     def __call__(self, fired: Array) -> Likeliest:
@@ -91,29 +91,34 @@ class PrunedSum:
         return found
 
 
-class Lookahead:
+class _Heuristic:
+    """How likely the errors that are still to come are to give each live detector the parity that it needs.
+
+    It comes from belief propagation, and only ranks the states: it never enters their weight.
+    """
+
     def __init__(self, sweep: Sweep, steps: Steps) -> None:
-        faults = sweep.faults
-        self._tanner = Tanner.of(faults.by_detector, faults.odds)
+        errors = sweep.errors
+        self._tanner = Tanner.of(errors.by_detector, errors.odds)
         self._detector = steps.entry_detector
-        # A detector's edges are in the order of their faults, so those still to come are the ones from some edge on.
-        edge_detector = np.repeat(np.arange(faults.detectors), np.diff(self._tanner.start))
-        applied = np.repeat(steps.first_fault[1:], np.diff(steps.first_entry))
-        keys = edge_detector * (len(faults) + 1) + self._tanner.member
-        self._last_applied = np.searchsorted(keys, self._detector * (len(faults) + 1) + applied) - 1
+        # A detector's edges are in the order of their errors, so those still to come are the ones from some edge on.
+        edge_detector = np.repeat(np.arange(errors.detectors), np.diff(self._tanner.start))
+        applied = np.repeat(steps.first_error[1:], np.diff(steps.first_entry))
+        keys = edge_detector * (len(errors) + 1) + self._tanner.member
+        self._last_applied = np.searchsorted(keys, self._detector * (len(errors) + 1) + applied) - 1
 
     def __call__(self, batches: Iterable[Array]) -> Iterator[Array]:
         """[shot, entry] for each batch: by how much a state's score changes if it has that detector flipped."""
-        for fired, beliefs in propagate(self._tanner, batches, _SWEEPS, _TRUST):
-            _odds_of_later_faults(self._tanner, beliefs.odds, beliefs.message)
+        for fired, beliefs in propagate(self._tanner, batches, _ITERATIONS, _TRUST):
+            _odds_of_later_errors(self._tanner, beliefs.odds, beliefs.message)
             log_odds = np.log(beliefs.message[self._last_applied])
-            # If the detector fired, a state that has not flipped it is the one that needs those faults.
+            # If the detector fired, a state that has not flipped it is the one that needs those errors.
             yield np.ascontiguousarray((signs_of(fired)[self._detector] * log_odds).T)
 
 
 @vector_kernel
-def _odds_of_later_faults(tanner: Tanner, belief: Array, message: Array) -> None:
-    """Overwrites message[edge, lane] with the odds that the faults of the detector's later edges flip it."""
+def _odds_of_later_errors(tanner: Tanner, belief: Array, message: Array) -> None:
+    """Overwrites message[edge, lane] with the odds that the errors of the detector's later edges flip it."""
     one = np.float32(1)
     lanes = belief.shape[1]
     later = np.empty(lanes, np.float32)
@@ -121,8 +126,8 @@ def _odds_of_later_faults(tanner: Tanner, belief: Array, message: Array) -> None
         later[:] = _LEAST_ODDS
         for edge in range(tanner.start[detector + 1] - 1, tanner.start[detector] - 1, -1):
             own = belief[tanner.member[edge]]
-            said = message[edge]
+            its_message = message[edge]
             for lane in range(lanes):
-                odds = min(own[lane] / said[lane], _MOST_ODDS)  # What the fault's other detectors say of it.
-                said[lane] = later[lane]
+                odds = min(own[lane] / its_message[lane], _MOST_ODDS)  # By its other detectors alone.
+                its_message[lane] = later[lane]
                 later[lane] = (later[lane] + odds) / (one + later[lane] * odds)

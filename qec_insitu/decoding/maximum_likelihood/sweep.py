@@ -1,6 +1,6 @@
 """The order in which a sum takes the detectors.
 
-A fault is applied just before the first of its detectors is compared with the shot. Its others are then *live* until
+An error is applied just before the first of its detectors is compared with the shot. Its others are then *live* until
 their own turn comes. The cost of a sum grows with the number that are live at once, its width.
 """
 
@@ -28,18 +28,18 @@ _DONE = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Faults:
-    """The bits are the detectors, and then the observables. No two faults flip the same ones."""
+class IndependentErrors:
+    """A model's errors, merged so that no two flip the same bits. Those are the detectors, and then the observables."""
 
     detectors: int
     observables: int
     probability: Array
-    """[fault]: above 0. The sums need it to be at most one half."""
+    """[error]: above 0. The sums need it to be at most one half."""
     flips: scipy.sparse.csr_array
-    """[fault, bit]."""
+    """[error, bit]."""
 
     @classmethod
-    def of(cls, dem: stim.DetectorErrorModel) -> Faults:
+    def of(cls, dem: stim.DetectorErrorModel) -> IndependentErrors:
         """Decompositions are ignored."""
         errors = ErrorList.of(dem)
         merged: dict[str, float] = {}
@@ -53,21 +53,21 @@ class Faults:
     def __len__(self) -> int:
         return len(self.probability)
 
-    def __getitem__(self, chosen: Array) -> Faults:
-        return Faults(self.detectors, self.observables, self.probability[chosen], self.flips[chosen])
+    def __getitem__(self, chosen: Array) -> IndependentErrors:
+        return IndependentErrors(self.detectors, self.observables, self.probability[chosen], self.flips[chosen])
 
     @property
     def odds(self) -> Array:
         return np.asarray(self.probability / (1 - self.probability))
 
     @property
-    def log_quiet(self) -> float:
-        """The log probability that no fault happens. The sums work with odds, and leave this factor out."""
+    def log_no_error(self) -> float:
+        """The log probability that no error happens. The sums work with odds, and leave this factor out."""
         return float(np.log1p(-self.probability).sum())
 
     @cached_property
     def by_detector(self) -> scipy.sparse.csr_array:
-        """[detector, fault], with each row in rising order."""
+        """[detector, error], with each row in rising order."""
         return scipy.sparse.csr_array(self.flips[:, : self.detectors].T).sorted_indices()
 
 
@@ -75,42 +75,42 @@ class Faults:
 class Sweep:
     order: Array
     """[turn]: its detector."""
-    faults: Faults
+    errors: IndependentErrors
     """In the order in which they are applied."""
     ends: Array
-    """[turn + 1]: turn t applies the faults from ends[t] to ends[t + 1]. Those that flip no detector come first."""
+    """[turn + 1]: turn t applies the errors from ends[t] to ends[t + 1]. Those that flip no detector come first."""
 
     @classmethod
-    def of(cls, faults: Faults, order: Array) -> Sweep:
-        turn_of_bit = np.append(np.argsort(order), np.full(faults.observables, len(order)))
-        turn = np.zeros(len(faults), np.int64)
-        if len(faults):
-            turn = np.minimum.reduceat(turn_of_bit[faults.flips.indices], faults.flips.indptr[:-1])
+    def of(cls, errors: IndependentErrors, order: Array) -> Sweep:
+        turn_of_bit = np.append(np.argsort(order), np.full(errors.observables, len(order)))
+        turn = np.zeros(len(errors), np.int64)
+        if len(errors):
+            turn = np.minimum.reduceat(turn_of_bit[errors.flips.indices], errors.flips.indptr[:-1])
         turn[turn == len(order)] = -1
-        in_order = np.lexsort((-faults.probability, turn))
-        return cls(order, faults[in_order], np.searchsorted(turn[in_order], np.arange(len(order) + 1)))
+        in_order = np.lexsort((-errors.probability, turn))
+        return cls(order, errors[in_order], np.searchsorted(turn[in_order], np.arange(len(order) + 1)))
 
     @classmethod
-    def greedy(cls, faults: Faults, layer: Array) -> Sweep:
+    def greedy(cls, errors: IndependentErrors, layer: Array) -> Sweep:
         """Takes the layers in rising order, and within each the detector that makes the fewest others live."""
-        neighbours = faults.by_detector @ faults.by_detector.T
+        neighbours = errors.by_detector @ errors.by_detector.T
         queue = np.argsort(layer, kind="stable")
-        return cls.of(faults, _greedy_order(neighbours.indptr, neighbours.indices, layer.astype(np.int64), queue))
+        return cls.of(errors, _greedy_order(neighbours.indptr, neighbours.indices, layer.astype(np.int64), queue))
 
     @cached_property
-    def first_fault(self) -> Array:
-        """[bit]: the first fault that flips it, or the number of faults if none does."""
-        flips = self.faults.flips
-        first = np.full(flips.shape[1], len(self.faults))
-        np.minimum.at(first, flips.indices, np.repeat(np.arange(len(self.faults)), np.diff(flips.indptr)))
+    def first_error(self) -> Array:
+        """[bit]: the first error that flips it, or the number of errors if none does."""
+        error, bit = self.errors.flips.nonzero()
+        first = np.full(self.errors.flips.shape[1], len(self.errors))
+        np.minimum.at(first, bit, error)
         return first
 
     @cached_property
     def width(self) -> Array:
-        """[fault]: how many bits are live once it is applied. An observable stays live to the end."""
-        count = len(self.faults)
-        born = np.bincount(self.first_fault, minlength=count + 1)
-        is_touched = self.first_fault[self.order] < count
+        """[error]: how many bits are live once it is applied. An observable stays live to the end."""
+        count = len(self.errors)
+        born = np.bincount(self.first_error, minlength=count + 1)
+        is_touched = self.first_error[self.order] < count
         compared = np.bincount(self.ends[1:][is_touched], minlength=count + 1)
         return np.cumsum(born - compared)[:count]
 
@@ -149,6 +149,8 @@ def _greedy_order(start: Array, neighbour: Array, layer: Array, queue: Array) ->
 
 
 class Likeliest(NamedTuple):
+    """What a sum says of some shots."""
+
     flips: Array
     """[shot, observable]: the likeliest logical class."""
     failure_probability: Array

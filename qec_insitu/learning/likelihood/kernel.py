@@ -29,7 +29,7 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import inlined, lean_kernel
 from qec_insitu.dem.walsh import walsh_in_place
-from qec_insitu.elementary import decay, logarithm
+from qec_insitu.simd import decay, logarithm
 
 _ROUNDING = 1e-13
 """The transform's rounding is a thousandth of this, so a smaller probability cannot be told from 0."""
