@@ -1,7 +1,6 @@
 """Counts logical errors, always on shots that the model was not learned from."""
 
 import hashlib
-import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -77,7 +76,7 @@ def bench(
         beam: The most states that `best` keeps where it is pruned, by default 256.
         method: As for `learn`.
         discover: As for `learn`.
-        drift: As for `learn`. Each stretch of shots is then decoded with its own model.
+        drift: As for `learn`. Each segment of shots is then decoded with its own model.
         tune: Whether to score the learned model tuned for each decoder as well.
         postselect: Detectors that discard a shot when they fire: their indices, or a function of a detector's index
             and coordinates, or True for those whose fourth coordinate is not 0, as in sinter. The models are still
@@ -162,6 +161,8 @@ class Learning(NamedTuple):
 
 
 class HeldOut:
+    """One experiment's part: each half of its shots is decoded with models learned from the other."""
+
     def __init__(
         self,
         experiment: Experiment,
@@ -217,14 +218,14 @@ class HeldOut:
                 if parity:  # The other half has given the same warnings.
                     warnings.simplefilter("ignore", InsituWarning)
                 learned = learn(half, **learning._asdict(), workers=workers)
-            found = fit_state_of(learned)
-            self._methods |= {stretch.method for stretch in found.stretches} or {found.method}
+            state = fit_state_of(learned)
+            self._methods |= {segment.method for segment in state.segments} or {state.method}
             tuners = {}
             if tuning_seed is not None:
                 tuners = {spec: tuner(load_model(learned), spec, None, tuning_seed, workers) for spec in self._decoders}
             held_out = self._experiment[1 - parity :: 2]
             for start, stop, dem in learned.stretches:
-                # The halves may differ by one shot, which goes with the last stretch.
+                # The halves may differ by one shot, which goes with the last segment.
                 shots = recording_of(held_out[start : stop if stop < learned.shots else None])
                 models = {"given": "", "learned": str(dem)} | self._fixed_models
                 entries: dict[Entry, DecoderSpec] = {}
@@ -298,5 +299,4 @@ def _affordable_stride(experiment: Experiment, model: str) -> int | None:
     if layout.layers > 1 and layout.sites > _NARROW_SITES and blueprint_of(experiment).mechanisms.weight.max() > 2:
         return None  # That spares a large model the search for its narrowest sum.
     best = BEST.with_model(model).compiled
-    different_shots = min(experiment.shots, 2**experiment.circuit.num_detectors)
-    return max(math.ceil(best.work * different_shots / _LIKELIHOOD_WORK), 1) if best.is_exact else None
+    return best.stride_within(_LIKELIHOOD_WORK, experiment.shots, len(layout.site)) if best.is_exact else None

@@ -40,10 +40,10 @@ _SHARES_SHOWN = (0, 0.01, 0.1, 0.5)
 """The brief table has the first row that discards at least each of these."""
 _MISCOUNT_SIGMAS = 4
 _MISCOUNT_SHARE = 0.1
-"""Errors are unlike those foretold if they differ by so many standard deviations, and by this share."""
+"""Errors are unlike those predicted if they differ by this many standard deviations, and by this share."""
 
 _ENOUGH_ERRORS = 1500
-"""So many errors fix their rate to about 2%."""
+"""For calibration. This many errors fix their rate to about 2%."""
 _FEWEST_SAMPLES = 1000
 """Otherwise there are no more samples than shots to decode, so calibration at most doubles the work."""
 
@@ -254,14 +254,14 @@ class Decoding(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The log-likelihood, and anything that casts doubt on the confidences."""
+        """The log-likelihood, and anything that speaks against the confidences."""
         if math.isnan(self.expected_errors):
             return ("Only the decoder best gives confidences and log-likelihoods.",)
         bound = "" if self.exact else " or more, since the sum is pruned"
         notes = [f"The mean log-likelihood of a shot is {self.log_likelihood:.4f}{bound}."]
         allowed = max(_MISCOUNT_SIGMAS * (self.expected_errors + 1) ** 0.5, _MISCOUNT_SHARE * self.expected_errors)
         if self.errors is not None and abs(self.errors - self.expected_errors) > allowed:
-            notes.insert(0, "The confidences do not foretell these shots' errors. `validate` tests the model.")
+            notes.insert(0, "The confidences do not predict these shots' errors. `validate` tests the model.")
         return tuple(notes)
 
     def _columns(self) -> Columns:
@@ -291,6 +291,11 @@ class Decoding(Result):
 
 @dataclass(frozen=True)
 class Calibration:
+    """Pruning drops more of the unlikely class than of the likely one, so a pruned sum is overconfident.
+
+    Samples of the model show by how much. A logistic regression of their errors on the sum's own log odds corrects it.
+    """
+
     coefficients: Array
 
     @classmethod
@@ -318,9 +323,9 @@ def _regression(features: Array, wrong: Array, total: Array) -> Array:
     """The likeliest coefficients under their prior, by Newton's method."""
     coefficients = _PRIOR_MEAN.copy()
     for _ in range(_NEWTON_STEPS):
-        chance = expit(features @ coefficients)
-        gradient = (wrong - total * chance) @ features - (coefficients - _PRIOR_MEAN) / _PRIOR_SD**2
-        information = (features.T * (total * chance * (1 - chance))) @ features + np.diag(_PRIOR_SD**-2)
+        fitted = expit(features @ coefficients)
+        gradient = (wrong - total * fitted) @ features - (coefficients - _PRIOR_MEAN) / _PRIOR_SD**2
+        information = (features.T * (total * fitted * (1 - fitted))) @ features + np.diag(_PRIOR_SD**-2)
         step = np.linalg.solve(information, gradient)
         coefficients += step / max(abs(step / _PRIOR_SD).max() / _LONGEST_STEP, 1)
     return coefficients

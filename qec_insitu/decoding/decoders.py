@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
@@ -15,7 +16,7 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import WORD_SHOTS, chunk_shots, row_bytes
 from qec_insitu.decoding import sinter_adapters
-from qec_insitu.decoding.matching import BeliefMatching, Graph, is_matchable
+from qec_insitu.decoding.matching import BeliefMatching, compile_matching, is_matchable
 from qec_insitu.decoding.maximum_likelihood.decoder import MaximumLikelihoodDecoder
 from qec_insitu.decoding.sinter_adapters import reporting_failure
 from qec_insitu.dem.likely_errors import without_likely_errors
@@ -108,7 +109,7 @@ class CompiledDecoder:
         with reporting_failure(f"the decoder {spec.name} failed"):
             self._decode = spec.build(unlikely, spec.beam) if spec.is_maximum_likelihood else spec.build(unlikely)
         self.is_exact = spec.is_maximum_likelihood and self._decode.is_exact
-        self.work: float = self._decode.work if spec.is_maximum_likelihood else declared_work(spec, dem.num_detectors)
+        self.work: float = self._decode.work if spec.is_maximum_likelihood else _declared_work(spec, dem.num_detectors)
 
     def decode(self, dets: Array) -> Decoded:
         unknown = np.full(len(dets), np.nan)
@@ -121,6 +122,10 @@ class CompiledDecoder:
             return Decoded(predictions ^ self._certain.observables, none_discarded, *probabilities)
         predictions, discarded = np.split(self._checked_answer(dets), [self._prediction_bytes], axis=1)
         return Decoded(predictions ^ self._certain.observables, np.asarray(discarded.any(axis=1)), unknown, unknown)
+
+    def stride_within(self, work: float, shots: int, detectors: int) -> int:
+        """Decoding one shot in this many takes about that much work. Equal shots are decoded once."""
+        return max(math.ceil(self.work * min(shots, 2**detectors) / work), 1)
 
     def _checked_answer(self, dets: Array) -> Array:
         """As in sinter, one more byte may say that a shot is to be discarded."""
@@ -139,27 +144,20 @@ class CompiledDecoder:
         return self.decode(dets).predictions
 
 
-def declared_work(spec: DecoderSpec, detectors: int) -> float:
+def _declared_work(spec: DecoderSpec, detectors: int) -> float:
     return _MATCHING_WORK * spec.cost * detectors
 
 
 def shots_per_chunk(specs: Iterable[DecoderSpec], detectors: int) -> int:
     """For chunks that each of these decoders is to decode."""
     listed = list(specs)
-    work = sum(spec.compiled.work if spec.is_maximum_likelihood else declared_work(spec, detectors) for spec in listed)
+    work = sum(spec.compiled.work if spec.is_maximum_likelihood else _declared_work(spec, detectors) for spec in listed)
     fewest = WORD_SHOTS if any(spec.is_maximum_likelihood for spec in listed) else _FEWEST_GUESSED_SHOTS
     return min(max(int(_CHUNK_WORK / max(work, 1)) // WORD_SHOTS * WORD_SHOTS, fewest), chunk_shots(detectors))
 
 
-def _matching(name: str, dem: stim.DetectorErrorModel, *, correlated: bool) -> Callable[[Array], Array]:
-    matching = pymatching.Matching.from_detector_error_model(Graph(dem, name).dem(), enable_correlations=correlated)
-    return partial(
-        matching.decode_batch, bit_packed_shots=True, bit_packed_predictions=True, enable_correlations=correlated
-    )
-
-
 def _matcher(name: str, *, correlated: bool) -> DecoderSpec:
-    return DecoderSpec(name, partial(_matching, name, correlated=correlated), cost=1)
+    return DecoderSpec(name, partial(compile_matching, name, correlated=correlated), cost=1)
 
 
 BEST = DecoderSpec("best", MaximumLikelihoodDecoder, is_maximum_likelihood=True)

@@ -47,7 +47,7 @@ def benchmark_panels(results: _Rows, against_given: _Rows, fits: _Rows) -> list[
 
 def _rates(results: _Rows, ax: Axes) -> None:
     _dots(ax, results, "rate", results)
-    ax.set_xlabel("logical errors a shot")
+    ax.set_xlabel("logical errors per shot")
 
 
 def _gains(results: _Rows, against_given: _Rows, ax: Axes) -> None:
@@ -79,7 +79,7 @@ def _against_rounds(results: _Rows, fits: _Rows, ax: Axes) -> None:
         label = f"{fit['decoder']}, {fit['model']}, {fit['series']}"
         banded(ax, rounds, rate, low, high, index, label)
         ax.lines[-1].set(marker="o", markersize=3, linestyle=_DASHES[index // len(COLOURS) % len(_DASHES)])
-    ax.set(xlabel="rounds", ylabel="logical errors a shot")
+    ax.set(xlabel="rounds", ylabel="logical errors per shot")
     ax.legend(fontsize=7)
 
 

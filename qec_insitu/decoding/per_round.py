@@ -104,21 +104,21 @@ def _fit(series: _Series, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
     kept = np.array([row["shots"] - row["discards"] for row in rows])
     flip = -np.expm1(np.log1p(-rate) / k)
     flip_stderr = np.sqrt(np.maximum(rate, 1 / kept) * (1 - rate) / kept) * (1 - flip) / (1 - rate) / k
-    height = np.log1p(-2 * flip)
-    spread = 2 * flip_stderr / (1 - 2 * flip)
-    line, covariance = np.polyfit(rounds, height, 1, w=1 / spread, cov="unscaled")
+    log_fidelity = np.log1p(-2 * flip)
+    stderr = 2 * flip_stderr / (1 - 2 * flip)
+    line, covariance = np.polyfit(rounds, log_fidelity, 1, w=1 / stderr, cov="unscaled")
 
-    chi2 = float((((height - np.polyval(line, rounds)) / spread) ** 2).sum())
-    freedom = len(rows) - 2
-    p_value = float(chdtrc(freedom, chi2)) if freedom else math.nan
+    chi2 = float((((log_fidelity - np.polyval(line, rounds)) / stderr) ** 2).sum())
+    degrees_of_freedom = len(rows) - 2
+    p_value = float(chdtrc(degrees_of_freedom, chi2)) if degrees_of_freedom else math.nan
     is_straight = not p_value < FALSE_ALARM
     # Where no line fits, its slope is as uncertain as the scatter shows.
-    slope_stderr = math.sqrt(covariance[0, 0] * (1 if is_straight else chi2 / freedom))
+    slope_stderr = math.sqrt(covariance[0, 0] * (1 if is_straight else chi2 / degrees_of_freedom))
     # A rising line means fewer errors in longer runs, which no probability gives, however straight it is.
     p_rising = float(ndtr(-line[0] / slope_stderr))
     if p_rising < FALSE_ALARM:
         p_value = float(np.fmin(p_value, p_rising))
-    flip_a_round = -np.expm1(line[0]) / 2
+    flip_per_round = -np.expm1(line[0]) / 2
     names = [row["experiment"] for row in rows]
     stabilizers = max(row["stabilizers"] for row in rows)  # A moving code may have a few more in its last round.
     return {
@@ -126,8 +126,8 @@ def _fit(series: _Series, rows: Sequence[dict[str, Any]]) -> dict[str, Any]:
         "decoder": series.decoder,
         "model": series.model,
         "stabilizers": stabilizers,
-        "value": -np.expm1(k * np.log1p(-flip_a_round)) + 0.0,  # The sum turns −0 into 0.
-        "stderr": k * (1 - flip_a_round) ** (k - 1) * np.exp(line[0]) * slope_stderr / 2,
+        "value": -np.expm1(k * np.log1p(-flip_per_round)) + 0.0,  # The sum turns −0 into 0.
+        "stderr": k * (1 - flip_per_round) ** (k - 1) * np.exp(line[0]) * slope_stderr / 2,
         "experiments": names,
         "fits": not p_value < FALSE_ALARM,
         "p_value": p_value,

@@ -23,7 +23,7 @@ class Tanner(NamedTuple):
     member: Array
     """[edge]: its mechanism."""
     order: Array
-    """In which the detectors speak. In a scattered one, no direction in space or time is favoured."""
+    """In which the detectors send messages. In a scattered one, no direction in space or time is favoured."""
 
     @classmethod
     def of(cls, flips: Any, odds: Array) -> "Tanner":
@@ -35,10 +35,10 @@ class Tanner(NamedTuple):
 class Beliefs(NamedTuple):
     """What propagation finds for a batch of shots, with a lane for each."""
 
-    chance: Array
-    """[mechanism, lane]: its probability, averaged over the sweeps."""
+    probability: Array
+    """[mechanism, lane]: its probability, averaged over the iterations."""
     odds: Array
-    """[mechanism, lane]: after the last sweep."""
+    """[mechanism, lane]: after the last iteration."""
     message: Array
     """[edge, lane]: the last one."""
 
@@ -48,16 +48,18 @@ class Beliefs(NamedTuple):
         return cls(*(np.empty((count, lanes), np.float32) for count in rows))
 
 
-def propagate(tanner: Tanner, batches: Iterable[Array], sweeps: int, trust: float) -> Iterator[tuple[Array, Beliefs]]:
+def propagate(
+    tanner: Tanner, batches: Iterable[Array], iterations: int, trust: float
+) -> Iterator[tuple[Array, Beliefs]]:
     """Each batch fired[shot, detector] in turn, with its beliefs, which the next batch overwrites.
 
     Were the arrays freed between batches, their pages would go back to the system, which is slow to give them again.
     """
     beliefs = Beliefs.empty(tanner, lanes=0)
     for fired in batches:
-        if beliefs.chance.shape[1] != len(fired):
+        if beliefs.probability.shape[1] != len(fired):
             beliefs = Beliefs.empty(tanner, len(fired))
-        _sweep(tanner, signs_of(fired), sweeps, trust, beliefs)
+        _iterate(tanner, signs_of(fired), iterations, trust, beliefs)
         yield fired, beliefs
 
 
@@ -67,8 +69,8 @@ def signs_of(fired: Array) -> Array:
 
 
 @vector_kernel
-def _sweep(tanner: Tanner, signs: Array, sweeps: int, trust: float, out: Beliefs) -> None:
-    """Fills `out`. Detectors speak in turn, each seeing what the earlier ones said.
+def _iterate(tanner: Tanner, signs: Array, iterations: int, trust: float, out: Beliefs) -> None:
+    """Fills `out`. Detectors send their messages in turn, each seeing what the earlier ones sent.
 
     Messages are odds, so no logarithm is needed; `trust` below 1 softens them, since short loops make the detectors
     repeat each other.
@@ -84,20 +86,20 @@ def _sweep(tanner: Tanner, signs: Array, sweeps: int, trust: float, out: Beliefs
     before = np.empty_like(bias)
     for m in range(len(odds)):
         belief[m] = odds[m]
-    for _ in range(sweeps):
+    for _ in range(iterations):
         for detector in order:
             first = start[detector]
             degree = start[detector + 1] - first
-            # Forward: take back what this detector last said, and multiply up the biases 1 − 2p of earlier members.
+            # Forward: take back what this detector last sent, and multiply up the biases 1 − 2p of earlier members.
             for lane in range(lanes):
                 product[lane] = signs[detector, lane] * np.float32(trust)
             for k in range(degree):
                 own = belief[member[first + k]]
-                said = message[first + k]
+                its_message = message[first + k]
                 t = bias[k]
                 earlier = before[k]
                 for lane in range(lanes):
-                    own[lane] /= said[lane]
+                    own[lane] /= its_message[lane]
                     t[lane] = (one - own[lane]) / (one + own[lane])
                     earlier[lane] = product[lane]
                     product[lane] *= t[lane]
@@ -105,15 +107,15 @@ def _sweep(tanner: Tanner, signs: Array, sweeps: int, trust: float, out: Beliefs
             product[:] = one
             for k in range(degree - 1, -1, -1):
                 own = belief[member[first + k]]
-                said = message[first + k]
+                its_message = message[first + k]
                 t = bias[k]
                 earlier = before[k]
                 for lane in range(lanes):
                     others = earlier[lane] * product[lane]
                     product[lane] *= t[lane]
-                    said[lane] = (one - others) / (one + others)
-                    own[lane] = min(max(own[lane] * said[lane], _LEAST_ODDS), _MOST_ODDS)
+                    its_message[lane] = (one - others) / (one + others)
+                    own[lane] = min(max(own[lane] * its_message[lane], _LEAST_ODDS), _MOST_ODDS)
         for m in range(len(odds)):
             for lane in range(lanes):
                 mean[m, lane] += belief[m, lane] / (one + belief[m, lane])
-    mean /= np.float32(sweeps)
+    mean /= np.float32(iterations)

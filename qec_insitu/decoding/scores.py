@@ -8,8 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from qec_insitu.arrays import Array
 from qec_insitu.decoding.per_round import Memory, fit_series
 from qec_insitu.decoding.postselection import ERRORS, postselection_curve
@@ -20,15 +18,8 @@ from qec_insitu.report.numbers import Z95, wilson_interval, with_error
 from qec_insitu.report.result import Panel, Result
 
 
-def per_round(rate: float, rounds: int, observables: int) -> float:
-    """The chance that any observable flips in one round, if each does so independently, as sinter reckons it."""
-    import sinter
-
-    return float(sinter.shot_error_rate_to_piece_error_rate(rate, pieces=rounds, values=observables))
-
-
 class Entry(NamedTuple):
-    """A contender: a decoder with a model, both by name."""
+    """A decoder with a model, both by name."""
 
     decoder: str
     model: str
@@ -46,14 +37,9 @@ class ExperimentScores:
     counts: Array
     """[entry], with the fields of `empty_counts`."""
     method: str
-    """That of the learned models. The halves of the shots, or their stretches, may differ: "moments and likelihood"."""
+    """That of the learned models. The halves of the shots, or their segments, may differ: "moments and likelihood"."""
     is_postselected: bool = False
     metadata: Mapping[str, Any] = field(default_factory=dict)
-
-    @property
-    def together(self) -> Array:
-        """[entry, entry]: the shots on which both failed."""
-        return np.asarray(self.counts["together"])
 
     def postselection(self) -> dict[Entry, Columns]:
         """For each entry that gives confidences, the errors left as the least sure shots are discarded."""
@@ -69,11 +55,18 @@ class ExperimentScores:
         return [self._difference(i, j) for (i, a), (j, b) in pairs if a.decoder == b.decoder or a.model == b.model]
 
     def _result(self, index: int) -> dict[str, Any]:
-        errors = int(self.together[index, index])
+        import sinter
+
         own = self.counts[index]
+        errors = int(own["errors"])
         kept = self.shots - int(own["discards"])
         rate = errors / kept if kept else math.nan
         low, high = wilson_interval(errors, kept)
+        per_round = math.nan
+        if kept:
+            per_round = sinter.shot_error_rate_to_piece_error_rate(
+                rate, pieces=self.memory.rounds, values=self.memory.observables
+            )
         return {
             "experiment": self.memory.name,
             "decoder": self.entries[index].decoder,
@@ -87,7 +80,7 @@ class ExperimentScores:
             "low": low,
             "high": high,
             "rounds": self.memory.rounds,
-            "error_per_round": per_round(rate, self.memory.rounds, self.memory.observables) if kept else math.nan,
+            "error_per_round": float(per_round),
             "stabilizers": self.memory.stabilizers,
             "seconds_per_shot": float(own["seconds"]) / self.shots,
             "log_likelihood": float(own["log_likelihood"] / own["explained"]) if own["explained"] else math.nan,
@@ -97,9 +90,9 @@ class ExperimentScores:
 
     def _difference(self, old: int, new: int) -> dict[str, Any]:
         """Only the shots on which the two differ add to the error."""
-        change = int(self.together[new, new] - self.together[old, old])
-        differing = self.together[old, old] + self.together[new, new] - 2 * self.together[old, new]
-        reach = Z95 * float(max(differing - change**2 / self.shots, 0)) ** 0.5
+        change = int(self.counts["errors"][new] - self.counts["errors"][old])
+        differing = self.counts["errors"][[old, new]].sum() - 2 * self.counts["together"][old, new]
+        half_width = Z95 * float(max(differing - change**2 / self.shots, 0)) ** 0.5
         return {
             "experiment": self.memory.name,
             "decoder": self.entries[new].decoder,
@@ -107,9 +100,9 @@ class ExperimentScores:
             "against_decoder": self.entries[old].decoder,
             "against_model": self.entries[old].model,
             "difference": change,
-            "interval": (change - reach, change + reach),
-            "low": change - reach,
-            "high": change + reach,
+            "interval": (change - half_width, change + half_width),
+            "low": change - half_width,
+            "high": change + half_width,
         }
 
 
@@ -147,7 +140,7 @@ class Benchmark(Result):
     def error_per_round(self) -> list[dict[str, Any]]:
         """Where one memory was run for several lengths, the `value` and `stderr` of its logical error in one round.
 
-        With several observables, that is the chance that any flips. `fits` says whether one value suits all lengths.
+        With several observables, it is the probability that any flips. `fits` says if one value suits all lengths.
         `series` is the path that its experiments share, or else the number of their stabilizers.
         """
         return fit_series([scores.memory for scores in self._experiments], self.results)
@@ -196,13 +189,13 @@ class Benchmark(Result):
         errors = totals[decoder, model]
         given = totals[decoder, "given"]
         saved = f", {1 - errors / given:.1%} fewer than with the given model" if errors < given else ""
-        if saved and given - errors <= self._reach_against_given(decoder, model):
+        if saved and given - errors <= self._half_width_against_given(decoder, model):
             saved += ", which is within the counting error"
         return (
             f"The fewest logical errors in {shots:,} shots are {errors:,}, by {decoder} with the {model} model{saved}."
         )
 
-    def _reach_against_given(self, decoder: str, model: str) -> float:
+    def _half_width_against_given(self, decoder: str, model: str) -> float:
         """Half the 95% interval of the paired difference, over all experiments."""
         paired = (
             row
@@ -261,7 +254,7 @@ class Benchmark(Result):
                 "rate (95%)": f"{row['rate']:.4g} ({row['low']:.4g} to {row['high']:.4g})",
                 "against given (95%)": changes.get((row["experiment"], row["decoder"], row["model"]), ""),
                 "log-likelihood": f"{row['log_likelihood']:.4f}" if row["likelihood_shots"] else "",
-                "µs a shot": float(f"{row['seconds_per_shot'] * 1e6:.3g}"),
+                "µs per shot": float(f"{row['seconds_per_shot'] * 1e6:.3g}"),
             }
             for row in self.results
         ]

@@ -16,7 +16,7 @@ import numpy as np
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.decoding.matching import Graph
+from qec_insitu.decoding.matching import graphlike_errors
 from qec_insitu.errors import InputError, gist
 from qec_insitu.sources import Sources
 
@@ -113,7 +113,7 @@ def compile_sinter(source: Any, dem: stim.DetectorErrorModel) -> Callable[[Array
     decoder = _decoder_of(source)
     name = source if isinstance(source, str) else type(decoder).__name__
     if any(matcher in type(decoder).__name__.lower() for matcher in _MATCHERS):
-        dem = Graph(dem, name).dem()
+        dem = graphlike_errors(dem, name).dem()
     try:
         with _running_foreign_code():
             compiled = decoder.compile_decoder_for_dem(dem=dem)

@@ -31,7 +31,7 @@ _TRIALS = 28
 """About twice the 15 coefficients of a quadratic in four knobs."""
 _SEARCHED_POINTS = 20_000
 """At which that quadratic is evaluated, to find its minimum within the knobs' ranges."""
-_DETECTORS_A_TRIAL = 2**23
+_DETECTORS_PER_TRIAL = 2**23
 """Shots times detectors: what a matcher decodes in about a second."""
 _MOST_SAVING = 8
 """A slower decoder gets fewer shots, by up to this factor."""
@@ -48,7 +48,7 @@ class _Knobs(NamedTuple):
     """A model falls into separate graphs, such as those of its X and Z stabilizers. Only some hold an observable."""
 
     decomposed: float = 1.0
-    """The factor on errors that are chains of several edges."""
+    """The factor on errors that are made of several edges."""
     observed: float = 1.0
     """The factor on the other errors in a graph that has an observable."""
     unobserved: float = 1.0
@@ -111,7 +111,7 @@ def tuner(
     decoder.with_model(model.dem).compiled  # noqa: B018 (it refuses a model that it cannot represent, before any work)
     if decoder.is_maximum_likelihood:  # It gives the likeliest class under the model, which no other weights can beat.
         return lambda dem: dem
-    affordable = _DETECTORS_A_TRIAL // min(decoder.cost, _MOST_SAVING) // model.dem.num_detectors
+    affordable = _DETECTORS_PER_TRIAL // min(decoder.cost, _MOST_SAVING) // model.dem.num_detectors
     shots = int(np.clip(affordable, *_SHOTS_RANGE)) if shots is None else whole("shots", shots)
     rng = np.random.default_rng(parallel.root_seed(seed))
     searching, confirming = (Sampled(sampler_of(model), shots, int(seed)) for seed in rng.integers(2**63, size=2))
@@ -190,17 +190,17 @@ class _Reweighting:
         self._is_unobserved = np.isin(np.arange(len(targets)), [part.error for part in unobserved])
 
         lone_error = {part.detectors: part.error for part in unobserved if not self._is_decomposed[part.error]}
-        self._through_chains = np.zeros(len(targets))
+        self._through_decomposed = np.zeros(len(targets))
         """[error]: for a lone edge elsewhere, the probability of the decomposed errors that use it."""
         for part in unobserved:
             if self._is_decomposed[part.error] and part.detectors in lone_error:
-                self._through_chains[lone_error[part.detectors]] += self._faithful.probabilities[part.error]
+                self._through_decomposed[lone_error[part.detectors]] += self._faithful.probabilities[part.error]
 
     def errors(self, knobs: _Knobs) -> ErrorList:
         faithful = self._faithful.probabilities
         lone_factor = np.where(self._is_unobserved, knobs.unobserved, knobs.observed)
         factor = np.where(self._is_decomposed, knobs.decomposed, lone_factor)
-        tuned = faithful * factor + knobs.given_back * self._through_chains
+        tuned = faithful * factor + knobs.given_back * self._through_decomposed
         tuned = np.where(faithful > _LARGEST_TUNED, faithful, np.minimum(tuned, _LARGEST_TUNED))
         return self._decomposition.with_probabilities(tuned)
 

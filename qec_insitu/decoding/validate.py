@@ -65,11 +65,11 @@ def validate_model(
         warn(f"{name_of(model)} was learned from these very shots, which flatters its p-value and its likelihood.")
     shots = recording_of(run).dets
     best = spec_of(BEST, beam).with_model(noise.dem)
-    stride = math.ceil(best.compiled.work * min(shots.count, 2**shots.width) / _LIKELIHOOD_WORK)
+    stride = best.compiled.stride_within(_LIKELIHOOD_WORK, shots.count, shots.width)
     compared = compared_with_samples(shots, noise, seed=parallel.root_seed(seed), workers=workers)
-    ((counts,),) = collect([Job(Recorded(shots[:: max(stride, 1)]), [best])], "decoding", workers)
+    ((counts,),) = collect([Job(Recorded(shots[::stride]), [best])], "decoding", workers)
     return ModelValidation(
-        verdict_on(*compared, alpha),
+        verdict_on(compared, alpha),
         compared,
         shots=shots.count,
         alpha=alpha,

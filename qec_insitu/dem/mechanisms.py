@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import stim
@@ -17,6 +18,9 @@ from qec_insitu.dem.standard_noise import noisy_circuit
 from qec_insitu.dem.stim_files import Structure, error_model
 from qec_insitu.dem.text import ErrorList, Indices, all_detectors_of, detectors_of, targets_text, undecomposed
 from qec_insitu.errors import InputError
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 PADDING = -1
 """Fills the rows of a table of sets. As an index, it names a spare last entry."""
@@ -44,6 +48,14 @@ def set_sizes(table: Array) -> Array:
 def holding_any(table: Array, chosen: Array) -> Array:
     """[set]: whether it holds a detector for which chosen[detector] is true."""
     return np.asarray(np.append(chosen, False)[table].any(axis=1))
+
+
+def incidence(table: Array, width: int) -> scipy.sparse.csr_array:
+    """[detector, set], from a padded table."""
+    import scipy.sparse
+
+    row, place = np.nonzero(table != PADDING)
+    return scipy.sparse.csr_array((np.ones(len(row)), (table[row, place], row)), (width, len(table)))
 
 
 def sum_by_detector(table: Array, values: Array, width: int) -> Array:

@@ -31,7 +31,7 @@ _SEED = re.compile(rb'"seed": ([0-9]+)')
 
 _LEAST_SECONDS = 1.0
 """Between saves. A count that is done sooner writes nothing."""
-_BYTES_A_SECOND = 2**24
+_BYTES_PER_SECOND = 2**24
 """Large totals are saved more seldom, so that saving takes a few percent of the time on a common disk."""
 
 
@@ -208,15 +208,11 @@ class Snapshot:
         return int(done)
 
     def save_if_due(self, done: int, totals: Sequence[Array], *, is_last: bool) -> None:
-        if self._path is None:
-            return
-        interval = max(_LEAST_SECONDS, sum(array.nbytes for array in totals) / _BYTES_A_SECOND)
-        if time.monotonic() - self._last_save >= interval or (is_last and self._path.exists()):
-            self.save(done, totals)
-
-    def save(self, done: int, totals: Sequence[Array]) -> None:
         """If this fails, the last snapshot stands."""
         if self._path is None:
+            return
+        interval = max(_LEAST_SECONDS, sum(array.nbytes for array in totals) / _BYTES_PER_SECOND)
+        if time.monotonic() - self._last_save < interval and not (is_last and self._path.exists()):
             return
         draft = self._path.with_name(f"{self._path.name}.draft")
         with writing(self._path):

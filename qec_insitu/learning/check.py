@@ -21,14 +21,14 @@ from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.pooling import Attenuations
 
 FALSE_ALARM = 0.001
-"""The chance that data from a correct, steady model raise any alarm of one kind."""
+"""The probability that data from a correct, steady model raise any alarm of one kind."""
 _ALARM_SIGMAS = -NormalDist().inv_cdf(FALSE_ALARM)
 
 MEDIAN_NOISE = 1.25
 """The standard error of a median over that of a mean: √(π/2)."""
 
 _PAIRS = 2**21
-"""So many pairs cost about as much to count as a large model's own sets."""
+"""This many pairs cost about as much to count as a large model's own sets."""
 _THOROUGH_PAIRS = 2**25
 """For discovery, which is limited by memory instead."""
 _BATCH = 2**16
@@ -181,6 +181,6 @@ def _pair_test(seen: _PairRates, shared: Array, shared_variance: Array) -> Array
         observed = np.maximum(modelled + sign * gap, 1e-300)
         deviance += observed * np.log(observed / modelled) - observed + modelled
         information += shots / modelled
-    slope = seen.product * np.exp(2 * shared) / 2
-    inflation = 1 + information * shared_variance * slope**2
+    derivative = seen.product * np.exp(2 * shared) / 2
+    inflation = 1 + information * shared_variance * derivative**2
     return np.asarray(np.sign(gap) * np.sqrt(np.maximum(2 * shots * deviance, 0) / inflation))

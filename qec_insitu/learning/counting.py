@@ -15,16 +15,16 @@ from qec_insitu.data.shots.packed import Shots, chunk_shots
 from qec_insitu.errors import warn
 from qec_insitu.files.journal import Journal, Snapshot
 
-_STEPS_A_TASK = 2**33
+_STEPS_PER_TASK = 2**33
 """For a worker that reads its own shots: a few seconds, beside which the counts that it sends back cost little."""
-_MOST_SHOTS_A_TASK = 2**31
+_MOST_SHOTS_PER_TASK = 2**31
 """So that a task's counts fit 32 bits."""
 
 
 class Accumulator(Protocol):
     """Counts that add, so that it does not matter how the shots are shared out."""
 
-    steps_a_shot: float
+    steps_per_shot: float
     """The work, in steps of about a cycle of the processor."""
 
     def stop_of_task(self, start: int, most_shots: int) -> int:
@@ -79,7 +79,7 @@ class ShotCounter:
         by_name = is_remote and shots.in_named_files and self._reach_files
         most_shots = chunk_shots(shots.width)
         if by_name:
-            most_shots = int(min(max(_STEPS_A_TASK / accumulator.steps_a_shot, most_shots), _MOST_SHOTS_A_TASK))
+            most_shots = int(min(max(_STEPS_PER_TASK / accumulator.steps_per_shot, most_shots), _MOST_SHOTS_PER_TASK))
 
         def ranges(first: int = start) -> Iterator[tuple[int, int]]:
             while first < shots.count:

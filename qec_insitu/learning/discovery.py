@@ -94,31 +94,31 @@ def _unions(sets: Sequence[Indices], linked: set[Indices]) -> list[Indices]:
 
 
 def guessed_targets(mechanisms: Mechanisms, found: Sequence[Indices]) -> list[str]:
-    """Syndromes do not show a mechanism's observables: it is given those of the likeliest chain of known errors.
+    """Syndromes do not show a mechanism's observables: it is given those of the likeliest path of known edges.
 
-    A pair becomes an edge of its own. A larger set is written as that chain, so that matchers can use it.
+    A pair becomes an edge of its own. A larger set is written as that path, so that matchers can use it.
     """
     import pymatching
 
     if not found:
         return []
     dem = mechanisms.dem(np.maximum(mechanisms.given, _LEAST_ATTENUATION))
-    chains: list[str | None] = [None] * len(found)
+    paths: list[str | None] = [None] * len(found)
     if all(len(detectors_of(part)) <= 2 for text in mechanisms.errors.targets for part in parts_of(text)):
         matching = pymatching.Matching.from_detector_error_model(dem)
-        chains = [_likeliest_chain(matching, members, mechanisms.width) for members in found]
-    if None in chains and dem.num_observables:
+        paths = [_likeliest_path(matching, members, mechanisms.width) for members in found]
+    if None in paths and dem.num_observables:
         warn(
-            f"{chains.count(None):,} discovered mechanisms are no chain of graph edges, and are assumed to flip no "
+            f"{paths.count(None):,} discovered mechanisms are no path of graph edges, and are assumed to flip no "
             "observable."
         )
     return [
-        chain if chain and len(members) > 2 else targets_text(members, observables_of(chain or ""))
-        for members, chain in zip(found, chains, strict=True)
+        path if path and len(members) > 2 else targets_text(members, observables_of(path or ""))
+        for members, path in zip(found, paths, strict=True)
     ]
 
 
-def _likeliest_chain(matching: Any, members: Indices, width: int) -> str | None:
+def _likeliest_path(matching: Any, members: Indices, width: int) -> str | None:
     """The targets of the edges that together flip these detectors, if any do."""
     syndrome = np.zeros(width, bool)
     syndrome[list(members)] = True

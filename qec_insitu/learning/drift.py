@@ -24,7 +24,7 @@ _SPARE_WINDOWS = 64
 _WINDOW_SHOTS = 100
 """The fewest in a window."""
 _SHORTEST = 4
-"""Windows in a stretch."""
+"""Windows in a segment."""
 _ZOOMS = (8, 64)
 """A short burst hardly moves the two halves of a long run, so pieces this many times shorter are looked at too."""
 _LARGEST_JUMP = 20
@@ -103,7 +103,7 @@ def _segment(series: Array, sizes: Array) -> list[int]:
 
 
 def _pieces(start: int, stop: int) -> Iterator[slice]:
-    """The whole stretch if it can be cut, and then shorter pieces that overlap by half."""
+    """The whole segment if it can be cut, and then shorter pieces that overlap by half."""
     if stop - start >= 2 * _SHORTEST:
         yield slice(start, stop)
     for zoom in _ZOOMS:

@@ -26,38 +26,38 @@ _PIXELS = 330
 _WEIGHT_LABELS = {3: "three or more detectors", 2: "two detectors", 1: "one detector"}
 
 
-def learned_panels(found: FitState) -> list[Panel]:
+def learned_panels(state: FitState) -> list[Panel]:
     panels = [
         Panel(
             "The device",
             "Each stabilizer, coloured by how often errors fire it. Thicker lines join those that share more errors.",
-            partial(_device_map, found),
+            partial(_device_map, state),
         ),
         Panel(
             "Learned against given",
             "A dot for each mechanism, with its 95% interval.",
-            partial(_learned_against_given, found),
+            partial(_learned_against_given, state),
         ),
         Panel(
             "Detector correlations",
             "Above the diagonal, what each pair of detectors shares. Below it, what the model leaves unexplained.",
-            partial(_correlations, found.check),
+            partial(_correlations, state.check),
         ),
     ]
-    if found.timeline.ordered:
-        advice = "" if found.timeline.searched else " --drift looks for change points."
-        panels.append(Panel("Drift", f"The detection rate through the run.{advice}", partial(_drift, found.timeline)))
+    if state.timeline.ordered:
+        advice = "" if state.timeline.searched else " --drift looks for change points."
+        panels.append(Panel("Drift", f"The detection rate through the run.{advice}", partial(_drift, state.timeline)))
     return panels
 
 
-def _device_map(found: FitState, ax: Axes) -> None:
-    places, place = np.unique(found.layout.position, axis=0, return_inverse=True)
-    rate = np.bincount(place, found.check.expected_rates) / np.bincount(place)
-    is_pair = found.mechanisms.weight == 2
+def _device_map(state: FitState, ax: Axes) -> None:
+    places, place = np.unique(state.layout.position, axis=0, return_inverse=True)
+    rate = np.bincount(place, state.check.expected_rates) / np.bincount(place)
+    is_pair = state.mechanisms.weight == 2
     if is_pair.any():
-        ends = np.sort(place[found.mechanisms.detectors[is_pair, :2]], axis=1)
+        ends = np.sort(place[state.mechanisms.detectors[is_pair, :2]], axis=1)
         links, link = np.unique(ends, axis=0, return_inverse=True)
-        strength = np.bincount(link, probability(found.model.value[is_pair]))
+        strength = np.bincount(link, probability(state.model.value[is_pair]))
         strength[links[:, 0] == links[:, 1]] = 0  # A link through time has no length on the map.
         thickest = min(7, 35 / len(places) ** 0.5)
         widths = thickest * strength / max(strength.max(), 1e-300)
@@ -72,14 +72,14 @@ def _device_map(found: FitState, ax: Axes) -> None:
         axis.set_major_locator(MaxNLocator(integer=True, nbins=8, min_n_ticks=1))
 
 
-def _learned_against_given(found: FitState, ax: Axes) -> None:
-    given = found.given_probability
-    learned = found.probability
-    stderr = found.probability_stderr
+def _learned_against_given(state: FitState, ax: Axes) -> None:
+    given = state.given_probability
+    learned = state.probability
+    stderr = state.probability_stderr
     known = np.flatnonzero(given > 0)
     surprising = known[np.argsort(-abs(learned - given)[known] / stderr[known])[:_SURPRISES]]
     shown = np.union1d(known[:: len(known) // _POINTS + 1], surprising)
-    weight = np.minimum(found.mechanisms.weight, max(_WEIGHT_LABELS))
+    weight = np.minimum(state.mechanisms.weight, max(_WEIGHT_LABELS))
     for size, label in _WEIGHT_LABELS.items():
         rows = shown[weight[shown] == size]
         if not rows.size:

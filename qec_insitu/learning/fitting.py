@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
@@ -19,7 +20,7 @@ from qec_insitu.dem.text import ErrorList
 from qec_insitu.learning.check import Check, check
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.defects import NO_CLASS
-from qec_insitu.learning.defects.health import Health, silenced, with_silenced_forms
+from qec_insitu.learning.defects.health import Health, silenced, stuck_qubits, with_silenced_forms
 from qec_insitu.learning.drift import Timeline
 from qec_insitu.learning.moments import Moments, fit_moments
 from qec_insitu.learning.pooling import Attenuations
@@ -33,6 +34,8 @@ _IGNORANCE = 0.25
 
 @dataclass(frozen=True, eq=False)
 class SufficientStatistics:
+    """One circuit's shots, counted and made ready to fit, whatever defects its qubits have."""
+
     whole: Moments
     """Of the experiment's own detectors. Its mechanisms include those that dead or stuck qubits call for."""
     usable: Moments | None
@@ -100,7 +103,7 @@ def _inversions(whole: Moments, saturation: Saturation | None) -> list[int]:
     usually_firing = whole.mechanisms.usually_firing()
     wrong = whole.inversion.inverted != usually_firing
     if saturation is not None:
-        wrong[saturation.loud.detectors] = False
+        wrong[saturation.saturated.detectors] = False
         wrong[saturation.inversions(usually_firing)] = True
     return list(np.flatnonzero(wrong).tolist())
 
@@ -128,20 +131,20 @@ class CircuitFit(NamedTuple):
     check: Check
 
 
-def fit_circuits(circuits: Sequence[SufficientStatistics], fitting: FitOptions) -> list[CircuitFit]:
+def fit_circuits(circuits: Sequence[SufficientStatistics], options: FitOptions) -> list[CircuitFit]:
     """The moments come first. `AUTO` goes on to the likelihood if any circuit's model then fails its check."""
-    usable = [evidence.usable for evidence in circuits if evidence.usable is not None]
+    usable = [statistics.usable for statistics in circuits if statistics.usable is not None]
     if not usable:
         return _checked(circuits, MOMENTS, Attenuations(np.zeros(0), np.zeros(0)), np.zeros(0, int))
-    pooled = fit_moments(usable, pool=fitting.pool)
-    if fitting.method != LIKELIHOOD:
+    pooled = fit_moments(usable, pool=options.pool)
+    if options.method != LIKELIHOOD:
         by_moments = _checked(circuits, MOMENTS, Attenuations(pooled.value, pooled.stderr), pooled.group)
         # Without pooling, it is the plain inversion that was asked for.
-        if fitting.method == MOMENTS or not fitting.pool or all(fitted.check.passed for fitted in by_moments):
+        if options.method == MOMENTS or not options.pool or all(fit.check.passed for fit in by_moments):
             return by_moments
     from qec_insitu.learning.likelihood.fit import fit_likelihood  # It loads SciPy.
 
-    by_likelihood = fit_likelihood(usable, pooled, fitting.counter, pooled=fitting.pool)
+    by_likelihood = fit_likelihood(usable, pooled, options.counter, pooled=options.pool)
     return _checked(circuits, LIKELIHOOD, by_likelihood, pooled.group)
 
 
@@ -149,12 +152,12 @@ def _checked(
     circuits: Sequence[SufficientStatistics], method: str, together: Attenuations, group: Array
 ) -> list[CircuitFit]:
     """From the usable mechanisms of each circuit in turn, to a model of all the mechanisms of each."""
-    sizes = [0 if evidence.usable is None else len(evidence.usable.mechanisms) for evidence in circuits]
+    sizes = [0 if statistics.usable is None else len(statistics.usable.mechanisms) for statistics in circuits]
     values, stderrs, groups = (np.split(column, np.cumsum(sizes)[:-1]) for column in (*together, group))
     models = map(SufficientStatistics.whole_model, circuits, map(Attenuations, values, stderrs))
     return [
-        CircuitFit(method, model, np.append(own, NO_CLASS)[evidence.label], check(evidence.whole.inversion, model))
-        for evidence, model, own in zip(circuits, models, groups, strict=True)
+        CircuitFit(method, model, np.append(own, NO_CLASS)[statistics.label], check(statistics.whole.inversion, model))
+        for statistics, model, own in zip(circuits, models, groups, strict=True)
     ]
 
 
@@ -170,16 +173,16 @@ class PlainClasses(NamedTuple):
     """Of each variance."""
 
     @classmethod
-    def of(cls, evidence: SufficientStatistics) -> PlainClasses:
-        if evidence.usable is None:
-            return cls(evidence.label, np.zeros(0), np.zeros(0), evidence.whole.inversion.degrees_of_freedom)
-        inversion = evidence.usable.inversion
+    def of(cls, statistics: SufficientStatistics) -> PlainClasses:
+        if statistics.usable is None:
+            return cls(statistics.label, np.zeros(0), np.zeros(0), statistics.whole.inversion.degrees_of_freedom)
+        inversion = statistics.usable.inversion
         variance = np.where(inversion.blind, np.inf, inversion.variance)
-        return cls(evidence.label, inversion.estimate, variance, inversion.degrees_of_freedom)
+        return cls(statistics.label, inversion.estimate, variance, inversion.degrees_of_freedom)
 
 
 class SegmentModel(NamedTuple):
-    """A qubit may be dead in one stretch alone, so each has mechanisms of its own."""
+    """A qubit may be dead in one segment alone, so each has mechanisms of its own."""
 
     mechanisms: Mechanisms
     attenuation: Array
@@ -189,11 +192,13 @@ class SegmentModel(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitState:
+    """All that learning found about one circuit: what `LearnedModel` wraps, and the budget and the figures read."""
+
     structure: Structure
     fingerprint: str
     """Of the shots that were learned from."""
     mechanisms: Mechanisms
-    discovered: int
+    discovered: int = 0
     """How many of the mechanisms, at their end, the given model lacked."""
     layout: Layout
     method: str
@@ -209,8 +214,36 @@ class FitState:
     has_background: bool
     """Whether detectors of one place are correlated over more rounds than any mechanism spans, as by leakage."""
     timeline: Timeline
-    stretches: tuple[SegmentModel, ...]
+    segments: tuple[SegmentModel, ...] = ()
     """Between the change points, if there are any."""
+
+    @classmethod
+    def of(
+        cls,
+        structure: Structure,
+        fingerprint: str,
+        statistics: SufficientStatistics,
+        fit: CircuitFit,
+        timeline: Timeline,
+    ) -> FitState:
+        whole = statistics.whole
+        dead, stuck = [], []
+        if isinstance(structure, stim.Circuit) and statistics.saturation is not None:
+            dead = statistics.saturation.dead_qubits(structure)
+        if isinstance(structure, stim.Circuit) and statistics.silent.any():
+            stuck = stuck_qubits(structure, statistics.silent, whole.inversion.rates)
+        return cls(
+            structure=structure,
+            fingerprint=fingerprint,
+            mechanisms=whole.mechanisms,
+            layout=whole.layout,
+            plain=PlainClasses.of(statistics),
+            dead=tuple(dead),
+            stuck=tuple(stuck),
+            has_background=bool(whole.background.shared.any()),
+            timeline=timeline,
+            **fit._asdict(),
+        )
 
     @cached_property
     def errors(self) -> ErrorList:

@@ -20,15 +20,15 @@ _BLOCKS = 64
 """Runs of shots that are counted apart. Their scatter gives the variances, to about a fifth."""
 _MANY_SETS = 2**21
 """With more, the blocks' counts are most of the memory, and half as many are kept: variances then hold to a third."""
-_FREEDOM_A_BLOCK = 5 / 8
+_DEGREES_OF_FREEDOM_PER_BLOCK = 5 / 8
 """Degrees of freedom. Successive differences overlap, so they have fewer than one each."""
 
-_FAINT_SIGMAS = 5.0
-"""A bias must be this many standard errors from 0 to count. None of a dead qubit's many detectors may, by luck."""
-_LARGEST_FAINT = 0.25
+_DETECTABLE_SIGMAS = 5.0
+"""A bias must be this many standard errors from 0 to count. Sampling noise must not give one to a dead qubit."""
+_ALWAYS_DETECTABLE = 0.25
 """But however few the shots, a bias of this size counts: a rate of 3/8."""
 _NEARLY = 4
-"""A detector is nearly saturated within this many times the faintest bias. Sets of several such then have none."""
+"""A detector is nearly saturated within this many times the least detectable bias. Sets of those have none."""
 _FEWEST_TO_JUDGE = 20
 """With fewer shots, a healthy detector may fire in half of them by chance."""
 
@@ -37,9 +37,9 @@ def blocks_for(tree: SetTree) -> int:
     return _BLOCKS if len(tree) <= _MANY_SETS else _BLOCKS // 2
 
 
-def faintest_bias(shots: float) -> float:
-    """The least |E[(−1)^parity]| that so many shots can tell from 0."""
-    return float(min(_FAINT_SIGMAS / shots**0.5, _LARGEST_FAINT))
+def least_detectable_bias(shots: float) -> float:
+    """The least |E[(−1)^parity]| that this many shots can tell from 0."""
+    return float(min(_DETECTABLE_SIGMAS / shots**0.5, _ALWAYS_DETECTABLE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +84,12 @@ class Inversion:
     @cached_property
     def saturated(self) -> Array:
         """Detectors that fire half the time, within the noise. Alone, they carry no signal."""
-        return (abs(1 - 2 * self.rates) <= faintest_bias(self.shots)) & self._has_enough_shots
+        return (abs(1 - 2 * self.rates) <= least_detectable_bias(self.shots)) & self._has_enough_shots
 
     @property
     def nearly_saturated(self) -> Array:
         """Those too, and the detectors that come close."""
-        margin = min(_NEARLY * faintest_bias(self.shots), _LARGEST_FAINT)
+        margin = min(_NEARLY * least_detectable_bias(self.shots), _ALWAYS_DETECTABLE)
         return (abs(1 - 2 * self.rates) <= margin) & self._has_enough_shots
 
     @property
@@ -128,7 +128,7 @@ class Inversion:
     @property
     def degrees_of_freedom(self) -> float:
         """Of `variance`."""
-        return _FREEDOM_A_BLOCK * len(self.parities.blocks.shots)
+        return _DEGREES_OF_FREEDOM_PER_BLOCK * len(self.parities.blocks.shots)
 
     @cached_property
     def variance(self) -> Array:

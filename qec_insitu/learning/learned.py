@@ -80,8 +80,8 @@ class LearnedModel(Result):
     @property
     def discovered(self) -> list[tuple[int, ...]]:
         """The detectors of each mechanism that `discover` added."""
-        found = self._state
-        return found.mechanisms.sets[-found.discovered :] if found.discovered else []
+        state = self._state
+        return state.mechanisms.sets[-state.discovered :] if state.discovered else []
 
     @property
     def dead_qubits(self) -> tuple[str, ...]:
@@ -93,14 +93,14 @@ class LearnedModel(Result):
 
     @property
     def change_points(self) -> tuple[int, ...]:
-        """With `drift`, the first shot of each stretch after the first."""
+        """With `drift`, the first shot of each segment after the first."""
         return self._state.timeline.change_points
 
     @cached_property
     def stretches(self) -> tuple[Segment, ...]:
-        """The `start`, `stop` and `dem` of each stretch of shots between change points. Without any, there is one."""
+        """The `start`, `stop` and `dem` of each segment of shots between change points. Without any, there is one."""
         edges = (0, *self.change_points, self.shots)
-        dems = [stretch.mechanisms.dem(stretch.attenuation) for stretch in self._state.stretches]
+        dems = [segment.mechanisms.dem(segment.attenuation) for segment in self._state.segments]
         return tuple(map(Segment, edges, edges[1:], dems or [self.dem]))
 
     def write_dem(self, path: PathLike, dem: stim.DetectorErrorModel | None = None) -> None:
@@ -108,19 +108,19 @@ class LearnedModel(Result):
 
         Args:
             path: The file to write. It is gzipped if its name ends in .gz.
-            dem: A model made from this one, such as a tuned one or a stretch's, to write in its place.
+            dem: A model made from this one, such as a tuned one or a segment's, to write in its place.
 
         Raises:
             InsituError: The file cannot be written.
         """
-        found = self._state
+        state = self._state
         origin = origin_of(self)
         if dem is None or dem == self.dem:
-            write_text(path, model_text(found.errors, origin, uncertainty_of(self)))
+            write_text(path, model_text(state.errors, origin, uncertainty_of(self)))
             return
-        for stretch, own in zip(self.stretches, found.stretches, strict=False):
-            if stretch.dem == dem:  # It was learned from its own shots, and checked against them.
-                origin = origin._replace(shots=stretch.stop - stretch.start, fits=own.fits)
+        for segment, own in zip(self.stretches, state.segments, strict=False):
+            if segment.dem == dem:  # It was learned from its own shots, and checked against them.
+                origin = origin._replace(shots=segment.stop - segment.start, fits=own.fits)
         write_text(path, model_text(dem, origin, None))
 
     def write_table(self, path: PathLike) -> None:
@@ -141,7 +141,7 @@ class LearnedModel(Result):
         given = probability(mechanisms.given).sum()
         return (
             f"{len(mechanisms):,} mechanisms were learned by {self.method} from {self.shots:,} shots of {self.name}: "
-            f"{learned:.3g} errors a shot, where the given model has {given:.3g}."
+            f"{learned:.3g} errors per shot, where the given model has {given:.3g}."
         )
 
     @property
@@ -163,45 +163,45 @@ class LearnedModel(Result):
 
     def _verdict(self) -> str:
         """What the check of the model found."""
-        found = self._state
-        missed = found.check.unexplained()["detectors"]
+        state = self._state
+        missed = state.check.unexplained()["detectors"]
         if not len(missed):
-            width, band = found.check.pair_score.shape
+            width, band = state.check.pair_score.shape
             scope = f" within {band:,} of each other" if band < width - 1 else ""
-            if (found.plain.label == NO_CLASS).any():
+            if (state.plain.label == NO_CLASS).any():
                 return f"The model explains every detector's rate, and every pair of unsaturated detectors{scope}."
             return f"The model explains every detector and pair{scope}."
         worst = listing((f"D{name.replace(' ', '+D')}" for name in missed), 3)
         verdict = f"The model fails to explain {len(missed):,} detectors and pairs: {worst}."
-        if found.has_background or found.check.is_typical_pair_correlated:
+        if state.has_background or state.check.is_typical_pair_correlated:
             verdict += (
                 " The misfit is diffuse, as when qubits leak or some shots are noisier than others, so a few more"
                 " mechanisms would not mend it. A twin has such noise."
             )
-        elif found.check.lacks_pairs and not found.discovered:
+        elif state.check.lacks_pairs and not state.discovered:
             verdict += " --discover adds missing mechanisms."
         # Noise on two-qubit gates gives most mechanisms more than two detectors.
-        may_lack_gate_noise = found.mechanisms.weight.mean() <= 2
-        if may_lack_gate_noise and isinstance(found.structure, stim.Circuit) and has_noise(found.structure):
+        may_lack_gate_noise = state.mechanisms.weight.mean() <= 2
+        if may_lack_gate_noise and isinstance(state.structure, stim.Circuit) and has_noise(state.structure):
             verdict += " If the circuit has only some of the device's kinds of noise, give it with none."
         return verdict
 
     def _columns(self) -> Columns:
-        found = self._state
+        state = self._state
         return {
-            "detectors": [" ".join(map(str, members)) for members in found.mechanisms.sets],
-            "probability": found.probability,
-            "stderr": found.probability_stderr,
-            "given": found.given_probability,
+            "detectors": [" ".join(map(str, members)) for members in state.mechanisms.sets],
+            "probability": state.probability,
+            "stderr": state.probability_stderr,
+            "given": state.given_probability,
         }
 
     def _brief(self) -> Columns:
-        found = self._state
-        top = np.argsort(-found.probability, kind="stable")[:_BRIEF_ROWS]
+        state = self._state
+        top = np.argsort(-state.probability, kind="stable")[:_BRIEF_ROWS]
         return {
-            "likeliest": [targets_text(row[row != PADDING]) for row in found.mechanisms.detectors[top]],
-            "probability": list(map(with_error, found.probability[top], found.probability_stderr[top])),
-            "given": found.given_probability[top],
+            "likeliest": [targets_text(row[row != PADDING]) for row in state.mechanisms.detectors[top]],
+            "probability": list(map(with_error, state.probability[top], state.probability_stderr[top])),
+            "given": state.given_probability[top],
         }
 
     def _panels(self) -> list[Panel]:
@@ -210,17 +210,17 @@ class LearnedModel(Result):
         return learned_panels(self._state)
 
     def _fields(self) -> Mapping[str, Any]:
-        found = self._state
+        state = self._state
         return {
             "shots": self.shots,
             "method": self.method,
             "fits": self.fits,
-            "detectors": found.mechanisms.width,
-            "mechanisms": len(found.mechanisms),
+            "detectors": state.mechanisms.width,
+            "mechanisms": len(state.mechanisms),
             "discovered": self.discovered,
             "dead_qubits": self.dead_qubits,
             "change_points": self.change_points,
-            "unexplained": [list(map(int, name.split())) for name in found.check.unexplained()["detectors"]],
+            "unexplained": [list(map(int, name.split())) for name in state.check.unexplained()["detectors"]],
         }
 
 
@@ -230,9 +230,9 @@ def origin_of(learned: LearnedModel) -> Origin:
 
 def uncertainty_of(learned: LearnedModel, written: ErrorList | None = None) -> Uncertainty:
     """For the errors of its `dem`, or for others that its mechanisms were `written` as."""
-    found = fit_state_of(learned)
-    written = found.errors if written is None else written
-    return Uncertainty.of(*found.model, found.group).taken(found.mechanisms.owners_of(written))
+    state = fit_state_of(learned)
+    written = state.errors if written is None else written
+    return Uncertainty.of(*state.model, state.group).taken(state.mechanisms.owners_of(written))
 
 
 def fit_state_of(learned: LearnedModel) -> FitState:

@@ -2,21 +2,19 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
-import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.experiment import Experiment, blueprint_of, checked_experiments, identity_of, recording_of
 from qec_insitu.data.shots.packed import Shots
-from qec_insitu.dem.stim_files import Structure
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery
 from qec_insitu.learning.counting import ShotCounter
-from qec_insitu.learning.defects.health import stuck_qubits
 from qec_insitu.learning.drift import Timeline, find_changes
 from qec_insitu.learning.fitting import (
     METHODS,
@@ -24,7 +22,6 @@ from qec_insitu.learning.fitting import (
     CircuitFit,
     FitOptions,
     FitState,
-    PlainClasses,
     SegmentModel,
     SufficientStatistics,
     fit_circuits,
@@ -67,7 +64,7 @@ def learn(
         pool: Whether to share information between rounds and neighbours, as far as the data support. False gives the
             plain inversion, clipped to valid probabilities.
         discover: Whether to add the mechanisms that the given model lacks.
-        drift: Whether to find the shots at which the device changed, and a model for each stretch between them.
+        drift: Whether to find the shots at which the device changed, and a model for each segment between them.
         workers: A number of threads, or an executor. By default, a thread for each core. A cluster's workers read
             their own shots from a b8 file of detection events, if they see it under the same name.
         resume: The name of the file that the model is meant for. A long count is then saved beside it now and then, in
@@ -105,7 +102,7 @@ def learn_together(
 ) -> list[LearnedModel]:
     """Learns several experiments on one device, so that each gains from the others.
 
-    The shots of equal circuits are joined. Other circuits pool the faults that they have in common, found by their
+    The shots of equal circuits are joined. Other circuits pool the errors that they have in common, found by their
     detectors' coordinates.
 
     Args:
@@ -139,61 +136,32 @@ def learn_together(
 
 
 def _learn(
-    groups: Sequence[Sequence[Experiment]], fitting: FitOptions, *, discover: bool, drift: bool
+    groups: Sequence[Sequence[Experiment]], options: FitOptions, *, discover: bool, drift: bool
 ) -> list[LearnedModel]:
-    counter = fitting.counter
+    counter = options.counter
     circuits = [_counted(group, thorough=discover, counter=counter) for group in groups]
     if discover:  # It reads the moments' residuals, whichever method has the last word.
-        by_moments = fit_circuits(circuits, fitting._replace(method=MOMENTS))
+        by_moments = fit_circuits(circuits, options._replace(method=MOMENTS))
         circuits = [_with_discoveries(*pair, counter) for pair in zip(circuits, by_moments, strict=True)]
-    models = fit_circuits(circuits, fitting)
-    return [_result(*each, fitting, drift=drift) for each in zip(groups, circuits, models, strict=True)]
+    models = fit_circuits(circuits, options)
+    return [_result(*each, options, drift=drift) for each in zip(groups, circuits, models, strict=True)]
 
 
 def _result(
-    group: Sequence[Experiment], evidence: SufficientStatistics, fitted: CircuitFit, fitting: FitOptions, *, drift: bool
+    group: Sequence[Experiment], statistics: SufficientStatistics, fit: CircuitFit, options: FitOptions, *, drift: bool
 ) -> LearnedModel:
     name = " + ".join(run.name for run in group)
-    whole = evidence.whole
-    dead = _dead_qubits(group[0].circuit, evidence)
-    stuck = _stuck_qubits(group[0].circuit, evidence)
-    warn_of_shots(name, whole.inversion, dead, stuck)
+    whole = statistics.whole
+    fingerprint = " ".join(recording_of(run).dets.fingerprint() for run in group)
+    timeline = Timeline.of(whole.inversion.parities.blocks, whole.shots.width, ordered=whole.shots.ordered)
+    state = FitState.of(group[0].circuit, fingerprint, statistics, fit, timeline)
+    state = replace(state, discovered=len(whole.mechanisms) - len(blueprint_of(group[0]).mechanisms))
+    warn_of_shots(name, whole.inversion, state.dead, state.stuck)
     if drift:
-        timeline = find_changes(whole.shots, whole.layout, fitting.counter)
-    else:
-        timeline = Timeline.of(whole.inversion.parities.blocks, whole.shots.width, ordered=whole.shots.ordered)
-    findings = FitState(
-        structure=group[0].circuit,
-        fingerprint=" ".join(recording_of(run).dets.fingerprint() for run in group),
-        mechanisms=whole.mechanisms,
-        discovered=len(whole.mechanisms) - len(blueprint_of(group[0]).mechanisms),
-        layout=whole.layout,
-        method=fitted.method,
-        model=fitted.model,
-        group=fitted.group,
-        plain=PlainClasses.of(evidence),
-        dead=dead,
-        stuck=stuck,
-        check=fitted.check,
-        has_background=bool(whole.background.shared.any()),
-        timeline=timeline,
-        stretches=_stretches(whole, fitted.model.value, timeline.change_points, fitting),
-    )
-    return LearnedModel(name, whole.shots.count, findings)
-
-
-def _dead_qubits(structure: Structure, evidence: SufficientStatistics) -> tuple[str, ...]:
-    if evidence.saturation is None or not isinstance(structure, stim.Circuit):
-        return ()
-    from qec_insitu.learning.defects.saturation import dead_qubits  # It loads SciPy.
-
-    return tuple(dead_qubits(structure, [evidence.whole.mechanisms.sets[m] for m in evidence.saturation.random]))
-
-
-def _stuck_qubits(structure: Structure, evidence: SufficientStatistics) -> tuple[str, ...]:
-    if not evidence.silent.any() or not isinstance(structure, stim.Circuit):
-        return ()
-    return tuple(stuck_qubits(structure, evidence.silent, evidence.whole.inversion.rates))
+        timeline = find_changes(whole.shots, whole.layout, options.counter)
+        segments = _segments(whole, fit.model.value, timeline.change_points, options)
+        state = replace(state, timeline=timeline, segments=segments)
+    return LearnedModel(name, whole.shots.count, state)
 
 
 def _by_circuit(experiments: Iterable[Experiment]) -> list[list[Experiment]]:
@@ -215,29 +183,29 @@ def _counted(group: Sequence[Experiment], *, thorough: bool, counter: ShotCounte
     return SufficientStatistics.of(blueprint.mechanisms, blueprint.layout, shots, thorough=thorough, counter=counter)
 
 
-def _with_discoveries(evidence: SufficientStatistics, fitted: CircuitFit, counter: ShotCounter) -> SufficientStatistics:
+def _with_discoveries(statistics: SufficientStatistics, fit: CircuitFit, counter: ShotCounter) -> SufficientStatistics:
     """Counted again with the mechanisms that it lacks, or itself if it lacks none."""
-    whole = evidence.whole
-    extended = discovery.discover(whole, fitted.model, fitted.check, counter)
+    whole = statistics.whole
+    extended = discovery.discover(whole, fit.model, fit.check, counter)
     if len(extended) == len(whole.mechanisms):
-        return evidence
+        return statistics
     return SufficientStatistics.of(extended, whole.layout, whole.shots, thorough=True, counter=counter)
 
 
-def _stretches(
-    whole: Moments, attenuation: Array, changes: Sequence[int], fitting: FitOptions
+def _segments(
+    whole: Moments, attenuation: Array, changes: Sequence[int], options: FitOptions
 ) -> tuple[SegmentModel, ...]:
-    """Each stretch's model, pooled toward the whole run's."""
+    """Each segment's model, pooled toward the whole run's."""
     if not changes:
         return ()
-    stretches = []
+    segments = []
     for start, stop in itertools.pairwise([0, *changes, whole.shots.count]):
         part = SufficientStatistics.of(
-            whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, counter=fitting.counter
+            whole.mechanisms, whole.layout, whole.shots[start:stop], thorough=False, counter=options.counter
         )
-        (fitted,) = fit_circuits([part.with_prior(attenuation)], fitting)
-        stretches.append(SegmentModel(part.whole.mechanisms, fitted.model.value, fitted.method, fitted.check.passed))
-    return tuple(stretches)
+        (fit,) = fit_circuits([part.with_prior(attenuation)], options)
+        segments.append(SegmentModel(part.whole.mechanisms, fit.model.value, fit.method, fit.check.passed))
+    return tuple(segments)
 
 
 def warn_of_shots(
@@ -278,7 +246,7 @@ def check_joinable(experiments: Sequence[Experiment]) -> None:
         noise = np.sqrt(x.var() / len(x) + y.var() / len(y))
         if abs(x.mean() - y.mean()) > max(_LIKE_DEVICES * x.mean(), _DIFFERENT_SIGMAS * noise):
             warn(
-                f"{a.name} has {x.mean():.3g} detection events a shot and {b.name} has {y.mean():.3g}, so one model "
+                f"{a.name} has {x.mean():.3g} detection events per shot and {b.name} has {y.mean():.3g}, so one model "
                 "fits neither. Learn them apart, or with --drift."
             )
 

@@ -19,7 +19,7 @@ from qec_insitu.learning import pooling
 from qec_insitu.learning.check import MEDIAN_NOISE, band_for
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.inversion import Inversion
-from qec_insitu.learning.pooling import PlainEstimates, Pooled, kinship_keys
+from qec_insitu.learning.pooling import PlainEstimates, Pooled, neighbour_keys
 
 _LIKE_LEVELS = 0.1
 """Experiments share one level of noise if the logarithms of theirs are within this, or within the noise."""
@@ -29,7 +29,7 @@ _LEVEL_SIGMAS = 10
 _LAGS = 3
 """How many rounds beyond a mechanism's reach the background is looked for. Further out, it has faded."""
 _BACKGROUND_SIGMAS = 4.0
-"""How far above its noise a background must be. A device has hundreds of pairs of sites, and none may pass by luck."""
+"""How far above its noise a background must be. Of hundreds of pairs of sites, none may be a false alarm."""
 _FEWEST_PROBES = 5
 """With fewer, a median would not withstand two real mechanisms among them."""
 
@@ -73,7 +73,7 @@ class Moments:
             prior=np.maximum(self.prior, SMALLEST_ATTENUATION),
             weight=self.mechanisms.weight,
             translation_key=translation_keys(self.mechanisms, self.layout),
-            kinship_keys=kinship_keys(self.mechanisms, self.layout),
+            neighbour_keys=neighbour_keys(self.mechanisms, self.layout),
         )
 
 
@@ -191,11 +191,11 @@ def _probes(inversion: Inversion, layout: Layout) -> _Pairs:
 
     fixed = np.append(joined.first, joined.second)
     moved = np.append(joined.second, joined.first)
-    stretched = []
+    lagged = []
     for _ in range(_LAGS):
         moved = layout.successor[moved]
-        stretched.append(_Pairs(fixed, moved).where((moved != PADDING) & (moved != fixed)).keys(width))
-    keys = np.sort(np.concatenate(stretched))
+        lagged.append(_Pairs(fixed, moved).where((moved != PADDING) & (moved != fixed)).keys(width))
+    keys = np.sort(np.concatenate(lagged))
     keys = keys[np.diff(keys, prepend=-1) > 0]  # Many times quicker than np.unique, which hashes.
     probes = _Pairs.from_keys(np.setdiff1d(keys, joined.keys(width), assume_unique=True), width)
 
@@ -208,9 +208,9 @@ def _shared_attenuation(inversion: Inversion, pairs: _Pairs) -> tuple[Array, Arr
     shots = inversion.shots
     a, b = pairs.at(inversion.rates)
     both = inversion.parities.together[pairs.first, pairs.second - pairs.first - 1] / shots
-    slope = 2 / ((1 - 2 * a) * (1 - 2 * b))
-    shared = np.log1p(np.maximum(2 * slope * (both - a * b), -0.99)) / 2  # Noise must not make the logarithm fail.
-    return shared, slope**2 * (a * b + 1 / shots) / shots
+    derivative = 2 / ((1 - 2 * a) * (1 - 2 * b))
+    shared = np.log1p(np.maximum(2 * derivative * (both - a * b), -0.99)) / 2  # Noise must not make the logarithm fail.
+    return shared, derivative**2 * (a * b + 1 / shots) / shots
 
 
 def _lower_medians(values: Array, label: Array, count: Array) -> Array:

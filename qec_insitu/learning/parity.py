@@ -22,10 +22,10 @@ from qec_insitu.parallel import spans
 from qec_insitu.simd import WORDS, count_and, count_xor_into
 
 _PART_BYTES = 2**24
-"""A task takes no more blocks than have about so many bytes of counts. Several tasks' counts are held at once."""
+"""A task takes no more blocks than have about this many bytes of counts. Several tasks' counts are held at once."""
 _STEPS_TO_TRANSPOSE = 16
-"""Reading a detector's bits and turning them into words costs about as much as counting so many sets."""
-_SHOTS_A_STEP = 64
+"""Reading a detector's bits and turning them into words costs about as much as counting this many sets."""
+_SHOTS_PER_STEP = 64
 
 _WORD = 64
 """Bits in a word."""
@@ -36,13 +36,13 @@ _VECTOR_SHOTS = _WORD * WORDS
 _SCRATCH_ROWS = limits.WEIGHT.most + 1
 """After the detectors' rows, row k holds the parity of the last set of k detectors. Row 0 stays empty."""
 _NEIGHBOURS = 8
-"""So many detectors meet each later one in turn, which is then fetched from the slower caches only once."""
+"""This many detectors meet each later one in turn, which is then fetched from the slower caches only once."""
 
 
 @dataclass(frozen=True, eq=False)
 class Parities:
     shots: float
-    """How many there are. If some count for less than others, it is the number of whole shots that say as much."""
+    """How many there are. If some count for less than others, it is the effective sample size."""
     odd: Array
     """[set]: the shots with an odd parity."""
     together: Array
@@ -79,7 +79,7 @@ class _ParityAccumulator:
         self._edges = edges
         self.odd = np.zeros((len(edges) - 1, len(tree)), _holding(np.diff(edges).max()))
         self.together = np.zeros((tree.width, band), np.promote_types(_holding(edges[-1]), np.uint32))
-        self.steps_a_shot = (len(tree) + self.together.size + _STEPS_TO_TRANSPOSE * tree.width) / _SHOTS_A_STEP
+        self.steps_per_shot = (len(tree) + self.together.size + _STEPS_TO_TRANSPOSE * tree.width) / _SHOTS_PER_STEP
 
     def stop_of_task(self, start: int, most_shots: int) -> int:
         """At the edge of a block where it can be, so that no tile is left half full."""

@@ -1,8 +1,8 @@
-"""The levels of the pooling.
+"""Empirical Bayes: pools plain estimates across rounds and toward a prior model, by as much as the data support.
 
-A mechanism's ratio to the prior is drawn around its group's (the same fault in other rounds), which is drawn around its
-class's (faults of like weight and size) as adjusted by its kin, which is drawn around the whole device's. Each spread
-is fitted to the data.
+A mechanism's ratio to the prior is drawn around its group's (the same error in other rounds). That is drawn around its
+class's (errors of like weight and size), as adjusted by a regression on its neighbours, which may share a bad qubit or
+gate with it. A class's is drawn around the whole device's. Each spread is fitted to the data.
 """
 
 from __future__ import annotations
@@ -33,15 +33,15 @@ _LEAST_VARIANCE = 0.25
 """Even a count of none is uncertain by half an event."""
 
 _SITES = 4
-"""A mechanism finds its kin through at most so many of its sites: all that a surface code's have."""
+"""A mechanism finds its neighbours through at most this many of its sites: all that a surface code's have."""
 _KEYS = 6
 """The pairs among those."""
 _TYPICAL_SPREAD = 0.3
-"""A rough spread between related faults. It only weights the regression on kin."""
+"""A rough spread between neighbours. It only weights the regression on neighbours."""
 _OUTLIER_SIGMAS = 5
-"""A ratio counts as at most this far from 1, so that a lone fault does not taint its kin."""
+"""A ratio counts as at most this far from 1, so that a lone outlier does not taint its neighbours."""
 _RIDGE = 4
-"""The precision of each slope's prior: until the data say otherwise, slopes are 0 ± ½."""
+"""The precision of each coefficient's prior: until the data say otherwise, they are 0 ± ½."""
 _LEAST_RATIO = 0.2
 """A linear prediction may fall below zero, and a prior must not."""
 
@@ -50,7 +50,7 @@ _SPREADS = np.geomspace(0.02, 2, 13)
 _PLAUSIBLE = 2
 """A spread stays in question while its log evidence is within this of the best: about a 95% range."""
 _SAMPLE = 1500
-"""About so many ratios choose the spread. More would fix it finer than the steps between those tried."""
+"""About this many ratios choose the spread. More would fix it finer than the steps between those tried."""
 _PRIOR_NODES = 0.02 * np.sinh(np.linspace(-7, 7, 43))
 """Log ratios out to ±11, as dense near 0 as the narrowest prior needs."""
 _DATA_NODES = np.linspace(-6, 6, 21)
@@ -60,7 +60,7 @@ _BATCH = 2**13
 
 
 @dataclass(frozen=True, eq=False)
-class Events:
+class ErrorCounts:
     """Numbers of errors: half of shots × attenuation. An estimate of one is a Poisson count less a background."""
 
     seen: Array
@@ -69,15 +69,15 @@ class Events:
     expected: Array
     """By the prior model."""
 
-    def summed_by(self, label: Array) -> Events:
-        return Events(*(np.bincount(label, values) for values in (self.seen, self.variance, self.expected)))
+    def summed_by(self, label: Array) -> ErrorCounts:
+        return ErrorCounts(*(np.bincount(label, values) for values in (self.seen, self.variance, self.expected)))
 
-    def expecting(self, factor: Array | float) -> Events:
+    def expecting(self, factor: Array | float) -> ErrorCounts:
         """With the prior model scaled."""
         return replace(self, expected=self.expected * factor)
 
-    def __getitem__(self, rows: Array | slice) -> Events:
-        return Events(self.seen[rows], self.variance[rows], self.expected[rows])
+    def __getitem__(self, rows: Array | slice) -> ErrorCounts:
+        return ErrorCounts(self.seen[rows], self.variance[rows], self.expected[rows])
 
     def __len__(self) -> int:
         return len(self.seen)
@@ -95,7 +95,7 @@ class PlainEstimates:
     """The attenuation in the prior model."""
     weight: Array
     translation_key: Array
-    kinship_keys: Array
+    neighbour_keys: Array
 
     @classmethod
     def joined(cls, parts: Sequence[PlainEstimates]) -> PlainEstimates:
@@ -123,53 +123,53 @@ class Pooled(NamedTuple):
 def pool(plain: PlainEstimates) -> Pooled:
     """The posterior mean and standard deviation of each attenuation."""
     exposure = np.maximum(plain.shots, 1e-9) / 2
-    events = Events(plain.attenuation * exposure, plain.variance * exposure**2, plain.prior * exposure)
-    groups = steady_groups(events, plain.translation_key)
+    counts = ErrorCounts(plain.attenuation * exposure, plain.variance * exposure**2, plain.prior * exposure)
+    groups = steady_groups(counts, plain.translation_key)
     first = np.unique(groups.label, return_index=True)[1]
     weight = plain.weight[first]
-    ratios = _group_ratios(events.summed_by(groups.label), weight, plain.prior[first], plain.kinship_keys[first])
-    mean, sd = _members(events, groups, ratios)
-    group_sd = np.minimum(np.sqrt(ratios.variance[groups.label]) * events.expected, sd)
+    ratios = _group_ratios(counts.summed_by(groups.label), weight, plain.prior[first], plain.neighbour_keys[first])
+    mean, sd = _members(counts, groups, ratios)
+    group_sd = np.minimum(np.sqrt(ratios.variance[groups.label]) * counts.expected, sd)
     return Pooled(mean / exposure, sd / exposure, groups.label, group_sd / exposure)
 
 
-def _class_ratios(events: Events, weight: Array, prior: Array) -> tuple[Array, Array]:
+def _class_ratios(counts: ErrorCounts, weight: Array, prior: Array) -> tuple[Array, Array]:
     """[group]: its class's ratio to the prior, and the relative variance of that."""
-    device = max(events.seen.sum(), 1) / events.expected.sum() if events.expected.sum() > 1e-6 else 1.0
-    device_doubt = max(events.variance.sum(), 1) / max(events.seen.sum(), 1) ** 2
+    device = max(counts.seen.sum(), 1) / counts.expected.sum() if counts.expected.sum() > 1e-6 else 1.0
+    device_relative_variance = max(counts.variance.sum(), 1) / max(counts.seen.sum(), 1) ** 2
     octave = np.round(np.log2(prior))
     label = np.unique(weight + (weight.max() + 1) * octave, return_inverse=True)[1]
-    classes = shrink(events.expecting(device).summed_by(label))
-    doubt = classes.variance / classes.mean**2 + device_doubt
-    return classes.mean[label] * device, doubt[label]
+    classes = shrink(counts.expecting(device).summed_by(label))
+    relative_variance = classes.variance / classes.mean**2 + device_relative_variance
+    return classes.mean[label] * device, relative_variance[label]
 
 
-def _group_ratios(events: Events, weight: Array, prior: Array, kinship_keys: Array) -> Ratios:
-    centre, centre_doubt = _class_ratios(events, weight, prior)
-    hints = hints_from_kin(events.expecting(centre), kinship_keys)
-    ratio = np.empty(len(events))
-    variance = np.empty(len(events))
+def _group_ratios(counts: ErrorCounts, weight: Array, prior: Array, neighbour_keys: Array) -> Ratios:
+    centre, centre_relative_variance = _class_ratios(counts, weight, prior)
+    covariates = neighbour_covariates(counts.expecting(centre), neighbour_keys)
+    ratio = np.empty(len(counts))
+    variance = np.empty(len(counts))
     for size in np.unique(weight):
         alike = weight == size
-        centre[alike] *= predicted_ratios(events.expecting(centre)[alike], hints[alike])
-        ratio[alike], variance[alike] = shrink(events.expecting(centre)[alike])
-    # The less a group's own data say, the more it inherits of the doubt about its class.
-    own_noise = np.maximum(np.maximum(events.variance, events.seen), 1)
-    own_say = np.minimum(variance * (events.expected * centre) ** 2 / own_noise, 1)
-    inherited = (1 - own_say) ** 2 * centre_doubt * ratio**2
+        centre[alike] *= predicted_ratios(counts.expecting(centre)[alike], covariates[alike])
+        ratio[alike], variance[alike] = shrink(counts.expecting(centre)[alike])
+    # The less a group's own data say, the more it inherits of its class's variance.
+    own_noise = np.maximum(np.maximum(counts.variance, counts.seen), 1)
+    shrinkage_weight = np.minimum(variance * (counts.expected * centre) ** 2 / own_noise, 1)
+    inherited = (1 - shrinkage_weight) ** 2 * centre_relative_variance * ratio**2
     return Ratios(ratio * centre, (variance + inherited) * centre**2)
 
 
-def _members(events: Events, groups: Groups, ratios: Ratios) -> tuple[Array, Array]:
-    """[mechanism]: the mean and standard deviation of its events, between its group's and its own."""
+def _members(counts: ErrorCounts, groups: Groups, ratios: Ratios) -> tuple[Array, Array]:
+    """[mechanism]: the mean and standard deviation of its counts, between its group's and its own."""
     label = groups.label
-    from_group = ratios.mean[label] * events.expected
-    noise = member_variance(events, label)
+    from_group = ratios.mean[label] * counts.expected
+    noise = member_variance(counts, label)
     between_rounds = (groups.spread * from_group) ** 2
-    alone = np.bincount(label)[label] == 1  # Its own data have had their say in its group's ratio.
-    own_say = np.where(alone, 0, between_rounds / (between_rounds + noise))
-    mean = np.maximum(from_group + own_say * (events.seen - from_group), from_group / _DEEPEST_DIP)
-    variance = (1 - own_say**2) * ratios.variance[label] * events.expected**2 + own_say * noise
+    alone = np.bincount(label)[label] == 1  # Its own data are in its group's ratio already.
+    shrinkage_weight = np.where(alone, 0, between_rounds / (between_rounds + noise))
+    mean = np.maximum(from_group + shrinkage_weight * (counts.seen - from_group), from_group / _DEEPEST_DIP)
+    variance = (1 - shrinkage_weight**2) * ratios.variance[label] * counts.expected**2 + shrinkage_weight * noise
     return mean, np.sqrt(variance)
 
 
@@ -180,23 +180,23 @@ class Groups(NamedTuple):
     """Of a member around its group's mean, relative to that mean."""
 
 
-def steady_groups(events: Events, keys: Array) -> Groups:
+def steady_groups(counts: ErrorCounts, keys: Array) -> Groups:
     """Groups by `keys`, fits the spread between rounds, and sets apart each member that is far beyond it."""
     label = _renumbered(keys)
     spread = 0.0
     for _ in range(_PASSES):
-        share = _share_of_group(events, label)
+        share = _share_of_group(counts, label)
         accompanied = np.flatnonzero(share < 1 - 1e-6)
         if not accompanied.size:
             break
-        mean = (np.bincount(label, events.seen)[label] * share)[accompanied]
+        mean = (np.bincount(label, counts.seen)[label] * share)[accompanied]
         # A member is part of its group's mean, which hides its own share of its deviation.
-        squares = (events.seen[accompanied] - mean) ** 2 / (1 - share[accompanied])
-        spread, variance = _likeliest_spread(squares, mean, member_variance(events, label)[accompanied])
+        squares = (counts.seen[accompanied] - mean) ** 2 / (1 - share[accompanied])
+        spread, variance = _likeliest_spread(squares, mean, member_variance(counts, label)[accompanied])
 
-        surprise = np.zeros(len(events))
+        surprise = np.zeros(len(counts))
         surprise[accompanied] = np.where(squares / variance > _APART, squares, 0)
-        # A large fault drags its group's mean along, so only the member furthest from it leaves at each pass.
+        # A large outlier drags its group's mean along, so only the member furthest from it leaves at each pass.
         leaving = _greatest_of_each_group(surprise, label)
         if not leaving.size:
             break
@@ -205,15 +205,15 @@ def steady_groups(events: Events, keys: Array) -> Groups:
     return Groups(label, spread)
 
 
-def member_variance(events: Events, label: Array) -> Array:
+def member_variance(counts: ErrorCounts, label: Array) -> Array:
     """A count's own variance is low just when the count is, so the group's is used, unless its own is far greater."""
-    from_group = np.bincount(label, events.variance)[label] * _share_of_group(events, label)
-    own = np.maximum(events.variance, events.seen)
+    from_group = np.bincount(label, counts.variance)[label] * _share_of_group(counts, label)
+    own = np.maximum(counts.variance, counts.seen)
     return np.asarray(np.maximum(np.maximum(from_group, own / 2), _LEAST_VARIANCE))
 
 
-def _share_of_group(events: Events, label: Array) -> Array:
-    return np.asarray(events.expected / np.bincount(label, events.expected)[label])
+def _share_of_group(counts: ErrorCounts, label: Array) -> Array:
+    return np.asarray(counts.expected / np.bincount(label, counts.expected)[label])
 
 
 def _likeliest_spread(squares: Array, mean: Array, noise: Array) -> tuple[float, Array]:
@@ -242,8 +242,8 @@ class _Kind(IntEnum):
     ONE_SITE = 3
 
 
-def kinship_keys(mechanisms: Mechanisms, layout: Layout) -> Array:
-    """[mechanism, kind, key], with 0 for none. Mechanisms that share a key are kin of that kind."""
+def neighbour_keys(mechanisms: Mechanisms, layout: Layout) -> Array:
+    """[mechanism, kind, key], with 0 for none. Mechanisms that share a key are neighbours of that kind."""
     sites = _distinct_sites(mechanisms.detectors, layout)
     keys = np.zeros((len(mechanisms), len(_Kind), _KEYS), np.uint64)
     keys[:, _Kind.SAME_SHAPE, 0] = shape_keys(mechanisms.detectors, layout)
@@ -267,41 +267,43 @@ class _Excess(NamedTuple):
     value: Array
     """seen/expected − 1."""
     precision: Array
-    """As evidence about its kin."""
+    """As evidence about its neighbours."""
 
     @classmethod
-    def of(cls, events: Events) -> _Excess:
-        background = np.maximum(events.variance - events.seen, 0)
-        variance = (background + events.expected) / events.expected**2 + _TYPICAL_SPREAD**2
+    def of(cls, counts: ErrorCounts) -> _Excess:
+        background = np.maximum(counts.variance - counts.seen, 0)
+        variance = (background + counts.expected) / counts.expected**2 + _TYPICAL_SPREAD**2
         reach = _OUTLIER_SIGMAS * variance**0.5
-        return cls(np.clip(events.seen / events.expected - 1, -reach, reach), 1 / variance)
+        return cls(np.clip(counts.seen / counts.expected - 1, -reach, reach), 1 / variance)
 
 
-def hints_from_kin(events: Events, keys: Array) -> Array:
-    """[fault, kind]: by how much its kin exceed what is expected of them. Its own data are left out."""
-    excess = _Excess.of(events)
-    hints = np.zeros(keys.shape[:2])
+def neighbour_covariates(counts: ErrorCounts, keys: Array) -> Array:
+    """[group, kind]: by how much its neighbours exceed what is expected of them. Its own data are left out."""
+    excess = _Excess.of(counts)
+    covariates = np.zeros(keys.shape[:2])
     for kind in range(keys.shape[1]):
-        total = _sum_over_kin(excess.precision * excess.value, keys[:, kind])
-        precision = _sum_over_kin(excess.precision, keys[:, kind])
-        hints[:, kind] = total / (precision + _TYPICAL_SPREAD**-2)
-    return hints
+        total = _sum_over_neighbours(excess.precision * excess.value, keys[:, kind])
+        precision = _sum_over_neighbours(excess.precision, keys[:, kind])
+        covariates[:, kind] = total / (precision + _TYPICAL_SPREAD**-2)
+    return covariates
 
 
-def _sum_over_kin(values: Array, keys: Array) -> Array:
-    """[fault]: the values of the others, once for each key that they share with it."""
-    fault, place = np.nonzero(keys)
-    family = np.unique(keys[fault, place], return_inverse=True)[1]
-    others = np.bincount(family, values[fault])[family] - values[fault]
-    return np.bincount(fault, others, len(keys))
+def _sum_over_neighbours(values: Array, keys: Array) -> Array:
+    """[group]: the values of the others, once for each key that they share with it."""
+    group, place = np.nonzero(keys)
+    shared_key = np.unique(keys[group, place], return_inverse=True)[1]
+    others = np.bincount(shared_key, values[group])[shared_key] - values[group]
+    return np.bincount(group, others, len(keys))
 
 
-def predicted_ratios(events: Events, hints: Array) -> Array:
-    """[fault]: the ratio that its hints predict, by a regression that keeps only what they are seen to be worth."""
-    excess = _Excess.of(events)
-    weighted = hints.T * excess.precision
-    slopes = np.linalg.solve(weighted @ hints + _RIDGE * np.eye(hints.shape[1]), weighted @ excess.value)
-    return np.asarray(np.maximum(1 + hints @ slopes, _LEAST_RATIO))
+def predicted_ratios(counts: ErrorCounts, covariates: Array) -> Array:
+    """[group]: the ratio that its covariates predict, by ridge regression."""
+    excess = _Excess.of(counts)
+    weighted = covariates.T * excess.precision
+    coefficients = np.linalg.solve(
+        weighted @ covariates + _RIDGE * np.eye(covariates.shape[1]), weighted @ excess.value
+    )
+    return np.asarray(np.maximum(1 + covariates @ coefficients, _LEAST_RATIO))
 
 
 class Ratios(NamedTuple):
@@ -313,31 +315,31 @@ class _Quadrature(NamedTuple):
     """Each is [ratio, node]."""
 
     log_ratio: Array
-    mass: Array
+    weight: Array
     """The likelihood, times the node's weight in the trapezoid rule."""
 
     def times_prior(self, spread: float) -> Array:
         """The prior is Student's t with four degrees of freedom, centred so that the ratio's typical mean is 1."""
         u = 1 + ((self.log_ratio + spread**2 / 2) / spread) ** 2 / 4
-        return np.asarray(self.mass * (1 / (u * u * np.sqrt(u) * spread)))
+        return np.asarray(self.weight * (1 / (u * u * np.sqrt(u) * spread)))
 
 
-def shrink(events: Events) -> Ratios:
-    """The posterior of each seen/expected."""
-    spread = fitted_spread(events)
-    batches = [_posterior(events[start:stop], spread) for start, stop in spans(0, len(events), _BATCH)]
+def shrink(counts: ErrorCounts) -> Ratios:
+    """The posterior of each seen/expected, under a heavy-tailed prior around 1 whose spread is fitted to them all."""
+    spread = fitted_spread(counts)
+    batches = [_posterior(counts[start:stop], spread) for start, stop in spans(0, len(counts), _BATCH)]
     return Ratios(*map(np.concatenate, zip(*batches, strict=True)))
 
 
-def fitted_spread(events: Events) -> float:
-    """The top of the plausible range: where the data cannot fix the spread, too little pooling is the safer fault."""
-    quadrature = _quadrature(events[:: len(events) // _SAMPLE + 1])
+def fitted_spread(counts: ErrorCounts) -> float:
+    """The top of the plausible range: where the data cannot fix the spread, too little pooling is the safer mistake."""
+    quadrature = _quadrature(counts[:: len(counts) // _SAMPLE + 1])
     log_evidence = np.array([np.log(quadrature.times_prior(spread).sum(axis=1)).sum() for spread in _SPREADS])
     return float(_SPREADS[log_evidence >= log_evidence.max() - _PLAUSIBLE][-1])
 
 
-def _posterior(events: Events, spread: float) -> Ratios:
-    quadrature = _quadrature(events)
+def _posterior(counts: ErrorCounts, spread: float) -> Ratios:
+    quadrature = _quadrature(counts)
     weights = quadrature.times_prior(spread)
     weights /= weights.sum(axis=1, keepdims=True)
     ratio = np.exp(quadrature.log_ratio)
@@ -345,11 +347,11 @@ def _posterior(events: Events, spread: float) -> Ratios:
     return Ratios(mean, (weights * (ratio - mean[:, None]) ** 2).sum(axis=1))
 
 
-def _quadrature(events: Events) -> _Quadrature:
+def _quadrature(counts: ErrorCounts) -> _Quadrature:
     """Nodes that resolve both the prior and each row's likelihood."""
-    seen = events.seen[:, None]
-    expected = events.expected[:, None]
-    count = np.maximum(np.maximum(events.variance[:, None], seen), 0)  # A Poisson count is its own variance.
+    seen = counts.seen[:, None]
+    expected = counts.expected[:, None]
+    count = np.maximum(np.maximum(counts.variance[:, None], seen), 0)  # A Poisson count is its own variance.
     background = count - seen
 
     # The root of a Poisson count has a standard deviation of one half, whatever its mean.
@@ -357,7 +359,7 @@ def _quadrature(events: Events) -> _Quadrature:
     # Data of next to no exposure say nothing, and would put their nodes at absurd ratios.
     largest = np.where(seen > 0.5, np.inf, np.exp(_PRIOR_NODES[-1]))
     likely_ratios = np.clip((likely_counts - background) / expected, np.exp(_PRIOR_NODES[0]), largest)
-    prior_nodes = np.broadcast_to(_PRIOR_NODES, (len(events), len(_PRIOR_NODES)))
+    prior_nodes = np.broadcast_to(_PRIOR_NODES, (len(counts), len(_PRIOR_NODES)))
     nodes = np.sort(np.hstack([prior_nodes, np.log(likely_ratios)]), axis=1)
 
     rate = np.exp(nodes) * expected + background

@@ -29,7 +29,7 @@ from qec_insitu.files.streams import open_bytes
 from qec_insitu.learning.check import check
 from qec_insitu.learning.defects.health import Health
 from qec_insitu.learning.drift import Timeline, changes_in
-from qec_insitu.learning.fitting import MOMENTS, FitState, PlainClasses, SufficientStatistics
+from qec_insitu.learning.fitting import MOMENTS, CircuitFit, FitState, SufficientStatistics
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.learned import LearnedModel
 from qec_insitu.learning.learner import warn_of_shots
@@ -41,7 +41,7 @@ from qec_insitu.learning.subsets import Subsets
 _NAME = "the running experiment"
 _NO_FINGERPRINT = "of a running experiment"
 _WAITING_SHOTS = 2**15
-"""Small batches wait until there are so many shots, since counting a few costs nearly as much as counting hundreds."""
+"""Small batches wait until there are this many shots, since a few cost nearly as much to count as hundreds."""
 _NOTICEABLE_SHARE = 0.02
 """A model is said to mix two states of the device if the earlier has more than this share in it."""
 _UNKNOWN = 0.5
@@ -122,7 +122,7 @@ class RunningLearner:
     def change_points(self) -> tuple[int, ...]:
         """The shots at which the device has changed, counted from the first that was given.
 
-        Each look has a chance of 0.001 of a false alarm. With a `half_life`, it reaches back over ten or more of them
+        Each look has a false alarm with probability 0.001. With a `half_life`, it reaches back over ten or more of them
         for models of up to 4,000 detectors.
         """
         self._count_waiting()
@@ -138,8 +138,7 @@ class RunningLearner:
             pool: As for `learn`.
 
         Returns:
-            The model, with its standard errors. With a `half_life`, its `shots` is the number that would say as much
-            if none were forgotten.
+            The model, with its standard errors. With a `half_life`, its `shots` is the effective sample size.
 
         Raises:
             InputError: No shot has been given.
@@ -147,8 +146,8 @@ class RunningLearner:
         self._count_waiting()
         if not self.shots:
             raise InputError("the learner has been given no shots yet.")
-        evidence = self._evidence()
-        moments = evidence.whole
+        statistics = self._statistics()
+        moments = statistics.whole
         warn_of_shots(_NAME, moments.inversion, dead=(), stuck=(), remedy=_NO_REMEDY)
         if mixed := [shot for shot in self.change_points if self._counts.share_before(shot) > _NOTICEABLE_SHARE]:
             warn(f"the device changed at shot {listing(mixed)}, and this model mixes the shots before and after.")
@@ -156,25 +155,11 @@ class RunningLearner:
         spoiled = _near_dead_qubits(moments.mechanisms, moments.inversion)
         model = Attenuations(pooled.value, np.where(spoiled, _UNKNOWN, pooled.stderr))
         timeline = Timeline.of(self._counts.windows.blocks(), moments.mechanisms.width, ordered=True)
-        findings = FitState(
-            structure=self._blueprint.structure,
-            fingerprint=_NO_FINGERPRINT,
-            mechanisms=moments.mechanisms,
-            discovered=0,
-            layout=moments.layout,
-            method=MOMENTS,
-            model=model,
-            group=pooled.group,
-            plain=PlainClasses.of(evidence),
-            dead=(),
-            stuck=(),
-            check=check(moments.inversion, model),
-            has_background=bool(moments.background.shared.any()),
-            timeline=replace(timeline, edges=timeline.edges + self._first_remembered),
-            stretches=(),
-        )
+        timeline = replace(timeline, edges=timeline.edges + self._first_remembered)
+        fit = CircuitFit(MOMENTS, model, pooled.group, check(moments.inversion, model))
+        state = FitState.of(self._blueprint.structure, _NO_FINGERPRINT, statistics, fit, timeline)
         name = _NAME if self.half_life is None else f"{_NAME}, with older shots counted as less"
-        return LearnedModel(name, round(moments.inversion.shots), findings)
+        return LearnedModel(name, round(moments.inversion.shots), state)
 
     def save(self, path: PathLike) -> None:
         """Writes all that it knows, so that `load` goes on from here.
@@ -268,7 +253,7 @@ class RunningLearner:
         """The shot at which the windows begin."""
         return self._counts.shots - self._counts.windows.held
 
-    def _evidence(self) -> SufficientStatistics:
+    def _statistics(self) -> SufficientStatistics:
         mechanisms = self._mechanisms
         parities = self._counts.parities()
         inversion = Inversion(mechanisms.detectors, mechanisms.given, self._subsets, parities, parallel.cores())

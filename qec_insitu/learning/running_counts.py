@@ -19,12 +19,12 @@ _FIRST_BLOCK = 16
 """Shots. So short, that even a few hundred shots have error bars."""
 _FIRST_WINDOW = 128
 """Shots. A change is placed no more finely than this."""
-_BLOCKS_A_HALF_LIFE = 8
+_BLOCKS_PER_HALF_LIFE = 8
 """With forgetting, the blocks then reach back as far as the shots that still count."""
-_WINDOWS_A_HALF_LIFE = 64
+_WINDOWS_PER_HALF_LIFE = 64
 """And a change is seen within a small part of a half-life, however long the run."""
-_FADINGS_A_HALF_LIFE = 16
-"""Weights fall in so many steps, each of about 4%."""
+_FADINGS_PER_HALF_LIFE = 16
+"""Weights fall in this many steps, each of about 4%."""
 _MOST_SHOTS = 2**62
 """Shots are numbered in 64 bits."""
 _ROUNDING = 1e-9
@@ -33,7 +33,7 @@ _ROUNDING = 1e-9
 _MOST_SHOTS_IN_BIN = 2**31
 """So that its counts fit 32 bits."""
 _DROPPED_SHARE = 8
-"""One bin in so many is dropped at a time, since moving the others up takes as long for one as for many."""
+"""One bin in this many is dropped at a time, since moving the others up takes as long for one as for many."""
 
 
 class RunningCounts:
@@ -49,9 +49,11 @@ class RunningCounts:
         self._together = np.zeros((tree.width, band_for(tree.width, thorough=False)))
         self._weights = np.zeros(2)
         """The sum of the shots' weights, and of their squares."""
-        self._blocks = Bins.empty(blocks_for(tree), len(tree), length=_FIRST_BLOCK, longest=reach / _BLOCKS_A_HALF_LIFE)
+        self._blocks = Bins.empty(
+            blocks_for(tree), len(tree), length=_FIRST_BLOCK, longest=reach / _BLOCKS_PER_HALF_LIFE
+        )
         self.windows = Bins.empty(
-            most_windows(tree.width), tree.width, length=_FIRST_WINDOW, longest=reach / _WINDOWS_A_HALF_LIFE
+            most_windows(tree.width), tree.width, length=_FIRST_WINDOW, longest=reach / _WINDOWS_PER_HALF_LIFE
         )
 
     def add(self, packed: Array) -> None:
@@ -60,7 +62,7 @@ class RunningCounts:
         if self._half_life is None:
             self._add_at_full_weight(packed)
             return
-        step = max(self._half_life // _FADINGS_A_HALF_LIFE, 1)
+        step = max(self._half_life // _FADINGS_PER_HALF_LIFE, 1)
         for piece in np.split(packed, range(step - self.shots % step, len(packed), step)):
             if self.shots % step == 0:
                 self._fade(0.5 ** (step / self._half_life))
@@ -79,7 +81,7 @@ class RunningCounts:
         self._weights *= (factor, factor**2)
 
     def parities(self) -> Parities:
-        """Scaled to the number of whole shots that would say as much: (Σ weight)² / Σ weight², after Kish."""
+        """Scaled to Kish's effective sample size, (Σ weight)² / Σ weight²."""
         total, squares = self._weights.tolist()
         scale = total / squares
         return Parities(total * scale, self._odd * scale, self._together * scale, self._blocks.blocks())
@@ -142,7 +144,10 @@ def stored_tree(stored: Mapping[str, Array]) -> SetTree:
 
 @dataclass(eq=False)
 class Bins:
-    """When all are full, neighbours are merged; or if that would make them too long, the oldest are dropped."""
+    """Counts in consecutive runs of shots, in a fixed amount of memory.
+
+    When all are full, neighbours are merged; or if that would make them too long, the oldest are dropped.
+    """
 
     odd: Array
     """[bin, set]."""

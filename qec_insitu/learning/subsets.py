@@ -222,14 +222,16 @@ class Subsets:
         return self._without_supersets((sums * self._scale - background)[:, None], known)[:, 0]
 
     def solve_blocks(
-        self, odd: Array, shots: Array, centre: Array, slope: Array, known: Array, threads: int
+        self, odd: Array, shots: Array, centre: Array, derivative: Array, known: Array, threads: int
     ) -> Iterator[Array]:
-        """What `solve` gives for each block, with w = (odd[block] / shots[block] − centre) × slope."""
-        signed_slope = slope * self._sign
+        """What `solve` gives for each block, with w = (odd[block] / shots[block] − centre) × derivative."""
+        signed_derivative = derivative * self._sign
 
         def solve_some(start: int, stop: int) -> Array:
             sums = np.zeros((len(known), _AT_ONCE))
-            _sum_terms(odd[start:stop], 1 / shots[start:stop], centre, signed_slope, self.tree.start, self._terms, sums)
+            _sum_terms(
+                odd[start:stop], 1 / shots[start:stop], centre, signed_derivative, self.tree.start, self._terms, sums
+            )
             sums *= self._scale[:, None]
             return np.ascontiguousarray(self._without_supersets(sums, known).T[: stop - start])
 
@@ -244,7 +246,7 @@ class Subsets:
 
 @vector_kernel
 def _sum_terms(
-    odd: Array, per_shot: Array, centre: Array, slope: Array, start: Array, terms: Terms, sums: Array
+    odd: Array, per_shot: Array, centre: Array, derivative: Array, start: Array, terms: Terms, sums: Array
 ) -> None:
     """The subsets with one lowest detector are worked out once, and serve all their mechanisms from the cache."""
     for root in range(len(start) - 1):
@@ -253,7 +255,7 @@ def _sum_terms(
         for row in range(len(values)):
             subset = row + shift if row else root
             for block in range(len(odd)):
-                values[row, block] = (odd[block, subset] * per_shot[block] - centre[subset]) * slope[subset]
+                values[row, block] = (odd[block, subset] * per_shot[block] - centre[subset]) * derivative[subset]
         for run in range(terms.first_run[root], terms.first_run[root + 1]):
             mechanism = terms.mechanism[run]
             for term in range(terms.start[run], terms.start[run] + terms.length[run]):

@@ -30,5 +30,5 @@ def wilson_interval(count: int, trials: int) -> tuple[float, float]:
     [0.0552, 0.1744]
     """
     centre = count + Z95**2 / 2
-    reach = Z95 * (count * (1 - count / max(trials, 1)) + Z95**2 / 4) ** 0.5
-    return max(centre - reach, 0) / (trials + Z95**2), min((centre + reach) / (trials + Z95**2), 1)
+    half_width = Z95 * (count * (1 - count / max(trials, 1)) + Z95**2 / 4) ** 0.5
+    return max(centre - half_width, 0) / (trials + Z95**2), min((centre + half_width) / (trials + Z95**2), 1)

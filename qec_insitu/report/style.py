@@ -23,7 +23,7 @@ SCALE = "viridis"
 
 _ZERO_WIDTH_SPACE = "\u200b"
 _CROWDED_LABELS = 20
-"""So many labels on one axis need a smaller font."""
+"""This many labels on one axis need a smaller font."""
 
 _SETTINGS: Any = {
     "axes.spines.top": False,

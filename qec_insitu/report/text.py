@@ -1,6 +1,6 @@
 """Results as terminal text."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from qec_insitu.files.columns import Columns
 from qec_insitu.files.json_files import plain
@@ -8,18 +8,11 @@ from qec_insitu.files.json_files import plain
 _ROWS = 16
 """How much of a long table a terminal shows."""
 _WORTH_CUTTING = 4
-"""A table counts as long only if it has more than so many times the rows that would be shown."""
+"""A table counts as long only if it has more than this many times the rows that would be shown."""
 
 _WRITTEN_OUT_FROM = 1e4
 _WRITTEN_OUT_BELOW = 1e15
 """Four significant digits would need an exponent from the first, and a float's digits run out near the second."""
-
-
-class Excerpt(NamedTuple):
-    """The first rows of a table, as text."""
-
-    cells: dict[str, list[str]]
-    left_out: int
 
 
 def cell(value: Any) -> str:
@@ -40,12 +33,12 @@ def cell(value: Any) -> str:
     return "".join(character if character.isprintable() else "?" for character in str(value))
 
 
-def excerpt(columns: Columns, most: int = _ROWS) -> Excerpt:
-    """All of a short table, or `most` rows of a long one."""
+def excerpt(columns: Columns, most: int = _ROWS) -> tuple[dict[str, list[str]], int]:
+    """All of a short table as text, or `most` rows of a long one; and the number of rows left out."""
     rows = max(map(len, columns.values()), default=0)
     shown = most if rows > _WORTH_CUTTING * most else rows
     cells = {name: [cell(value) for value in values[:shown]] for name, values in columns.items()}
-    return Excerpt(cells, left_out=rows - shown)
+    return cells, rows - shown
 
 
 def is_text(values: Any) -> bool:

@@ -8,8 +8,7 @@ import scipy.sparse
 from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION
 from qec_insitu.dem.chains import Chains
-from qec_insitu.dem.mechanisms import PADDING, set_sizes, sum_by_detector
-from qec_insitu.learning.likelihood.windows import incidence
+from qec_insitu.dem.mechanisms import PADDING, incidence, set_sizes, sum_by_detector
 from qec_insitu.learning.subsets import Subsets
 from qec_insitu.twin.effects import Effects
 

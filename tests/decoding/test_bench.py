@@ -89,7 +89,7 @@ def test_propagation_is_exact_on_a_tree():
     # Neither a wider batch nor one that shares its arrays may leave a trace in the last.
     batches = [np.ones((3, 2), np.uint8), np.array([[0, 1]]), np.array([[1, 0]])]
     *_, (_, found) = propagate(tanner, batches, 2000, 1.0)
-    assert found.chance[:, 0] == pytest.approx(weights @ patterns / weights.sum(), abs=1e-3)
+    assert found.probability[:, 0] == pytest.approx(weights @ patterns / weights.sum(), abs=1e-3)
 
 
 @pytest.mark.parametrize("decoder", ["pymatching", "correlated", "belief", "fusion_blossom"])

@@ -89,7 +89,7 @@ def test_a_shot_that_the_model_cannot_give_is_answered_and_counted():
     assert (decoding.unexplained, decoding.log_likelihood) == (1, pytest.approx(np.log(0.09) / 2))
 
 
-def test_calibrated_confidences_foretell_the_errors_of_a_narrow_beam():
+def test_calibrated_confidences_predict_the_errors_of_a_narrow_beam():
     circuit = generated(5, 3, 0.014)
     dem = circuit.detector_error_model()
     run = experiment(circuit, dem, 16_000, seed=3)

@@ -33,9 +33,9 @@ pytestmark = pytest.mark.usefixtures("in_small_steps")
 def in_small_steps(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(packed, "_CHUNK_SHOTS", 4096)
-    monkeypatch.setattr("qec_insitu.learning.counting._STEPS_A_TASK", 1)
+    monkeypatch.setattr("qec_insitu.learning.counting._STEPS_PER_TASK", 1)
     monkeypatch.setattr(journal, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(journal, "_BYTES_A_SECOND", np.inf)
+    monkeypatch.setattr(journal, "_BYTES_PER_SECOND", np.inf)
 
 
 class Failing(Executor):

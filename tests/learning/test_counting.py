@@ -52,7 +52,7 @@ def dets():
 
 @pytest.fixture
 def file(dets, tmp_path, monkeypatch):
-    monkeypatch.setattr(counting, "_STEPS_A_TASK", 2**22)
+    monkeypatch.setattr(counting, "_STEPS_PER_TASK", 2**22)
     dets.tofile(tmp_path / "dets.b8")
     return tmp_path / "dets.b8"
 
@@ -101,7 +101,7 @@ def stopped_at(last_task, run, out, **options):
 @pytest.fixture
 def saving_always(monkeypatch):
     monkeypatch.setattr(journal, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(journal, "_BYTES_A_SECOND", np.inf)
+    monkeypatch.setattr(journal, "_BYTES_PER_SECOND", np.inf)
 
 
 @pytest.mark.usefixtures("saving_always")

@@ -3,10 +3,10 @@ import pytest
 from scipy import integrate, stats
 
 from qec_insitu.learning.pooling import (
-    Events,
+    ErrorCounts,
     PlainEstimates,
     fitted_spread,
-    hints_from_kin,
+    neighbour_covariates,
     pool,
     predicted_ratios,
     shrink,
@@ -16,15 +16,15 @@ from qec_insitu.learning.pooling import (
 
 def poisson(seen, expected):
     seen = np.array(seen, float)
-    return Events(seen, seen, np.broadcast_to(expected, seen.shape).astype(float))
+    return ErrorCounts(seen, seen, np.broadcast_to(expected, seen.shape).astype(float))
 
 
 def estimates(seen, expected, keys):
     """With two shots, an attenuation is its number of events."""
     events = poisson(seen, expected)
     ones = np.ones(len(events), int)
-    no_kin = np.zeros((len(events), 1, 1), np.uint64)
-    return PlainEstimates(events.seen, events.variance, 2 * ones, events.expected, ones, np.array(keys), no_kin)
+    no_neighbours = np.zeros((len(events), 1, 1), np.uint64)
+    return PlainEstimates(events.seen, events.variance, 2 * ones, events.expected, ones, np.array(keys), no_neighbours)
 
 
 def test_ample_counts_are_left_as_they_are():
@@ -83,15 +83,15 @@ def test_a_fault_in_one_round_leaves_its_group_and_mere_noise_does_not():
     assert np.flatnonzero(label != label[0]).tolist() == [7]
 
 
-def test_a_hint_is_the_weighted_mean_of_the_kin_alone():
-    # With ample counts, each of the kin weighs as much as the prior belief that there is no excess.
+def test_a_covariate_is_the_weighted_mean_of_the_neighbours_alone():
+    # With ample counts, each of the neighbours weighs as much as the prior belief that there is no excess.
     keys = np.array([5, 5, 5, 9, 0], np.uint64).reshape(5, 1, 1)
-    hints = hints_from_kin(poisson([1.3e9, 1.6e9, 1e9, 2e9, 2e9], 1e9), keys)
-    assert hints[:, 0] == pytest.approx([0.6 / 3, 0.3 / 3, 0.9 / 3, 0, 0], abs=1e-6)
+    covariates = neighbour_covariates(poisson([1.3e9, 1.6e9, 1e9, 2e9, 2e9], 1e9), keys)
+    assert covariates[:, 0] == pytest.approx([0.6 / 3, 0.3 / 3, 0.9 / 3, 0, 0], abs=1e-6)
 
 
-def test_hints_count_only_as_far_as_they_prove_right():
+def test_covariates_count_only_as_far_as_they_prove_right():
     rng = np.random.default_rng(3)
-    hints = rng.normal(0, 0.2, (4000, 2))
-    ratios = 1 + 0.8 * hints[:, 0]
-    assert predicted_ratios(poisson(1e9 * ratios, 1e9), hints) == pytest.approx(ratios, abs=0.005)
+    covariates = rng.normal(0, 0.2, (4000, 2))
+    ratios = 1 + 0.8 * covariates[:, 0]
+    assert predicted_ratios(poisson(1e9 * ratios, 1e9), covariates) == pytest.approx(ratios, abs=0.005)

@@ -45,9 +45,9 @@ from qec_insitu.simd import BLOCK, above, add_where, copy_block, lowest_bit
 _ROOM = 6
 """A step may find this many times the beam's states. Beyond that, further ones are dropped."""
 _HASH_ROOM = 4
-"""The hash table is at least so many times larger again, so that a search seldom meets another state."""
+"""The hash table is at least this many times larger again, so that a search seldom meets another state."""
 _BINS = 64
-"""A full beam's gap is found to one part in so many."""
+"""A full beam's gap is found to one part in this many."""
 
 _GROWTH = float32(1.0)
 """By how much the gap may widen in a step, after a full beam has narrowed it."""

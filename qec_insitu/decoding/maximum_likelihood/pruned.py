@@ -23,16 +23,16 @@ _SHOTS_AT_ONCE = 32
 _LARGEST_GROUP = 32
 """Errors in a step. Fewer of their pairs fit among a larger group's moves, and smaller groups mean more steps."""
 _STATES_PER_BLOCK = 256
-"""A wider beam reaches less likely moves, so each step gets a block more of them for each so many states."""
+"""A wider beam reaches less likely moves, so this many more states give each step one more block of them."""
 _SPARE_GAP = 5.5
 """The gap is ln(beam) and this. A gap serves better than a number of states, since it spends them on the ambiguous
 steps; this one fills the beam only in a hard shot's hardest steps."""
 _STATES_PER_GAP = 1024
-"""A huge beam widens the gap by one for each so many states as well, so that the sum becomes exact."""
+"""This many more states widen the gap by one as well, so that a huge beam becomes exact."""
 
 _RETRIES = 3
 _WIDENING = 4
-"""A shot that empties the beam is tried again so many times, each with so many times the states and twice the gap."""
+"""A shot that empties the beam is tried again, each time with this many times the states and twice the gap."""
 
 _ITERATIONS = 2
 """More make the messages overconfident, on samples of surface, colour and bicycle codes alike, and cost time."""

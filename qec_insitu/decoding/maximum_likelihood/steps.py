@@ -24,9 +24,9 @@ IMPOSSIBLE = np.float32(-1e30)
 """The log odds of the moves that only fill up a block."""
 
 COMPLETE_GROUP = 7
-"""Two blocks hold every set of so many errors."""
+"""Two blocks hold every set of this many errors."""
 _SPARE = 2
-"""So many times the moves that are kept are worked out, since the two lists are seldom equally good."""
+"""This many times the moves that are kept are worked out, since the two lists are seldom equally good."""
 
 
 class Moves(NamedTuple):
@@ -136,7 +136,7 @@ class _Entries(NamedTuple):
 
 
 def steps_of(sweep: Sweep, largest_group: int, blocks: int) -> Steps:
-    """Each step gets at most so many errors, and twice so many blocks of moves."""
+    """Each step gets at most `largest_group` errors, and 2 × `blocks` blocks of moves."""
     errors = sweep.errors
     groups = list(_groups(sweep, largest_group))
     first_error = np.array([*(group.start for group in groups), len(errors)])

@@ -14,19 +14,21 @@ from qec_insitu.dem.layout import Layout
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms, holding_any, sum_by_detector
 from qec_insitu.dem.readings import Readings
 from qec_insitu.dem.text import detectors_of, joined, observables_of, parts_of, targets_text
-from qec_insitu.learning.inversion import Inversion, faintest_bias
+from qec_insitu.learning.inversion import Inversion, least_detectable_bias
 
 _HEAVY = 1.0
 """A given attenuation beyond this, a probability of 0.32, is itself that of a dead qubit."""
-_LOUD_SHARE = 1 / 3
+_SATURATING_SHARE = 1 / 3
 """Two errors can saturate a detector between them, so each may have less than half of what saturates."""
 
 _MISSED_EVENTS = 30
-"""A detector that should have fired this often, and never did, was not just lucky: even at a third of the noise."""
+"""A detector that should have fired this often, and never did, is stuck, even if the noise is a third of that."""
 
 
 @dataclass(frozen=True, eq=False)
 class Health:
+    """What the detectors would show if no qubit were dead."""
+
     attenuation: Array
     """[mechanism]: the given one, at the level of noise that most detectors show."""
     by_detector: Array
@@ -41,20 +43,22 @@ class Health:
         usable = inversion.informative & (by_detector > 0)
         ratios = -np.log1p(-2 * inversion.rates[usable]) / by_detector[usable]
         level = np.median(ratios) if usable.any() else 1.0
-        return cls(level * given, level * by_detector, -_LOUD_SHARE * np.log(faintest_bias(inversion.shots)))
+        return cls(
+            level * given, level * by_detector, -_SATURATING_SHARE * np.log(least_detectable_bias(inversion.shots))
+        )
 
     def failing(self, inversion: Inversion) -> Array:
         """[detector]: saturated, or far too noisy and so near to it that a plain inversion would be mostly noise."""
         bias = 1 - 2 * inversion.rates
-        return np.asarray(inversion.saturated | inversion.nearly_saturated & (~self.is_quiet(bias, self.by_detector)))
+        return np.asarray(inversion.saturated | inversion.nearly_saturated & (~self.is_healthy(bias, self.by_detector)))
 
-    def is_quiet(self, bias: Array, healthy: Array) -> Array:
+    def is_healthy(self, bias: Array, healthy: Array) -> Array:
         """Whether parities with this bias are about as noisy as their `healthy` attenuation says: at most twice."""
         return np.asarray(abs(bias) > np.exp(-healthy - np.maximum(healthy, self.least_excess)))
 
 
 def silenced(mechanisms: Mechanisms, inversion: Inversion) -> Array:
-    """[detector]. One that always fires is as deaf to errors, as the first of a readout that is stuck at 1 is."""
+    """[detector]. One that always fires counts too: the first of a readout that is stuck at 1 does that."""
     silent = np.isin(inversion.rates, (0, 1))
     if not silent.any():
         return np.asarray(silent)
@@ -79,7 +83,10 @@ def stuck_qubits(circuit: stim.Circuit, silent: Array, rates: Array) -> list[str
 
 
 def with_silenced_forms(mechanisms: Mechanisms, silent: Array, layout: Layout) -> Mechanisms:
-    """With those forms that the model lacks."""
+    """An error that would flip a silent detector flips only its others, or shows at its site's next working detector.
+
+    The model is given whichever of the two forms it lacks, and the shots decide between them.
+    """
     unseen = dict.fromkeys(np.flatnonzero(silent).tolist(), PADDING)
     seen_later = {detector: _next_working(detector, silent, layout) for detector in unseen}
     touched = np.flatnonzero(holding_any(mechanisms.detectors, silent))

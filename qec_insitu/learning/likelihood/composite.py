@@ -19,7 +19,7 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array, aligned_zeros, distinct, scrambled, sum_by
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.chains import Chains, EffectTable
-from qec_insitu.dem.mechanisms import PADDING, set_sizes
+from qec_insitu.dem.mechanisms import PADDING, incidence, set_sizes
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood.kernel import (
     KernelInputs,
@@ -30,7 +30,7 @@ from qec_insitu.learning.likelihood.kernel import (
     WindowTable,
     evaluate,
 )
-from qec_insitu.learning.likelihood.windows import count_patterns, incidence
+from qec_insitu.learning.likelihood.windows import count_patterns
 
 _MOST_PATTERNS = 2**16
 """A pattern is kept in 16 bits."""

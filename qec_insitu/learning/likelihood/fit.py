@@ -14,11 +14,12 @@ import scipy.sparse
 
 from qec_insitu.arrays import Array, pack
 from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION
+from qec_insitu.dem.mechanisms import incidence
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner, maximize
-from qec_insitu.learning.likelihood.windows import incidence, window_size, windows_of
+from qec_insitu.learning.likelihood.windows import window_size, windows_of
 from qec_insitu.learning.moments import Moments
 from qec_insitu.learning.pooling import Attenuations, Pooled
 

@@ -31,13 +31,6 @@ _TWO_STEPS = 1.0
 """The weight of a neighbour's neighbours. They can explain its events away, and so say something too."""
 
 
-def incidence(detectors: Array, width: int) -> scipy.sparse.csr_array:
-    """[detector, mechanism], from a padded table of sets."""
-    mechanism, place = np.nonzero(detectors != PADDING)
-    ones = np.ones(len(mechanism))
-    return scipy.sparse.csr_array((ones, (detectors[mechanism, place], mechanism)), (width, len(detectors)))
-
-
 def window_size(detectors: int) -> int:
     """For a model of this many detectors.
 
@@ -79,7 +72,7 @@ class _PatternAccumulator:
     def __init__(self, windows: Array) -> None:
         self._windows = windows
         self.total = _no_counts(windows)
-        self.steps_a_shot = float(_STEPS_PER_WINDOW * len(windows))
+        self.steps_per_shot = float(_STEPS_PER_WINDOW * len(windows))
 
     def stop_of_task(self, start: int, most_shots: int) -> int:
         return start + most_shots

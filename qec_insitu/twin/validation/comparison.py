@@ -43,7 +43,7 @@ _MOST_MISFITS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Counts of shots."""
+    """What shots are compared by, as counts of shots."""
 
     shots: int
     fired: Array
@@ -98,7 +98,7 @@ class Compared(NamedTuple):
     @property
     def event_sigmas(self) -> Array:
         """How far apart those means are, and those variances."""
-        return number_of_events(self.seen, self.sampled).sigmas[:2]
+        return _number_of_events(self.seen, self.sampled).sigmas[:2]
 
 
 def compared_with_samples(shots: Shots, model: NoiseModel, *, seed: int, workers: parallel.Workers) -> Compared:
@@ -132,13 +132,14 @@ class Verdict(NamedTuple):
     misfits: list[dict[str, Any]]
 
 
-def verdict_on(seen: Features, sampled: Features, windows: Array, alpha: float) -> Verdict:
+def verdict_on(compared: Compared, alpha: float) -> Verdict:
+    seen, sampled, windows = compared
     sizes = Sizes(seen.shots, sampled.shots)
     candidates = [
         _detectors(seen, sampled, sizes),
         _pairs(seen, sampled, sizes),
         _patterns(seen, sampled, windows, sizes),
-        number_of_events(seen, sampled),
+        _number_of_events(seen, sampled),
     ]
     families = [family for family in candidates if not np.isnan(family.sigmas).all()]
     rows: list[dict[str, Any]] = []
@@ -184,7 +185,7 @@ def _patterns(seen: Features, sampled: Features, windows: Array, sizes: Sizes) -
     return Family("window", np.array([histogram_sigmas(ours, theirs, sizes) for ours, theirs in folded]), describe)
 
 
-def number_of_events(seen: Features, sampled: Features) -> Family:
+def _number_of_events(seen: Features, sampled: Features) -> Family:
     """Its mean and its variance, which show small errors that are everywhere, and its whole distribution."""
     sizes = Sizes(seen.shots, sampled.shots)
     events = np.arange(len(seen.by_events))

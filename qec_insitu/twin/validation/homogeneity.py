@@ -12,7 +12,7 @@ _FEWEST_EVENTS = 8
 """An event that is rarer in both sets together is not tested. It could never reach significance among many tests."""
 _WORTH_EXACT = 2.5
 _MOST_EXACT = 500
-"""The worst so many scores beyond that many standard deviations are worked out exactly."""
+"""The worst this many scores beyond that many standard deviations are worked out exactly."""
 _AMPLE = 10
 """Outcomes that the smaller set expects less often are pooled, so that χ² holds far into its tail."""
 _LEAST_P = 1e-300
@@ -71,7 +71,7 @@ def moment_sigmas(values: Array, seen: Array, sampled: Array, sizes: Sizes) -> f
 
 
 def p_values_among(sigmas: Array, families: int = 1) -> Array:
-    """For each test: the chance that any of its family, or of so many families, does as badly. Šidák's correction."""
+    """[test]: the probability that any test of this many such families does as badly, by Šidák's correction."""
     tests = np.count_nonzero(~np.isnan(sigmas)) * families
     alone = np.minimum(2 * np.exp(log_ndtr(-abs(np.nan_to_num(sigmas)))), 1 - 1e-16)
     return np.asarray(-np.expm1(max(tests, 1) * np.log1p(-alone)))

@@ -47,7 +47,7 @@ class ModelValidation(Result):
 
     @property
     def p_value(self) -> float:
-        """The chance that a right model does as badly as this in any of the tests."""
+        """The probability that a right model does as badly as this in any of the tests."""
         return 0.0 if self.unexplained and self.exact else self._verdict.p_value
 
     @property
