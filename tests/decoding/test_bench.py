@@ -68,12 +68,12 @@ def test_best_and_tuning_beat_correlated_matching():
 
 def test_best_is_maximum_likelihood_on_a_small_model():
     rng = np.random.default_rng(3)
-    flips, chances, joint = rng.random((9, 6)) < 0.5, rng.uniform(0.02, 0.3, 9), np.zeros(64)
+    flips, probabilities, joint = rng.random((9, 6)) < 0.5, rng.uniform(0.02, 0.3, 9), np.zeros(64)
     for on in itertools.product((0, 1), repeat=9):
-        joint[on @ flips % 2 @ 2 ** np.arange(6)] += np.where(on, chances, 1 - chances).prod()
+        joint[on @ flips % 2 @ 2 ** np.arange(6)] += np.where(on, probabilities, 1 - probabilities).prod()
     names = np.array(["D0", "D1", "D2", "D3", "L0", "L1"])
     dem = stim.DetectorErrorModel(
-        "\n".join(f"error({p}) {' '.join(names[row])}" for p, row in zip(chances, flips, strict=True))
+        "\n".join(f"error({p}) {' '.join(names[row])}" for p, row in zip(probabilities, flips, strict=True))
     )
     assert (
         compile_decoder("best", dem)(np.arange(16, dtype=np.uint8)[:, None])[:, 0].tolist()
@@ -82,10 +82,12 @@ def test_best_is_maximum_likelihood_on_a_small_model():
 
 
 def test_propagation_is_exact_on_a_tree():
-    checks, chances = np.array([[1, 1, 1, 0, 0], [0, 0, 1, 1, 1]]), np.array([0.1, 0.2, 0.05, 0.3, 0.15])
+    checks, probabilities = np.array([[1, 1, 1, 0, 0], [0, 0, 1, 1, 1]]), np.array([0.1, 0.2, 0.05, 0.3, 0.15])
     patterns = np.array(list(itertools.product((0, 1), repeat=5)))
-    weights = np.where(patterns, chances, 1 - chances).prod(axis=1) * (patterns @ checks.T % 2 == [1, 0]).all(axis=1)
-    tanner = Tanner.of(scipy.sparse.csr_array(checks), chances / (1 - chances))
+    weights = np.where(patterns, probabilities, 1 - probabilities).prod(axis=1) * (
+        patterns @ checks.T % 2 == [1, 0]
+    ).all(axis=1)
+    tanner = Tanner.of(scipy.sparse.csr_array(checks), probabilities / (1 - probabilities))
     # Neither a wider batch nor one that shares its arrays may leave a trace in the last.
     batches = [np.ones((3, 2), np.uint8), np.array([[0, 1]]), np.array([[1, 0]])]
     *_, (_, found) = propagate(tanner, batches, 2000, 1.0)

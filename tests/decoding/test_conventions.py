@@ -10,9 +10,9 @@ from qec_insitu.decoding.decoders import compile_decoder
 from tests.devices import experiment, generated
 
 
-def unseen_flips(rounds, chance=0.01, observables=1, detection=0.1):
+def unseen_flips(rounds, probability=0.01, observables=1, detection=0.1):
     """Each observable flips unseen in each round, and once more at readout."""
-    flips = "".join(f"error({chance}) L{k}\n" for k in range(observables))
+    flips = "".join(f"error({probability}) L{k}\n" for k in range(observables))
     body = f"error({detection}) D0\n{flips}detector(0, 0) D0\nshift_detectors(0, 1) 1\n"
     model = stim.DetectorErrorModel(f"repeat {rounds + 1} {{\n{body}}}")
     return experiment(model, model, 50_000, seed=rounds)

@@ -20,13 +20,13 @@ from tests.oracle import joint_distribution, random_model
 @pytest.fixture
 def small(tmp_path):
     """A folder with no logical outcomes, its model's file, and each shot's row by brute force."""
-    dem, flips, chances = random_model(np.random.default_rng(1), 8, 2, 14, noise=0.2)
+    dem, flips, probabilities = random_model(np.random.default_rng(1), 8, 2, 14, noise=0.2)
     dets = dem.compile_sampler(seed=1).sample(640, bit_packed=True)[0]
     (tmp_path / "run").mkdir()
     dets.tofile(tmp_path / "run/detection_events.b8")
     for name in ("run/circuit.dem", "model.dem"):
         dem.to_file(tmp_path / name)
-    joint = joint_distribution(flips, chances, 8)[:, dets[:, 0]]
+    joint = joint_distribution(flips, probabilities, 8)[:, dets[:, 0]]
     return {
         "prediction": np.array(["00", "10", "01", "11"])[joint.argmax(axis=0)].tolist(),
         "confidence": joint.max(axis=0) / joint.sum(axis=0),

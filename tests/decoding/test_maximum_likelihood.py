@@ -32,16 +32,16 @@ def assert_matches(found, joint):
 @pytest.mark.parametrize("errors", [5, 15])
 def test_both_sums_equal_brute_force(noise, observables, errors):
     for seed in range(4):
-        dem, flips, chances = random_model(np.random.default_rng(seed), DETECTORS, observables, errors, noise)
-        joint = joint_distribution(flips, chances, DETECTORS)
+        dem, flips, probabilities = random_model(np.random.default_rng(seed), DETECTORS, observables, errors, noise)
+        joint = joint_distribution(flips, probabilities, DETECTORS)
         sweep = narrowest_sweep(dem)
         assert_matches(ExactSum(sweep)(EVERY_SHOT), joint)
         assert_matches(PrunedSum(sweep, beam=2**17)(EVERY_SHOT), joint)
 
 
 def test_errors_likelier_than_not():
-    dem, flips, chances = random_model(np.random.default_rng(5), DETECTORS, 1, 14, noise=0.95)
-    joint = joint_distribution(flips, chances, DETECTORS)
+    dem, flips, probabilities = random_model(np.random.default_rng(5), DETECTORS, 1, 14, noise=0.95)
+    joint = joint_distribution(flips, probabilities, DETECTORS)
     decoded = compile_decoder("best", dem).decode(pack(EVERY_SHOT))
     assert np.exp(decoded.log_likelihood) == pytest.approx(joint.sum(axis=0), rel=1e-9)
     assert joint[decoded.predictions[:, 0], np.arange(256)] == pytest.approx(joint.max(axis=0))
@@ -73,8 +73,8 @@ def test_many_errors_on_one_detector_and_many_observables():
 
 
 def test_a_shot_that_empties_the_beam_is_tried_again():
-    dem, flips, chances = random_model(np.random.default_rng(3), DETECTORS, 1, 10, noise=0.01)
-    possible = joint_distribution(flips, chances, DETECTORS).sum(axis=0) > 0
+    dem, flips, probabilities = random_model(np.random.default_rng(3), DETECTORS, 1, 10, noise=0.01)
+    possible = joint_distribution(flips, probabilities, DETECTORS).sum(axis=0) > 0
     pruned = PrunedSum(narrowest_sweep(dem), beam=1)
     assert np.isneginf(pruned._quick.run(EVERY_SHOT[possible], 1, 5.0).log_likelihood).any()
     assert np.isfinite(pruned(EVERY_SHOT).log_likelihood).tolist() == possible.tolist()

@@ -66,7 +66,7 @@ def test_a_twin_that_did_not_fit_says_so_from_its_file_and_on_another_circuit(tm
     assert prediction.finding.startswith("The twin did not fit its shots")
 
 
-def test_a_stretch_that_fits_is_not_marked_for_the_whole_runs_misfit(tmp_path):
+def test_a_segment_that_fits_is_not_marked_for_the_whole_runs_misfit(tmp_path):
     dets = np.vstack([shots_of(generated(3, 2, p, TASK), 50_000, seed=1)[0] for p in (0.005, 0.04)])
     learned = qi.learn(qi.Experiment(MEMORY, dets=dets), drift=True)
     learned.write_dem(tmp_path / "late.dem", learned.stretches[-1].dem)

@@ -13,13 +13,13 @@ def qubit_at(circuit, place):
     return next(q for q, own in circuit.get_final_qubit_coordinates().items() if tuple(own) == place)
 
 
-def damaged(healthy, faults):
+def with_defects(healthy, defects):
     """With each (channel, place, probability) before every round's measurements."""
     device = stim.Circuit()
     for step in healthy.flattened():
         if step.name == "MR":
-            for channel, place, chance in faults:
-                device.append(channel, [qubit_at(healthy, place)], chance)
+            for channel, place, probability in defects:
+                device.append(channel, [qubit_at(healthy, place)], probability)
         device.append(step)
     return device
 
@@ -37,7 +37,7 @@ def assert_same_rates(dem, dets):
 
 
 @pytest.mark.parametrize(
-    "faults",
+    "defects",
     [
         [("X_ERROR", (4, 4), 0.5)],
         [("X_ERROR", (2, 2), 0.5)],
@@ -48,12 +48,12 @@ def assert_same_rates(dem, dets):
     ],
     ids=["ancilla", "ancilla by the boundary", "nearly dead", "data", "data on the boundary", "neighbours"],
 )
-def test_a_dead_qubit_is_named_and_decoded_around(faults):
+def test_a_dead_qubit_is_named_and_decoded_around(defects):
     healthy = uneven(generated(5, 5), seed=1, spread=0.3)
-    device = damaged(healthy, faults)
+    device = with_defects(healthy, defects)
     run, dets = sampled(device, 60_000)
     learned = qi.learn(run)
-    assert set(learned.dead_qubits) == {f"qubit {qubit_at(healthy, place)}" for _, place, _ in faults}
+    assert set(learned.dead_qubits) == {f"qubit {qubit_at(healthy, place)}" for _, place, _ in defects}
     assert_same_rates(learned.dem, dets)
     assert learned.unexplained.empty
     _, ours, truth = qi.bench(
@@ -64,7 +64,7 @@ def test_a_dead_qubit_is_named_and_decoded_around(faults):
 
 def test_a_long_memory_whose_product_is_drowned():
     healthy = generated(3, 40, 0.01)
-    device = damaged(healthy, [("X_ERROR", (2, 2), 0.5)])
+    device = with_defects(healthy, [("X_ERROR", (2, 2), 0.5)])
     run, dets = sampled(device, 5000)
     learned = qi.learn(run)
     assert learned.dead_qubits == (f"qubit {qubit_at(healthy, (2, 2))}",)
@@ -72,7 +72,7 @@ def test_a_long_memory_whose_product_is_drowned():
 
 
 def test_a_readout_that_is_mostly_wrong_keeps_its_rates_and_can_be_matched():
-    device = damaged(generated(3, 4), [("X_ERROR", (2, 2), 0.8)])
+    device = with_defects(generated(3, 4), [("X_ERROR", (2, 2), 0.8)])
     run, dets = sampled(device, 40_000)
     assert_same_rates(qi.learn(run).dem, dets)
     _, ours, truth = qi.bench(
@@ -107,10 +107,10 @@ def test_a_stuck_ancilla_of_a_surface_code_is_named(place):
     assert learned.notes[0].startswith(f"The readout of qubit {qubit} seems stuck")
 
 
-def test_a_qubit_that_dies_midway_is_dead_in_its_stretch_alone():
+def test_a_qubit_that_dies_midway_is_dead_in_its_segment_alone():
     healthy = generated(3, 4)
     before = sampled(healthy, 30_000)[1]
-    after = sampled(damaged(healthy, [("X_ERROR", (2, 2), 0.5)]), 30_000)[1]
+    after = sampled(with_defects(healthy, [("X_ERROR", (2, 2), 0.5)]), 30_000)[1]
     learned = qi.learn(qi.Experiment(healthy, dets=np.vstack([before, after])), drift=True)
     assert learned.change_points == pytest.approx([30_000], abs=200)
     assert_same_rates(learned.stretches[0].dem, before)
@@ -119,7 +119,7 @@ def test_a_qubit_that_dies_midway_is_dead_in_its_stretch_alone():
 
 def test_the_budget_leaves_a_dead_qubit_out_and_says_so_first():
     healthy = generated(3, 4)
-    budget = qi.error_budget(qi.learn(sampled(damaged(healthy, [("X_ERROR", (2, 2), 0.5)]), 50_000)[0]))
+    budget = qi.error_budget(qi.learn(sampled(with_defects(healthy, [("X_ERROR", (2, 2), 0.5)]), 50_000)[0]))
     assert budget.finding.startswith(f"Errors that are about as likely as not, on qubit {qubit_at(healthy, (2, 2))},")
 
 

@@ -171,7 +171,7 @@ def test_planted_mechanisms_are_discovered_and_a_clean_device_gives_nothing():
     assert learned.unexplained.empty
 
 
-def test_change_points_and_a_model_for_each_stretch():
+def test_change_points_and_a_model_for_each_segment():
     nominal = generated(3, 5)
     worse = rescaled(nominal, lambda qubits: 4 if 10 in qubits else 1)
     dets = np.vstack(
@@ -179,8 +179,8 @@ def test_change_points_and_a_model_for_each_stretch():
     )
     learned = qi.learn(qi.Experiment(nominal, dets=dets), drift=True)
     assert learned.change_points == pytest.approx((70_000, 120_000), abs=1000)
-    for stretch, device in zip(learned.stretches, (nominal, worse, nominal), strict=True):
-        assert mechanisms_of(stretch.dem) == pytest.approx(mechanisms_of(device.detector_error_model()), abs=0.004)
+    for segment, device in zip(learned.stretches, (nominal, worse, nominal), strict=True):
+        assert mechanisms_of(segment.dem) == pytest.approx(mechanisms_of(device.detector_error_model()), abs=0.004)
 
 
 def test_a_background_of_scrambled_shots_is_set_aside():

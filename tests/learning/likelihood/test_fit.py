@@ -6,7 +6,7 @@ import stim
 
 import qec_insitu as qi
 from tests.devices import experiment, generated, shots_of, uneven
-from tests.learning.test_defects import assert_same_rates, damaged, sampled
+from tests.learning.test_defects import assert_same_rates, sampled, with_defects
 from tests.oracle import mechanisms_of
 
 NOMINAL = generated(3, 4, 0.006)
@@ -67,7 +67,7 @@ def test_with_discovery_and_drift():
     dets = np.vstack([shots_of(device, 30_000, seed)[0] for seed, device in enumerate((before, after))])
     learned = qi.learn(qi.Experiment(NOMINAL, dets=dets), method="likelihood", discover=True, drift=True)
     assert (1, 30) in learned.discovered
-    first, second = (mechanisms_of(stretch.dem) for stretch in learned.stretches)
+    first, second = (mechanisms_of(segment.dem) for segment in learned.stretches)
     assert first["1 30"] == pytest.approx(0.01, abs=0.003)
     assert second["9"] - first["9"] == pytest.approx(0.03, abs=0.008)
 
@@ -86,7 +86,7 @@ def test_several_experiments_gain_from_each_other():
 @pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
 @pytest.mark.parametrize("probability", [0.5, 0.8])
 def test_with_a_dead_or_inverted_ancilla(probability):
-    run, dets = sampled(damaged(generated(3, 4), [("X_ERROR", (2, 2), probability)]), 40_000)
+    run, dets = sampled(with_defects(generated(3, 4), [("X_ERROR", (2, 2), probability)]), 40_000)
     assert_same_rates(qi.learn(run, method="likelihood").dem, dets)
 
 
