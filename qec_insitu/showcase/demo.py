@@ -8,9 +8,9 @@ import numpy as np
 import stim
 
 from qec_insitu import parallel
-from qec_insitu.channels.estimate.checking.validate import validate
 from qec_insitu.channels.estimate.fitting.records import fit
-from qec_insitu.channels.estimate.results.fit import Fit
+from qec_insitu.channels.estimate.result import Fit
+from qec_insitu.channels.estimate.validation import validate
 from qec_insitu.channels.model.channels import BitFlip
 from qec_insitu.channels.model.codes import Code
 from qec_insitu.channels.simulate.circuits import circuit

@@ -2,19 +2,33 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import expit
 
 from qec_insitu import parallel
-from qec_insitu.channels.feedback.control_runs import ControlRuns
-from qec_insitu.channels.feedback.runs import control
+from qec_insitu.arrays import Array
+from qec_insitu.channels.estimate.fitting.compare import Model, evidence_curve
+from qec_insitu.channels.estimate.optimize.priors import Normal, Uniform
+from qec_insitu.channels.estimate.optimize.space import space_before_data
+from qec_insitu.channels.feedback.runs import ControlRuns, control
+from qec_insitu.channels.feedback.strategies import PAPER_TAU
+from qec_insitu.channels.model.channels import BitFlip, Channel, Flips, PairFlips
+from qec_insitu.channels.model.codes import Code, all_syndromes
+from qec_insitu.channels.model.likelihood import Likelihood
+from qec_insitu.channels.model.qubit import pauli_errors
+from qec_insitu.channels.model.risk import risk
+from qec_insitu.channels.model.settings import Settings
+from qec_insitu.channels.planning.rounds import longest_round, risk_at
+from qec_insitu.channels.records.counts import Counts
 from qec_insitu.errors import whole
 from qec_insitu.files.columns import write_frame
 from qec_insitu.files.outputs import PathLike, new_folder
 from qec_insitu.report.style import rendered, style
-from qec_insitu.showcase import paper_figures, paper_tables
-from qec_insitu.showcase.model_choice import model_choice_table
+from qec_insitu.showcase import paper_figures
 from qec_insitu.showcase.story import Story
 
 _PAPER_STRATEGIES = ("none", "unitary", "tau", "unitary_tau")
@@ -47,12 +61,12 @@ def paper(
     with new_folder(out) as draft:
         loops = _closed_loops(runs, rounds, seed, workers)
         curves = {name: loop.to_frame() for name, loop in loops.items()}
-        numbers = paper_tables.printed_numbers()
+        numbers = printed_numbers()
         tables = {
-            "risk": paper_tables.risks(),
-            "round_length": paper_tables.round_lengths(),
+            "risk": risks(),
+            "round_length": round_lengths(),
             "strategies": _strategies_table(curves, rounds),
-            "contours": paper_tables.flip_chances(),
+            "contours": flip_chances(),
             "model_choice": model_choice_table(runs, seed, workers),
             "numbers": pd.DataFrame(numbers),
         }
@@ -60,9 +74,11 @@ def paper(
             write_frame(draft / f"{name}.csv", table)
         with style():
             figures = {
-                "risk": paper_figures.risk(tables["risk"], tables["round_length"], paper_tables.THRESHOLD),
+                "risk": paper_figures.risk(tables["risk"], tables["round_length"], THRESHOLD),
                 "strategies": paper_figures.strategies(curves),
-                "contours": paper_figures.contours(tables["contours"], paper_tables.flip_chance_at_threshold()),
+                "contours": paper_figures.contours(
+                    tables["contours"], flip_chance_at_threshold(), GAMMA_PRIOR, OMEGA_PRIOR
+                ),
                 "model_choice": paper_figures.model_choice(tables["model_choice"]),
             }
             for name, figure in figures.items():
@@ -91,3 +107,144 @@ def _strategies_table(curves: Mapping[str, pd.DataFrame], rounds: int) -> pd.Dat
     """All the strategies' curves, at rounds that are evenly spaced on a log scale."""
     table = pd.concat(curves, names=["strategy"]).reset_index(level=0)
     return table[table["round"].isin(np.geomspace(1, rounds, _ROUNDS_IN_TABLE).round())]
+
+
+# The paper's numbers that need no sampling. The ranges are those of the figures' axes.
+
+# The paper's setting.
+THREE_QUBITS = Code.repetition(3)
+OMEGA_PRIOR = Normal(1, 0.1)
+GAMMA_PRIOR = Normal(0.01, 0.001)
+THRESHOLD = 0.05
+"""The risk that a round may have."""
+
+_CODE_LENGTHS = (3, 5)
+_PARTIAL_CONTROL = 0.75
+"""The counter-rotation in the figure of contours."""
+_QUADRATURE_NODES = 21
+_PAULI_X = 1
+_SPACE = space_before_data(BitFlip(), THREE_QUBITS.qubits)
+
+
+def risks() -> pd.DataFrame:
+    """The risk against the round's length."""
+    tau = np.geomspace(0.05, 20, 400)
+    curves = []
+    for qubits in _CODE_LENGTHS:
+        for omega in (0, 0.5, 1, 2):
+            (physics,) = _physics(omega)
+            curve = risk_at(Code.repetition(qubits), physics, tau)
+            curves.append(pd.DataFrame({"qubits": qubits, "omega": omega, "tau": tau, "risk": curve}))
+    return pd.concat(curves)
+
+
+def round_lengths() -> pd.DataFrame:
+    """The longest round against ω, and as `gain` how many times longer it is at ω = 0."""
+    rows = [
+        (qubits, omega, _longest(omega, Code.repetition(qubits)))
+        for qubits in _CODE_LENGTHS
+        for omega in np.linspace(0, 2, 41)
+    ]
+    table = pd.DataFrame(rows, columns=["qubits", "omega", "longest_tau"])
+    without_rotation = table.groupby("qubits")["longest_tau"].transform("first")
+    return table.assign(gain=without_rotation / table["longest_tau"])
+
+
+def flip_chances() -> pd.DataFrame:
+    """P over ω and γ: with no control, with a counter-rotation, and with that and a longer round."""
+    omega, gamma = (mesh.ravel() for mesh in np.meshgrid(np.linspace(0, 1.5, 76), np.linspace(0, 0.03, 31)))
+    physics = _physics(omega, gamma)
+    settings = [(PAPER_TAU, 0.0), (PAPER_TAU, _PARTIAL_CONTROL), (2 * _longest(1), _PARTIAL_CONTROL)]
+    grids = []
+    for tau, omega_c in settings:
+        chance = _flip_chance(physics, tau, omega_c)
+        grids.append(pd.DataFrame({"tau": tau, "omega_c": omega_c, "omega": omega, "gamma": gamma, "P": chance}))
+    return pd.concat(grids)
+
+
+def flip_chance_at_threshold() -> float:
+    """The P at which three qubits have the risk `THRESHOLD`."""
+    return float(_flip_chance(_physics(1), _longest(1))[0])
+
+
+def printed_numbers() -> list[dict[str, Any]]:
+    """Each number that the paper prints, beside ours."""
+    # Means over the prior, by Gauss–Hermite quadrature in both parameters.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
+    omega, gamma = np.meshgrid(OMEGA_PRIOR.mean + OMEGA_PRIOR.sd * nodes, GAMMA_PRIOR.mean + GAMMA_PRIOR.sd * nodes)
+    prior = _physics(omega, gamma)
+    weight = np.outer(weights, weights).ravel() / (2 * np.pi)
+
+    def mean_risk(tau: float) -> float:
+        return float(weight @ risk(THREE_QUBITS, prior, Settings.one(tau))[:, 0])
+
+    longest_on_average = brentq(lambda tau: mean_risk(tau) - THRESHOLD, 0.5, 1)
+    rows = [
+        ("P at a risk of 0.05", "0.135", flip_chance_at_threshold()),
+        ("longest round at omega = 0", "7.89", _longest(0)),
+        ("longest round at omega = 1", "0.722", _longest(1)),
+        ("round at which the prior's mean risk is 0.05", "0.718", longest_on_average),
+        ("the prior's mean risk at tau = 0.718", "0.05", mean_risk(PAPER_TAU)),
+        ("the prior's mean P at tau = 0.718", "0.133", weight @ _flip_chance(prior, PAPER_TAU)),
+        ("rounds until an uncorrectable error", "10", 1 / mean_risk(PAPER_TAU)),
+    ]
+    return [{"quantity": quantity, "paper": printed, "ours": float(ours)} for quantity, printed, ours in rows]
+
+
+def _physics(omega: float | Array, gamma: float | Array = GAMMA_PRIOR.mean) -> Array:
+    """[model, qubit, Term], with a model for each pair of values."""
+    return _SPACE.physics(np.column_stack(np.broadcast_arrays(np.ravel(omega), np.ravel(gamma))))
+
+
+def _flip_chance(physics: Array, tau: float, omega_c: float = 0.0) -> Array:
+    """[model]."""
+    return pauli_errors(physics, Settings.one(tau, omega_c))[:, 0, 0, _PAULI_X]
+
+
+def _longest(omega: float, code: Code = THREE_QUBITS) -> float:
+    (physics,) = _physics(omega)
+    return longest_round(code, physics, THRESHOLD)
+
+
+# The paper's test of model choice: how soon syndromes show whether qubits flip alone or in pairs too.
+
+_RIVALS = (Flips(), PairFlips())
+_PRIOR = Uniform(0, 0.1)
+_CHECKPOINTS = np.array([1, 2, 5, 10, 20, 30, 50, 70, 100, 150, 200, 300, 400, 500, 700, 1000])
+"""The numbers of rounds after which the models are weighed."""
+_PARTICLES = 2000
+
+
+def model_choice_table(runs: int, seed: int, workers: parallel.Workers) -> pd.DataFrame:
+    """With each rival as the truth: the median and the quartiles of its probability over the devices."""
+    tables = []
+    for truth, channel in enumerate(_RIVALS):
+        tasks = ((truth, parallel.chunk_seed(seed, truth, run)) for run in range(runs))
+        probabilities = list(parallel.run(true_model_probability, tasks, workers))
+        median, q1, q3 = np.quantile(probabilities, [0.5, 0.25, 0.75], axis=0)
+        columns = {"truth": channel.name, "rounds": _CHECKPOINTS, "median": median, "q1": q1, "q3": q3}
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables)
+
+
+def true_model_probability(truth: int, seed: int) -> Array:
+    """[checkpoint], for one device drawn from the prior of `flips` (0) or of `pairflips` (1)."""
+    rng = np.random.default_rng(seed)
+    models = [_model(channel) for channel in _RIVALS]
+    windows = _rounds_of_a_device(models[truth], rng)
+    log_evidence = [evidence_curve(model, windows, _PARTICLES, rng) for model in models]
+    return np.asarray(expit(log_evidence[truth] - log_evidence[1 - truth]))
+
+
+def _model(channel: Channel) -> Model:
+    priors = dict.fromkeys(channel.parameters, _PRIOR)
+    return Model(Likelihood(THREE_QUBITS, channel), space_before_data(channel, THREE_QUBITS.qubits, priors))
+
+
+def _rounds_of_a_device(model: Model, rng: np.random.Generator) -> list[Counts]:
+    """The counts from each checkpoint to the next, for values drawn from the prior."""
+    physics = model.space.physics(model.space.draw(1, rng))
+    chances = model.likelihood.table(physics, Settings.one(1.0))[0, 0]
+    by_window = rng.multinomial(np.diff(_CHECKPOINTS, prepend=0), chances / chances.sum())
+    syndromes = all_syndromes(len(THREE_QUBITS.stabilizers))
+    return [Counts.of(Settings.one(1.0), np.zeros(len(syndromes), int), syndromes, count) for count in by_window]

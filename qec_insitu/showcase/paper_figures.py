@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
-from qec_insitu.channels.feedback.figures import squared_error, survival
+from qec_insitu.channels.estimate.optimize.priors import Normal
+from qec_insitu.channels.feedback.runs import ROWS_IN_FIGURES, thinned
+from qec_insitu.channels.figures import squared_error, survival
 from qec_insitu.report.style import BLUE, GREY, PURPLE, RED, banded, colour
-from qec_insitu.showcase.paper_tables import GAMMA_PRIOR, OMEGA_PRIOR
 
 _DASHES_BY_QUBITS = {3: "-", 5: "--"}
 _STRATEGY_TITLES = ("(a) A fixed round", "(b) A random round", "(c) A budget of risk")
@@ -53,7 +54,7 @@ def strategies(curves_by_strategy: Mapping[str, pd.DataFrame]) -> Figure:
     figure = Figure(figsize=(12, 9.5))
     rows = figure.subplots(len(_STRATEGY_TITLES), 3, sharex=True, sharey="col")
     for index, (label, frame) in enumerate(curves_by_strategy.items()):
-        curves = {name: frame[name].to_numpy() for name in frame}
+        curves = thinned({name: frame[name].to_numpy() for name in frame}, ROWS_IN_FIGURES)
         left, middle, right = rows[index // _STRATEGIES_PER_ROW]
         survival(curves, left, index, label)
         squared_error(curves, "omega", ["omega"], middle, index, label)
@@ -64,8 +65,11 @@ def strategies(curves_by_strategy: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def contours(chances: pd.DataFrame, threshold: float) -> Figure:
-    """Contours of P at each setting, over those of the first, which has no control. `threshold` is a value of P."""
+def contours(chances: pd.DataFrame, threshold: float, gamma: Normal, omega: Normal) -> Figure:
+    """Contours of P at each setting, over those of the first, which has no control.
+
+    `threshold` is a value of P, and `gamma` and `omega` are the priors.
+    """
     figure = Figure(figsize=(12, 4))
     grids = {
         setting: rows.pivot(index="omega", columns="gamma", values="P")
@@ -82,7 +86,7 @@ def contours(chances: pd.DataFrame, threshold: float) -> Figure:
         else:
             ax.contour(plain.columns, plain.index, plain, [threshold], colors=PURPLE, linestyles="--")
             title = f"Contours of P at τ = {tau:.3g}"
-        _outline_prior(ax)
+        _outline_prior(gamma, omega, ax)
         ax.set(xlabel="flip rate γ", ylabel="rotation rate ω", title=f"({letter}) {title}")
     keys = [
         Line2D([], [], color="black", label="no control"),
@@ -94,12 +98,10 @@ def contours(chances: pd.DataFrame, threshold: float) -> Figure:
     return figure
 
 
-def _outline_prior(ax: Axes) -> None:
-    centre = (GAMMA_PRIOR.mean, OMEGA_PRIOR.mean)
+def _outline_prior(gamma: Normal, omega: Normal, ax: Axes) -> None:
     for sigmas in (1, 2):
-        width = 2 * sigmas * GAMMA_PRIOR.sd
-        height = 2 * sigmas * OMEGA_PRIOR.sd
-        ax.add_patch(Ellipse(centre, width, height, fill=False, color=BLUE, linewidth=1.5))
+        diameters = 2 * sigmas * gamma.sd, 2 * sigmas * omega.sd
+        ax.add_patch(Ellipse((gamma.mean, omega.mean), *diameters, fill=False, color=BLUE, linewidth=1.5))
 
 
 def model_choice(table: pd.DataFrame) -> Figure:

@@ -1,21 +1,108 @@
 """Runs the closed loop on many simulated devices, and sums up what was learned and what it cost."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
 import numpy as np
 
 from qec_insitu import parallel
-from qec_insitu.channels.estimate.bayes.default_priors import unstated
+from qec_insitu.arrays import Array
+from qec_insitu.channels.estimate.bayes.joint_tracker import unstated
 from qec_insitu.channels.estimate.optimize.priors import Normal, Prior, Priors, Uniform
-from qec_insitu.channels.estimate.optimize.time_unit import implied_unit, space_before_data, unit_of_values
-from qec_insitu.channels.feedback.control_runs import ControlRuns
-from qec_insitu.channels.feedback.curves import error_curves, survival_curves
-from qec_insitu.channels.feedback.risk_budget import RiskBudget
+from qec_insitu.channels.estimate.optimize.space import implied_unit, space_before_data, unit_of_values
 from qec_insitu.channels.feedback.simulation import DEVICES, Run, Simulation
-from qec_insitu.channels.feedback.strategies import Strategy, as_strategy
-from qec_insitu.channels.model.channels import Channel, Term, as_channel, terms_of
+from qec_insitu.channels.feedback.strategies import RiskBudget, Strategy, as_strategy
+from qec_insitu.channels.model.channels import Channel, Term, as_channel, has_pairs, physics_of, terms_of
 from qec_insitu.channels.model.codes import Code, as_code
-from qec_insitu.channels.model.physics import has_pairs, physics_of
 from qec_insitu.channels.model.readout import has_readout
 from qec_insitu.errors import InputError, listing, warn, whole
+from qec_insitu.files.columns import Columns
+from qec_insitu.report.numbers import Z95
+from qec_insitu.report.result import Panel, Result
+
+_ROWS_IN_JSON = 60
+ROWS_IN_FIGURES = 250
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ControlRuns(Result):
+    """What a strategy learned, and what it cost.
+
+    `to_frame()` has, against the `round`, the median and the quartiles of each parameter's squared error (NAME_median,
+    NAME_q1 and NAME_q3), and the chance of no uncorrectable error so far (`survival`) with its 95% interval.
+
+    Attributes:
+        strategy: Its name.
+        runs: How many devices were simulated.
+        rounds: How many rounds each ran.
+        median_squared_error: Of each parameter's posterior mean after the last round, over the devices.
+        mean_risk: The chance of an uncorrectable error in a round, averaged over the rounds and the devices.
+        priors: As text, by parameter.
+        failures: How the loop failed, if it did: it overspent its risk budget, or its posteriors missed the truth.
+    """
+
+    _curves: Columns = field(kw_only=False)
+    _family_of: Mapping[str, str] = field(kw_only=False)
+    failures: tuple[str, ...]
+    strategy: str
+    runs: int
+    rounds: int
+    median_squared_error: dict[str, float]
+    mean_risk: float
+    priors: dict[str, str]
+
+    @property
+    def finding(self) -> str:
+        """The first parameter's error and the mean risk, in one sentence. A failure comes first."""
+        failed = f"The loop failed: {', and '.join(self.failures)}. " if self.failures else ""
+        name, error = next(iter(self.median_squared_error.items()))
+        return (
+            f"{failed}After {self.rounds:,} rounds of the strategy {self.strategy}, the median squared error of "
+            f"{name} over {self.runs:,} devices is {error:.2g}, at a mean risk of {self.mean_risk:.2g} a round."
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The chance of surviving all the rounds, and the priors."""
+        interval = f"{self._last('survival_low'):.2g} to {self._last('survival_high'):.2g}"
+        return (
+            f"The chance of no uncorrectable error in all the rounds is {self._last('survival'):.2g} ({interval}).",
+            f"Priors: {listing(f'{name}={prior}' for name, prior in self.priors.items())}.",
+        )
+
+    def _last(self, column: str) -> float:
+        return float(self._curves[column][-1])
+
+    def _columns(self) -> Columns:
+        return self._curves
+
+    def _brief(self) -> Columns:
+        names = list(self.median_squared_error)
+        return {
+            "parameter": names,
+            "median squared error": [self._last(f"{name}_median") for name in names],
+            "lower quartile": [self._last(f"{name}_q1") for name in names],
+            "upper quartile": [self._last(f"{name}_q3") for name in names],
+        }
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.channels.figures import control_panels
+
+        return control_panels(thinned(self._curves, ROWS_IN_FIGURES), self._family_of)
+
+    def _fields(self) -> Mapping[str, Any]:
+        return {
+            "strategy": self.strategy,
+            "runs": self.runs,
+            "rounds": self.rounds,
+            "median_squared_error": self.median_squared_error,
+            "mean_risk": self.mean_risk,
+            "priors": self.priors,
+            "failures": self.failures,
+            "curves": thinned(self._curves, _ROWS_IN_JSON),
+        }
+
 
 _MOST_VALUES_KEPT = 3 * 10**7
 """240 MB. Every round is reported, unless the curves of all the runs would take more."""
@@ -185,3 +272,35 @@ def _run_all(simulation: Simulation, runs: int, root_seed: int, workers: paralle
             results.append(run)
             advance(simulation.rounds)
     return results
+
+
+def error_curves(names: Sequence[str], squared_errors: Array) -> Columns:
+    """Each parameter's median and quartiles over the runs, from squared_errors[run, round, parameter]."""
+    median, lower, upper = np.quantile(squared_errors, [0.5, 0.25, 0.75], axis=0)
+    columns = {}
+    for index, name in enumerate(names):
+        columns[f"{name}_median"] = median[:, index]
+        columns[f"{name}_q1"] = lower[:, index]
+        columns[f"{name}_q3"] = upper[:, index]
+    return columns
+
+
+def survival_curves(survival: Array) -> Columns:
+    """The mean of survival[run, round] over the runs, and its 95% interval."""
+    mean = survival.mean(axis=0)
+    margin = Z95 * survival.std(axis=0) / np.sqrt(max(len(survival) - 1, 1))
+    return {
+        "survival": mean,
+        "survival_low": np.maximum(mean - margin, 0),
+        "survival_high": np.minimum(mean + margin, 1),
+    }
+
+
+def thinned(curves: Columns, most: int) -> Columns:
+    """At most so many of the rows, evenly spaced on a log scale.
+
+    >>> thinned({"round": np.arange(1, 101)}, most=3)
+    {'round': array([  1,  10, 100])}
+    """
+    rows = np.unique(np.geomspace(1, len(curves["round"]), most).round().astype(int)) - 1
+    return {name: values[rows] for name, values in curves.items()}

@@ -14,8 +14,8 @@ from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.belief import Belief, TrackedBelief, tracker_of
 from qec_insitu.channels.estimate.bayes.posterior import Posterior
 from qec_insitu.channels.estimate.bayes.qubit_tracker import QubitTracker
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.channels.estimate.optimize.priors import Priors
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace
 from qec_insitu.channels.feedback.loop import steps
 from qec_insitu.channels.feedback.strategies import Strategy
 from qec_insitu.channels.model.channels import TURNS, Channel, terms_of, with_values
@@ -115,7 +115,7 @@ class Simulation:
     def _new_posterior(self, seed: int) -> Belief:
         channel = self.space.channel
         if self.method == "qinfer":
-            from qec_insitu.channels.estimate.bayes.qinfer_engines import QInferTracker
+            from qec_insitu.channels.estimate.bayes.qinfer import QInferTracker
 
             return TrackedBelief(QInferTracker(self.code, channel, self.priors, self.particles, self.drift, seed))
         if self.space.per_qubit:
@@ -126,7 +126,7 @@ class Simulation:
         """Only QInfer needs one."""
         if self.method != "qinfer":
             return nullcontext()
-        from qec_insitu.channels.estimate.bayes.qinfer_import import seeded
+        from qec_insitu.channels.estimate.bayes.qinfer import seeded
 
         return seeded(seed)
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.channels.model.channels import TURNS, Channel, Term
+from qec_insitu.channels.model.channels import TURNS, Channel, Term, has_pairs, rotation_axes
 from qec_insitu.channels.model.codes import ERRORS, Code, pauli_numbers, syndrome_numbers
 from qec_insitu.channels.model.coherence import Coherences, check_exact_size
-from qec_insitu.channels.model.physics import has_pairs, rotation_axes
 from qec_insitu.channels.model.qubit import bloch_matrices, pair_errors, pauli_errors
 from qec_insitu.channels.model.readout import has_readout, misread
 from qec_insitu.channels.model.settings import Settings

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qec_insitu.channels.model.channels import Channel
+from qec_insitu.channels.model.channels import Channel, physics_of
 from qec_insitu.channels.model.codes import Code, all_syndromes, as_code, syndrome_texts
 from qec_insitu.channels.model.likelihood import DETECTABLE, Likelihood
-from qec_insitu.channels.model.physics import physics_of
 from qec_insitu.channels.model.readout import with_readout
 from qec_insitu.channels.model.risk import risk
 from qec_insitu.channels.model.settings import Rotation, Settings
@@ -47,7 +46,7 @@ class Probabilities(Result):
         return {"syndrome": likeliest, "probability": [f"{self.probabilities[s]:.8g}" for s in likeliest]}
 
     def _panels(self) -> list[Panel]:
-        from qec_insitu.channels.model.figures import syndrome_panels
+        from qec_insitu.channels.figures import syndrome_panels
 
         return syndrome_panels(self.probabilities)
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array, distinct
-from qec_insitu.channels.model.channels import Channel
-from qec_insitu.channels.model.physics import is_timed, rotation_axes
+from qec_insitu.channels.model.channels import Channel, is_timed, rotation_axes
 from qec_insitu.errors import InputError, listing
 
 Rotation: TypeAlias = float | Sequence[float] | Sequence[Sequence[float]] | Array

@@ -1,23 +1,24 @@
 """Chooses the shape of a surface code for a biased channel, by sampling and decoding the candidates."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import stim
 
 from qec_insitu import limits, parallel
 from qec_insitu.channels.model.channels import Channel, as_channel
 from qec_insitu.channels.model.codes import Code
-from qec_insitu.channels.planning.plans import SurfacePlan
 from qec_insitu.channels.simulate.circuits import circuit
 from qec_insitu.decoding.collector import Job, Sampled, collect
 from qec_insitu.decoding.decoders import CORRELATED
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.errors import InputError, whole
-from qec_insitu.files.columns import to_columns
+from qec_insitu.files.columns import Columns, to_columns, to_rows
 from qec_insitu.report.numbers import wilson_interval
+from qec_insitu.report.result import Panel, Result
 from qec_insitu.twin.sampler import Sampler
 
 _FEWEST_QUBITS = 7
@@ -33,6 +34,66 @@ _CONTENDERS = 3
 _ROUGH_STAGE = 0
 _CLOSE_STAGE = 1
 _CHECK_STAGE = 2
+
+
+_FEW_ERRORS = 20
+"""With fewer, a logical error is uncertain by more than a fifth of itself."""
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SurfacePlan(Result):
+    """The logical error of each rectangle that fits: the chance that its X or its Z memory fails, added up.
+
+    `to_frame()` has a row for each candidate, the best first.
+
+    Attributes:
+        qubits: The most that a code may have, ancillas included.
+        rounds: Of each memory.
+        best: The best rectangle, as a name for `Code.parse`.
+        square: The largest square that fits.
+        checked: Those two by name, on fresh shots that played no part in the choice: their `qubits`, their
+            `logical_error` with its 95% interval from `low` to `high`, and the `errors` that were counted.
+    """
+
+    _candidates: Columns = field(kw_only=False)
+    qubits: int
+    rounds: int
+    best: str
+    square: str
+    checked: Mapping[str, Mapping[str, float]]
+
+    @property
+    def finding(self) -> str:
+        """The best rectangle beside the largest square, in one sentence."""
+        if self.best == self.square:
+            rival = "it is the largest square"
+        else:
+            rival = f"the largest square, {self.square}, has {self.checked[self.square]['logical_error']:.2g}"
+        return (
+            f"Within {self.qubits:,} qubits, {self.best} is best: a logical error of "
+            f"{self.checked[self.best]['logical_error']:.2g} in {self.rounds} rounds; {rival}."
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How to read the names, and whether there were shots enough."""
+        notes = ["surface:DXxDZ has distance DX against X errors. Its qubits include the ancillas."]
+        if self.checked[self.best]["errors"] < _FEW_ERRORS:
+            notes.append("The best code made too few errors to be sure of the ranking: give more shots.")
+        return tuple(notes)
+
+    def _columns(self) -> Columns:
+        return self._candidates
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.channels.figures import rectangles_panel
+
+        return [rectangles_panel(self._candidates, self.best, self.rounds)]
+
+    def _fields(self) -> Mapping[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_candidates"} | {
+            "candidates": to_rows(self._candidates)
+        }
 
 
 @dataclass(frozen=True)

@@ -1,25 +1,112 @@
 """Planning: how long a round may be, how large a code, and which controls reveal the channel."""
 
+import bisect
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
+from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.channels.estimate.optimize.design import Design, choose_settings
 from qec_insitu.channels.estimate.optimize.objective import TINY
-from qec_insitu.channels.estimate.optimize.time_unit import unit_of_values
-from qec_insitu.channels.model.channels import RATES, TURNS, Channel, Term, as_channel
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace, unit_of_values
+from qec_insitu.channels.model.channels import RATES, TURNS, Channel, Term, as_channel, is_timed, physics_of
 from qec_insitu.channels.model.codes import Code, as_code
 from qec_insitu.channels.model.likelihood import Likelihood
-from qec_insitu.channels.model.physics import is_timed, physics_of
+from qec_insitu.channels.model.qubit import pair_errors, pauli_errors
+from qec_insitu.channels.model.risk import excess
 from qec_insitu.channels.model.risk import risk as round_risk
 from qec_insitu.channels.model.settings import Settings
-from qec_insitu.channels.planning.code_length import bit_flips, shortest_code, shortest_code_by_chernoff
-from qec_insitu.channels.planning.plans import Plan
 from qec_insitu.errors import InputError
-from qec_insitu.files.columns import to_rows
+from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
+from qec_insitu.files.outputs import PathLike
+from qec_insitu.report.result import Panel, Result
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Plan(Result):
+    """Round lengths and code sizes that keep a risk, and controls that identify the channel.
+
+    Lengths of time are in the unit that the channel's rates are per.
+
+    Attributes:
+        risk: The chance of an uncorrectable error that a round may have.
+        longest_round: That keeps it. Infinite if no round is too long, and 0 if none is short enough.
+        longest_round_cancelled: The same with the rotation cancelled.
+        tau: The round length at which codes are sized.
+        shortest_code: The length of the shortest repetition code that keeps the risk of bit flips, if there is one.
+        shortest_code_chernoff: The same by the paper's Chernoff bound.
+        settings: Controls that identify the channel. `sample` takes `to_frame()` of them as its `controls`.
+        hidden: What no control can reveal, in words.
+    """
+
+    _curves: Columns = field(kw_only=False)
+    risk: float
+    longest_round: float
+    longest_round_cancelled: float
+    tau: float
+    shortest_code: int | None
+    shortest_code_chernoff: int | None
+    settings: Sequence[Mapping[str, float]]
+    hidden: Sequence[str]
+
+    @property
+    def finding(self) -> str:
+        """The longest round, and what cancelling the rotation gains, in one sentence."""
+        if not 0 < self.longest_round < math.inf:
+            return f"{'Every' if self.longest_round else 'No'} round length keeps the risk within {self.risk:g}."
+        found = f"Rounds up to {self.longest_round:.6g} keep the risk within {self.risk:g}"
+        gain = self.longest_round_cancelled / self.longest_round
+        if gain == math.inf:
+            return f"{found}; cancelling the rotation allows any length."
+        if gain > 1:
+            allowed = f"{self.longest_round_cancelled:.6g}, {gain:.3g} times as long"
+            return f"{found}; cancelling the rotation allows {allowed}."
+        return f"{found}."
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the settings can and cannot reveal, and the shortest code."""
+        notes = []
+        if self.settings:
+            notes.append("The settings above identify the channel, whatever their risk. --out saves them for sample.")
+        notes += [f"No control can reveal {direction}." for direction in self.hidden]
+        notes.append(
+            f"The shortest repetition code that keeps the mean bit flips within that risk at tau={self.tau:.6g}: "
+            f"{_length_text(self.shortest_code)}; by the Chernoff bound, {_length_text(self.shortest_code_chernoff)}."
+        )
+        return tuple(notes)
+
+    def write_settings(self, path: PathLike) -> None:
+        """Writes `settings` as a table that `sample` takes as its `controls`.
+
+        Args:
+            path: The file to write: CSV, or TSV or Parquet if its name says so.
+
+        Raises:
+            InsituError: The file cannot be written.
+        """
+        write_table(path, self._columns() | {"format_version": [limits.FORMAT_VERSION] * len(self.settings)})
+
+    def _columns(self) -> Columns:
+        return to_columns(self.settings)
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.channels.figures import risk_panel
+
+        return [risk_panel(self._curves, self.risk)]
+
+    def _fields(self) -> Mapping[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_curves"}
+
+
+def _length_text(length: int | None) -> str:
+    return f"length {length}" if length else "none"
+
 
 # The scan for the longest round runs from where the fastest rate has done next to nothing to where the slowest has long
 # since done all it can. More lengths are less likely to step over a narrow peak of the risk.
@@ -126,3 +213,53 @@ def _lengths_to_scan(physics: Array) -> Array:
     all_rates = [*physics[:, RATES].ravel(), physics[0, Term.PAIR_RATE], *abs(physics[:, TURNS]).ravel()]
     rates = [rate for rate in all_rates if rate] or [1.0]
     return np.append(0, np.geomspace(_SCAN_START / max(rates), _SCAN_END / min(rates), _SCAN_LENGTHS))
+
+
+# The shortest repetition code that keeps a risk: exactly, and by the paper's bound.
+
+_X_AND_Y = slice(1, 3)
+_ROUNDING = 1e-9
+"""At its own longest round a code's risk is the allowed one, and rounding must not rule that code out."""
+
+
+class BitFlips(NamedTuple):
+    """The errors that a repetition code sees in a round."""
+
+    single: float
+    """The chance of X or Y, as a mean over the qubits."""
+    pair: Array
+    """The chance of XX on a neighbouring pair, as a NumPy scalar."""
+
+
+def bit_flips(physics: Array, tau: float) -> BitFlips:
+    """From physics[qubit, Term]."""
+    setting = Settings.one(tau)
+    errors = pauli_errors(physics[None], setting)[0, 0]
+    return BitFlips(float(errors[:, _X_AND_Y].sum(axis=1).mean()), pair_errors(physics[None], setting)[0, 0])
+
+
+def shortest_code(flips: BitFlips, risk: float) -> int | None:
+    """An even code is worse than the odd one below it, since a tie is a failure. So only odd ones are tried."""
+    allowed = risk * (1 + _ROUNDING)
+    if flips.single <= allowed and not flips.pair:
+        return 1
+    errors = np.array([[1 - flips.single, flips.single, 0, 0]])
+
+    def keeps_risk(length: int) -> bool:
+        return float(excess(errors, flips.pair, length, correctable=length // 2)) <= allowed
+
+    lengths = range(1, limits.CODE_QUBITS.most + 1, 2)
+    place = bisect.bisect_right(lengths, False, lo=1, key=keeps_risk)
+    return lengths[place] if place < len(lengths) else None
+
+
+def shortest_code_by_chernoff(flips: BitFlips, risk: float) -> int | None:
+    """For independent flips, R ≤ exp(−(M′/2)(1 − x)²/(1 + x)), with M′ the length M rounded up to even, x = 2PM/M′."""
+    if flips.pair:
+        return None
+    lengths = np.arange(1, limits.CODE_QUBITS.most + 1)
+    even = lengths + lengths % 2
+    x = 2 * flips.single * lengths / even
+    bound = np.exp(-even / 2 * (1 - x) ** 2 / (1 + x))
+    enough = lengths[(x < 1) & (bound <= risk)]
+    return int(enough[0]) if len(enough) else None

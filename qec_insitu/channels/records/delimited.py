@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from qec_insitu.arrays import Array
-from qec_insitu.channels.records.cells import RawBatch
-from qec_insitu.channels.records.headings import column_name, known_columns
+from qec_insitu.channels.records.cells import RawBatch, column_name, known_columns
 from qec_insitu.errors import QUOTED, InputError, gist
 from qec_insitu.files.streams import text_blocks
 

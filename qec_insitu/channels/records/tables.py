@@ -12,9 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qec_insitu import limits
-from qec_insitu.channels.records.cells import Cells, RawBatch
+from qec_insitu.channels.records.cells import Cells, RawBatch, known_columns
 from qec_insitu.channels.records.delimited import text_batches, text_pieces
-from qec_insitu.channels.records.headings import known_columns
 from qec_insitu.errors import InputError, gist, listing
 from qec_insitu.files.outputs import PathLike, is_path
 from qec_insitu.files.streams import Stamp, format_of, open_bytes, stamp_of

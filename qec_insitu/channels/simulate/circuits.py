@@ -1,24 +1,94 @@
 """Explicit circuits for a code: ancillas, gates and detectors. Data qubits come first, then an ancilla a stabilizer."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import stim
 
-from qec_insitu.channels.model import surface
-from qec_insitu.channels.model.channels import Channel, Term
-from qec_insitu.channels.model.codes import PAULIS, Code, as_code, rectangle_of
+from qec_insitu.arrays import Array
+from qec_insitu.channels.model.channels import Channel, Term, physics_of
+from qec_insitu.channels.model.codes import (
+    PAULI_X,
+    PAULIS,
+    Code,
+    Rectangle,
+    as_code,
+    data_positions,
+    pauli_numbers,
+    plaquettes,
+    rectangle_of,
+)
 from qec_insitu.channels.model.logicals import logical_supports
-from qec_insitu.channels.model.physics import physics_of
-from qec_insitu.channels.model.readout import with_readout
+from qec_insitu.channels.model.qubit import pair_errors, pauli_errors
+from qec_insitu.channels.model.readout import has_readout, with_readout
 from qec_insitu.channels.model.settings import Rotation, Settings
-from qec_insitu.channels.simulate.noise import with_channel, with_physics
-from qec_insitu.channels.simulate.schedule import Coupling, schedule, support
-from qec_insitu.dem.instructions import add
+from qec_insitu.dem.instructions import add, is_mark, marked_qubits, qubits_of, rewritten
 from qec_insitu.dem.standard_noise import with_standard_noise
 from qec_insitu.dem.stim_files import read_circuit
 from qec_insitu.errors import InputError, whole
+
+# The order of the two-qubit gates that measure a code's stabilizers.
+
+_PLAQUETTE_CORNERS = 4
+
+
+class Coupling(NamedTuple):
+    """A gate between a stabilizer's ancilla and a data qubit."""
+
+    stabilizer: int
+    qubit: int
+
+
+Layer: TypeAlias = list[Coupling]
+"""Gates that run at once."""
+
+
+def support(code: Code, stabilizer: int) -> list[int]:
+    """The data qubits that a stabilizer acts on."""
+    return list(np.flatnonzero(pauli_numbers(code)[stabilizer]).tolist())
+
+
+def schedule(code: Code, stabilizers: Sequence[int]) -> list[Layer]:
+    """The layers of gates that measure these stabilizers."""
+    sides = rectangle_of(code)
+    return _greedy_layers(code, stabilizers) if sides is None else _surface_layers(sides, stabilizers)
+
+
+def _surface_layers(sides: Rectangle, stabilizers: Sequence[int]) -> list[Layer]:
+    """All plaquettes visit their corners in step."""
+    all_plaquettes = plaquettes(*sides)
+    layers: list[Layer] = [[] for _ in range(_PLAQUETTE_CORNERS)]
+    for stabilizer in stabilizers:
+        for layer, qubit in zip(layers, all_plaquettes[stabilizer].corners, strict=True):
+            if qubit is not None:
+                layer.append(Coupling(stabilizer, qubit))
+    return layers
+
+
+def _greedy_layers(code: Code, stabilizers: Sequence[int]) -> list[Layer]:
+    """A gate waits for those of earlier stabilizers that it does not commute with, and takes the first free layer."""
+    layers: list[Layer] = []
+    pauli_by_depth: list[dict[int, str]] = [{} for _ in range(code.qubits)]  # For each data qubit, its gates so far.
+    for stabilizer in stabilizers:
+        depth = -1  # That of the ancilla's last gate.
+        for qubit in support(code, stabilizer):
+            pauli = code.stabilizers[stabilizer][qubit]
+            taken = pauli_by_depth[qubit]
+            anticommuting = [other_depth for other_depth, other in taken.items() if other != pauli]
+            depth = max([depth, *anticommuting]) + 1
+            while depth in taken:
+                depth += 1
+            taken[depth] = pauli
+            while len(layers) <= depth:
+                layers.append([])
+            layers[depth].append(Coupling(stabilizer, qubit))
+    return layers
+
+
+# Rounds and memories.
 
 
 class _Gate(NamedTuple):
@@ -215,7 +285,7 @@ def _lookbacks(measured: Sequence[int], since: int = 0) -> dict[int, str]:
 def _positions(code: Code) -> list[tuple[int, int]]:
     """The (x, y) of each qubit. A code with no geometry has its data in one row, and its ancillas in the next."""
     if sides := rectangle_of(code):
-        return surface.data_positions(*sides) + [plaquette.centre for plaquette in surface.plaquettes(*sides)]
+        return data_positions(*sides) + [plaquette.centre for plaquette in plaquettes(*sides)]
     data = [(2 * qubit, 0) for qubit in range(code.qubits)]
     ancillas = [(2 * stabilizer + 1, 1) for stabilizer in range(len(code.stabilizers))]
     return data + ancillas
@@ -223,3 +293,50 @@ def _positions(code: Code) -> list[tuple[int, int]]:
 
 def _is_made_of(pauli: str, code: Code, stabilizer: int) -> bool:
     return set(code.stabilizers[stabilizer]) <= {"I", pauli}
+
+
+# The channel, at a circuit's I[idle] marks.
+
+
+def at_marks(circuit: stim.Circuit, noise: Callable[[Sequence[int], stim.Circuit], None]) -> stim.Circuit:
+    """A copy in which `noise` appends what follows each mark."""
+
+    def rule(instruction: stim.CircuitInstruction, out: stim.Circuit) -> None:
+        out.append(instruction)
+        if is_mark(instruction):
+            noise(qubits_of(instruction.targets_copy()), out)
+
+    return rewritten(circuit, rule)
+
+
+def with_channel(circuit: stim.Circuit, channel: Channel, setting: Settings) -> stim.Circuit:
+    """The twirled channel at each mark. Values by qubit follow the marked qubits in rising order."""
+    if has_readout(channel):
+        raise InputError("readout error belongs to the single rounds of records. A memory's measurements take noise.")
+    qubits = len(marked_qubits(circuit))
+    return with_physics(circuit, physics_of(channel, qubits), setting.acting_on(channel, qubits))
+
+
+def with_physics(circuit: stim.Circuit, physics: Array, setting: Settings) -> stim.Circuit:
+    """The same from physics[marked qubit, Term], at one setting as the channel feels it."""
+    errors = pauli_errors(physics[None], setting)[0, 0]
+    pair = pair_errors(physics[None], setting)[0, 0]
+    return with_errors(circuit, marked_qubits(circuit), errors, pair)
+
+
+def with_errors(circuit: stim.Circuit, marked: Sequence[int], errors: Array, pair: float) -> stim.Circuit:
+    """errors[marked qubit, Pauli] at each mark, and XX on its neighbours with probability `pair`."""
+    by_qubit = {qubit: errors[place % len(errors), PAULI_X:].tolist() for place, qubit in enumerate(marked)}
+
+    def noise(qubits: Sequence[int], out: stim.Circuit) -> None:
+        for qubit in qubits:
+            x, y, z = by_qubit[qubit]
+            if y or z:
+                add(out, "PAULI_CHANNEL_1", [qubit], x, y, z)
+            elif x:
+                add(out, "X_ERROR", [qubit], x)
+        if pair:
+            for first, second in itertools.pairwise(qubits):
+                add(out, "E", [f"X{first}", f"X{second}"], pair)
+
+    return at_marks(circuit, noise)

@@ -8,14 +8,21 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.channels.model.channels import TURNS, Channel, Term, as_channel
+from qec_insitu.channels.model.channels import (
+    TURNS,
+    Channel,
+    Term,
+    as_channel,
+    has_only_flips,
+    has_pairs,
+    physics_of,
+    rotation_axes,
+)
 from qec_insitu.channels.model.codes import PAULI_X, Code, as_code, error_syndromes, syndrome_texts
 from qec_insitu.channels.model.likelihood import Likelihood
-from qec_insitu.channels.model.physics import has_only_flips, has_pairs, physics_of, rotation_axes
 from qec_insitu.channels.model.qubit import flip_chance
 from qec_insitu.channels.model.settings import Rotation, Settings
-from qec_insitu.channels.simulate.circuits import round_circuit
-from qec_insitu.channels.simulate.noise import with_errors
+from qec_insitu.channels.simulate.circuits import round_circuit, with_errors
 from qec_insitu.errors import InputError
 
 _AXES = 3

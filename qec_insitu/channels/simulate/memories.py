@@ -10,8 +10,7 @@ from qec_insitu import parallel
 from qec_insitu.channels.model.channels import Channel, as_channel
 from qec_insitu.channels.model.codes import Code
 from qec_insitu.channels.model.settings import as_controls, marked_settings
-from qec_insitu.channels.simulate.circuits import marked_circuit
-from qec_insitu.channels.simulate.noise import with_channel
+from qec_insitu.channels.simulate.circuits import marked_circuit, with_channel
 from qec_insitu.channels.simulate.records import chosen_columns
 from qec_insitu.data.shots.experiment import Experiment
 from qec_insitu.dem.instructions import marked_qubits

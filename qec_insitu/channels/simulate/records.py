@@ -1,6 +1,6 @@
 """Samples records: rounds of a code under a channel, at each of a list of settings."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,17 +9,15 @@ import pandas as pd
 import pyarrow as pa
 
 from qec_insitu import limits, parallel
-from qec_insitu.arrays import Array, distinct_in_any_order, unpack
-from qec_insitu.channels.model.channels import Channel
-from qec_insitu.channels.model.codes import Code, as_code, syndrome_texts
+from qec_insitu.arrays import Array, distinct_in_any_order, pack, unpack
+from qec_insitu.channels.model.channels import Channel, physics_of
+from qec_insitu.channels.model.codes import Code, all_syndromes, as_code, syndrome_texts
 from qec_insitu.channels.model.likelihood import Likelihood
-from qec_insitu.channels.model.physics import physics_of
 from qec_insitu.channels.model.readout import with_readout
 from qec_insitu.channels.model.settings import Settings
 from qec_insitu.channels.records.counts import Counts
 from qec_insitu.channels.records.reading import control_columns
 from qec_insitu.channels.records.tables import Table
-from qec_insitu.channels.simulate import tallies
 from qec_insitu.channels.simulate.circuits import noisy_round
 from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.dem.stim_files import circuit_text
@@ -97,7 +95,7 @@ class RecordJob:
             held.append(tally)
             # Merging only once the new rows outnumber the old keeps the work in proportion to the rows.
             if sum(map(len, held[1:])) > len(held[0]):
-                by_setting[setting] = [tallies.merged(held)]
+                by_setting[setting] = [_merged(held)]
         rows = np.concatenate([tally for held in by_setting for tally in held])
         rows_by_setting = [sum(map(len, held)) for held in by_setting]
         setting_of_row = np.repeat(np.arange(len(by_setting)), rows_by_setting)
@@ -136,7 +134,9 @@ class RecordJob:
         total = self.shots * len(self.settings)
         if total <= self._chunk_rounds and isinstance(workers, int | None):
             workers = 1  # Too little work to start processes for.
-        results = journal.run(self._sampler(tallied), self._tasks(journal.seed), workers)
+        from_distribution = _drawn_counts if tallied else _drawn_rows
+        from_circuit = _syndrome_counts if tallied else frames.shot_rows
+        results = journal.run(from_distribution if self.exact else from_circuit, self._tasks(journal.seed), workers)
         with parallel.progress("sampling", total, "rounds") as advance:
             for chunk, result in zip(self._chunks(), results, strict=True):
                 advance(chunk.rounds)
@@ -146,14 +146,6 @@ class RecordJob:
         for setting in range(len(self.settings)):
             for number, (start, stop) in enumerate(parallel.spans(0, self.shots, self._chunk_rounds)):
                 yield _Chunk(setting, number, rounds=stop - start)
-
-    def _sampler(self, tallied: bool) -> Callable[..., Array]:
-        """What a worker calls with each task."""
-        if self.exact:
-            from qec_insitu.channels.simulate import states  # It loads SciPy, which circuits do without.
-
-            return states.drawn_counts if tallied else states.drawn_rows
-        return tallies.syndrome_counts if tallied else frames.shot_rows
 
     def _tasks(self, seed: int) -> Iterator[tuple[Array | str, int, int]]:
         """For each chunk: what to sample from, how many rounds, and the seed."""
@@ -169,7 +161,7 @@ class RecordJob:
         for index in range(len(self.settings)):
             setting = self.settings[index : index + 1].acting_on(self.channel, self.code.qubits)
             if self.exact:
-                from qec_insitu.channels.simulate import states
+                from qec_insitu.channels.simulate import states  # It loads SciPy, which circuits do without.
 
                 yield states.measured_distribution(self.code, physics, setting)
             else:
@@ -248,3 +240,79 @@ def sample(
         about = {"code": code.name, "channel": channel.name, "parameters": channel.values, "exact": exact}
         write_records(out, tables, about | {"seed": journal.seed})
         return None
+
+
+# Tallies: distinct packed rows with how often each occurs.
+#
+# A tally is one structured array with the fields "row" and "count", so that the journal can keep it like any chunk.
+
+_SHUFFLE_STREAM = 1
+"""Joined to a chunk's seed, it gives random numbers that are independent of those for the counts."""
+_TALLIED_DETECTORS = 8
+"""Counting with a set of shots for each syndrome doubles in cost with each detector. Beyond this, rows are sorted."""
+
+
+def _tally(rows: Array, counts: Array | int = 1) -> Array:
+    """The tally of rows[row, byte], each of which occurs `counts` times."""
+    first, label = distinct_in_any_order(rows)
+    table = np.zeros(len(first), [("row", np.uint8, (rows.shape[1],)), ("count", np.int64)])
+    table["row"] = rows[first]
+    np.add.at(table["count"], label, counts)
+    return table[table["count"] > 0]
+
+
+def _tally_of_syndromes(counts: Array) -> Array:
+    """The tally of counts[syndrome], which has every syndrome in counting order."""
+    width = len(counts).bit_length() - 1
+    return _tally(pack(all_syndromes(width)), counts)
+
+
+def _merged(tallies: Sequence[Array]) -> Array:
+    """The sum of some tallies."""
+    stacked = np.concatenate(tallies)
+    return _tally(stacked["row"], stacked["count"])
+
+
+def _syndrome_counts(text: str, shots: int, seed: int) -> Array:
+    """The same shots as `frames.shot_rows` gives, as a tally."""
+    detectors = frames.parsed(text).num_detectors
+    if detectors > _TALLIED_DETECTORS:
+        return _tally(frames.shot_rows(text, shots, seed))
+    counts = np.zeros(1 << detectors, np.int64)
+    for simulator, size in frames.batches(text, shots, seed):
+        *_, dets, _ = simulator.to_numpy(bit_packed=True, output_detector_flips=True)
+        counts += _count_by_syndrome(dets.view(np.uint64), _first_shots(size, simulator.batch_size))
+    return _tally_of_syndromes(counts)
+
+
+def _first_shots(size: int, batch_size: int) -> Array | np.uint64:
+    """A set of shots as words, with a bit for each. One word of ones stands for the whole batch."""
+    if size == batch_size:
+        return ~np.uint64(0)
+    return pack(np.arange(batch_size) < size).view(np.uint64)
+
+
+def _count_by_syndrome(fired: Array, counted: Array | np.uint64) -> Array:
+    """[syndrome], from fired[detector, word]. Each detector splits every set of shots in two, 64 shots at a time."""
+    detectors, words = fired.shape
+    sets = np.empty((1 << detectors, words), np.uint64)
+    sets[0] = counted
+    for bit, shots_that_fired in enumerate(fired[::-1]):  # The last detector is a syndrome's lowest bit.
+        quiet = sets[: 1 << bit]
+        loud = sets[1 << bit : 2 << bit]
+        np.bitwise_and(quiet, shots_that_fired, out=loud)
+        quiet ^= loud
+    return np.bitwise_count(sets).sum(axis=1, dtype=np.int64)
+
+
+def _drawn_counts(distribution: Array, shots: int, seed: int) -> Array:
+    """A tally of syndromes."""
+    return _tally_of_syndromes(np.random.default_rng(seed).multinomial(shots, distribution))
+
+
+def _drawn_rows(distribution: Array, shots: int, seed: int) -> Array:
+    """The same syndromes in a random order, as [round, byte]."""
+    tally = _drawn_counts(distribution, shots, seed)
+    entry_of_round = np.repeat(np.arange(len(tally)), tally["count"])
+    shuffled = np.random.default_rng([seed, _SHUFFLE_STREAM]).permutation(entry_of_round)
+    return tally["row"][shuffled]

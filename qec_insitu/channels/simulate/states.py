@@ -12,14 +12,11 @@ from qec_insitu.arrays import Array
 from qec_insitu.channels.model.channels import FLIPS, RATES, TURNS, Term
 from qec_insitu.channels.model.codes import Code
 from qec_insitu.channels.model.settings import Settings
-from qec_insitu.channels.simulate.tallies import tally_of_syndromes
 
 _PAULI = {"I": np.eye(2), "X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
 
 _EMPTY = 1e-9
 """A projector's trace is a whole number, so one below this is 0."""
-_SHUFFLE_STREAM = 1
-"""Joined to a chunk's seed, it gives random numbers that are independent of those for the counts."""
 
 
 class _Operator(NamedTuple):
@@ -120,16 +117,3 @@ def _outcomes(state: Array, stabilizers: list[_Operator]) -> Iterator[float]:
     satisfied = first.project(state)
     yield from _outcomes(satisfied, rest)
     yield from _outcomes(state - satisfied, rest)
-
-
-def drawn_counts(distribution: Array, shots: int, seed: int) -> Array:
-    """A tally of syndromes."""
-    return tally_of_syndromes(np.random.default_rng(seed).multinomial(shots, distribution))
-
-
-def drawn_rows(distribution: Array, shots: int, seed: int) -> Array:
-    """The same syndromes in a random order, as [round, byte]."""
-    tally = drawn_counts(distribution, shots, seed)
-    entry_of_round = np.repeat(np.arange(len(tally)), tally["count"])
-    shuffled = np.random.default_rng([seed, _SHUFFLE_STREAM]).permutation(entry_of_round)
-    return tally["row"][shuffled]

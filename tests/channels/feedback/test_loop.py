@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import qec_insitu as qi
-from qec_insitu.channels.feedback.detunings import best_detunings
-from qec_insitu.channels.feedback.risk_budget import RiskBudget
+from qec_insitu.channels.feedback.strategies import RiskBudget, best_detunings
 from tests.devices import PAPER_PRIORS
 from tests.oracle import flip_chance
 

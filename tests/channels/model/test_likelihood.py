@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qec_insitu as qi
+from qec_insitu.channels.model.channels import physics_of
 from qec_insitu.channels.model.codes import all_syndromes
 from qec_insitu.channels.model.likelihood import Likelihood
-from qec_insitu.channels.model.physics import physics_of
 from qec_insitu.channels.model.settings import Settings
 from tests import oracle
 

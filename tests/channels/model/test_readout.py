@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qec_insitu as qi
+from qec_insitu.channels.model.channels import physics_of
 from qec_insitu.channels.model.codes import all_syndromes
 from qec_insitu.channels.model.likelihood import Likelihood
-from qec_insitu.channels.model.physics import physics_of
 from qec_insitu.channels.model.readout import split_readout, with_readout
 from qec_insitu.channels.model.settings import Settings
 from tests.oracle import coherent_syndromes, syndromes_of

@@ -1,34 +1,116 @@
 """The engine of `Posterior`: one cloud of particles over all the parameters."""
 
+import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.bayes import default_priors
-from qec_insitu.channels.estimate.bayes.moves import LogDensity
+from qec_insitu.channels.estimate.bayes.belief import Tracker
 from qec_insitu.channels.estimate.bayes.one_round import OneRound
-from qec_insitu.channels.estimate.bayes.particles import Cloud, Moments
-from qec_insitu.channels.estimate.bayes.past import Past
-from qec_insitu.channels.estimate.bayes.resampling import resample
-from qec_insitu.channels.estimate.bayes.tracker import Tracker
-from qec_insitu.channels.estimate.checking import misreading
-from qec_insitu.channels.estimate.checking.goodness import goodness, pools_by_length
-from qec_insitu.channels.estimate.checking.validation import Validation
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
-from qec_insitu.channels.estimate.optimize.climbing import climb
-from qec_insitu.channels.estimate.optimize.counts_objective import CountsObjective
+from qec_insitu.channels.estimate.bayes.particles import Cloud, LogDensity, Moments, resample
+from qec_insitu.channels.estimate.diagnosis import may_be_misread, readout_remarks
 from qec_insitu.channels.estimate.optimize.design import information_per_round
-from qec_insitu.channels.estimate.optimize.priors import Prior
-from qec_insitu.channels.estimate.optimize.ridges import generic_point, hidden_directions
-from qec_insitu.channels.estimate.optimize.solution import solve
-from qec_insitu.channels.estimate.optimize.time_unit import implied_unit, space_before_data
+from qec_insitu.channels.estimate.optimize.objective import CountsObjective
+from qec_insitu.channels.estimate.optimize.priors import Prior, Uniform, extent_of
+from qec_insitu.channels.estimate.optimize.search import climb
+from qec_insitu.channels.estimate.optimize.solution import generic_point, hidden_directions, solve
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace, implied_unit, space_before_data
+from qec_insitu.channels.estimate.validation import Validation, goodness, pools_by_length
 from qec_insitu.channels.model.channels import TURNS
+from qec_insitu.channels.model.codes import syndrome_bits
 from qec_insitu.channels.model.likelihood import Likelihood
-from qec_insitu.channels.model.settings import Rotation, Settings
+from qec_insitu.channels.model.settings import Rotation, Settings, settings_of_rounds
 from qec_insitu.channels.records.counts import Counts
+
+_FEW_KINDS_OF_ROUND = 33
+"""Exact moves cost time for each distinct round, so beyond this they are made only at need."""
+_MOST_KINDS_OF_ROUND = 2**17
+"""About 25 MB. Beyond this the older half is dropped, and the rest serves only to test the fit."""
+_MOST_SETTINGS = 32
+"""More might reveal a parameter that these do not, and each costs time in every estimate."""
+
+SettingKey: TypeAlias = tuple[Any, Any]
+"""tau and omega_c, in a form that a set can hold."""
+
+
+class Past:
+    """The rounds so far. They let the particles be moved exactly, and the posterior be tested.
+
+    Attributes:
+        settings: The first different ones, to say whether they determine the parameters. These are never dropped.
+        batches: The sum of what came as records, if anything did.
+        singles: How often each (syndrome, tau, omega_c) came as a single round.
+        is_whole: Whether these are all the rounds, so that with the priors they give the posterior.
+    """
+
+    def __init__(self, one_round: OneRound, *, is_whole: bool) -> None:
+        self._one_round = one_round
+        self.settings: set[SettingKey] = set()
+        self.batches: Counts | None = None
+        self.singles: dict[tuple[str, Any, Any], int] = {}
+        self.is_whole = is_whole
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether the exact posterior is quick enough to use at every renewal."""
+        return self.is_whole and len(self.singles) <= _FEW_KINDS_OF_ROUND
+
+    def add_round(self, syndrome: str, tau: float | None, omega_c: Rotation, turned: Any = None) -> None:
+        """The round is kept with its control less the rotation `turned`, if that is given."""
+        if not (isinstance(omega_c, float | int) and isinstance(tau, float | int | None)):
+            tau, omega_c = setting_key(self._one_round.setting(tau, omega_c))
+        if len(self.settings) < _MOST_SETTINGS:
+            self.settings.add((tau, omega_c))
+        if turned is not None:
+            omega_c = _less(omega_c, turned)
+        kind = (syndrome, tau, omega_c)
+        self.singles[kind] = self.singles.get(kind, 0) + 1
+        if len(self.singles) > _MOST_KINDS_OF_ROUND:
+            self.singles = dict(itertools.islice(self.singles.items(), _MOST_KINDS_OF_ROUND // 2, None))
+            self.batches = None
+            self.is_whole = False
+
+    def add_counts(self, counts: Counts, turned: Any = None) -> None:
+        """As `add_round`."""
+        settings = counts.settings
+        for index in range(min(len(settings), _MOST_SETTINGS)):
+            self.settings.add(setting_key(settings[index : index + 1]))
+        if turned is not None:
+            shifted = Settings(settings.tau, settings.omega_c - Settings.one(None, turned).omega_c)
+            counts = Counts(shifted, counts.setting, counts.syndromes, counts.count)
+        # Once the past is not whole, the latest batch is test enough.
+        self.batches = self.batches + counts if self.batches is not None and self.is_whole else counts
+
+    def settings_seen(self) -> Settings:
+        """There must be at least one."""
+        return Settings.join([self._one_round.setting(tau, omega_c) for tau, omega_c in self.settings])
+
+    def counts(self) -> Counts | None:
+        """All that is kept, with the settings as the channel feels them. None before the first round."""
+        parts = [] if self.batches is None else [self.batches]
+        if self.singles:
+            syndromes, taus, rotations = zip(*self.singles, strict=True)
+            settings = self._one_round.as_felt(settings_of_rounds(taus, rotations))
+            bits = syndrome_bits(syndromes, len(syndromes[0]))
+            parts.append(Counts(settings, np.arange(len(bits)), bits, np.array(list(self.singles.values()))))
+        return Counts.total(parts) if parts else None
+
+
+def setting_key(setting: Settings) -> SettingKey:
+    """Of a list of one setting."""
+    return float(setting.tau[0]), tuple(map(tuple, setting.omega_c[0].tolist()))
+
+
+def _less(omega_c: Any, rotation: Any) -> Any:
+    """Their difference, in the form of a key."""
+    if isinstance(omega_c, float | int) and isinstance(rotation, float):
+        return omega_c - rotation
+    difference = Settings.one(None, omega_c).omega_c - Settings.one(None, rotation).omega_c
+    return tuple(map(tuple, difference[0].tolist()))
+
 
 _PROBES = 4
 """About so many particles are asked whether a syndrome is possible at all."""
@@ -52,7 +134,7 @@ class JointTracker(Tracker):
         self.drift = drift
         self.rounds = 0
         self.time_unit = implied_unit(space)
-        self.unsettled = default_priors.unstated(space)
+        self.unsettled = unstated(space)
         self.cloud = Cloud(space, particles, rng)
         self._one_round = OneRound(likelihood, space, len(self.cloud.weights))
         # Under drift, past rounds speak of values that have since moved.
@@ -122,11 +204,11 @@ class JointTracker(Tracker):
             return ()
         space = ChannelSpace(self.space.channel, self.code.qubits, counts.settings)
         objective = CountsObjective(self.likelihood, space, counts)
-        if not misreading.may_be_misread(objective):
+        if not may_be_misread(objective):
             return ()
         candidates = self._candidates()
         start = candidates[[objective.log_likelihood(candidates).argmax()]]
-        return misreading.readout_remarks(objective, solve(objective, climb(objective, start)), counts)
+        return readout_remarks(objective, solve(objective, climb(objective, start)), counts)
 
     def _candidates(self) -> Array:
         """[point, parameter]: the mean, and some of the particles."""
@@ -188,14 +270,45 @@ class JointTracker(Tracker):
             self._start_over(self._defaults_for(coming))
         elif self.past.is_whole:
             wanted = self._defaults_for(Settings.join([kept.settings, coming]))
-            if wider := default_priors.widened(self.space, wanted):
+            if wider := widened(self.space, wanted):
                 self._start_over(wider)
 
     def _defaults_for(self, settings: Settings) -> dict[str, Prior]:
-        return default_priors.priors_for(self.space, self.unsettled, self.code.qubits, settings)
+        return priors_for(self.space, self.unsettled, self.code.qubits, settings)
 
     def _start_over(self, priors: Mapping[str, Prior]) -> None:
         self.space = space_before_data(self.space.channel, self.code.qubits, priors)
         self.cloud = Cloud(self.space, len(self.cloud.weights), self.cloud.rng)
         if self.rounds:
             self.cloud.temper(self._log_likelihood(), self.space.log_prior)
+
+
+# The priors that a running posterior was not given. They follow the rounds' lengths and controls, as `fit`'s do.
+
+_WORTH_WIDENING = 1.25
+"""A wider prior means starting over from the kept rounds, so it must be wider by this factor."""
+
+
+def unstated(space: ChannelSpace) -> list[str]:
+    """The parameters whose default prior depends on the unit of time."""
+    rows = zip(space.names, space.stated_priors, space.is_probability, strict=True)
+    return [name for name, prior, is_probability in rows if prior is None and not is_probability]
+
+
+def priors_for(space: ChannelSpace, names: list[str], qubits: int, settings: Settings) -> dict[str, Prior]:
+    """The space's priors, with the defaults for these settings in place of the named ones."""
+    own = dict(zip(space.names, space.priors, strict=True))
+    kept = {name: prior for name, prior in own.items() if name not in names}
+    return dict(zip(space.names, ChannelSpace(space.channel, qubits, settings, kept).priors, strict=True))
+
+
+def widened(space: ChannelSpace, wanted: dict[str, Prior]) -> dict[str, Prior] | None:
+    """Priors that hold both the space's and the wanted ones, or None if the space's nearly do."""
+    priors = dict(zip(space.names, space.priors, strict=True))
+    is_changed = False
+    for name, prior in priors.items():
+        ends = [*extent_of(prior), *extent_of(wanted[name])]
+        if np.ptp(ends) > _WORTH_WIDENING * np.ptp(extent_of(prior)):
+            priors[name] = Uniform(min(ends), max(ends))
+            is_changed = True
+    return priors if is_changed else None

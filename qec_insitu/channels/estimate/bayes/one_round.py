@@ -12,12 +12,19 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace
+from qec_insitu.channels.model.channels import has_only_flips, is_timed, rotation_axes
 from qec_insitu.channels.model.codes import syndrome_bits
-from qec_insitu.channels.model.flips import CHANCE_ROW, FIXED, FLIP_TERMS, LIKELIHOOD_ROW, WORK_ROWS, flip_likelihoods
 from qec_insitu.channels.model.likelihood import Likelihood
-from qec_insitu.channels.model.physics import has_only_flips, is_timed, rotation_axes
-from qec_insitu.channels.model.qubit import pauli_errors
+from qec_insitu.channels.model.qubit import (
+    CHANCE_ROW,
+    FIXED,
+    FLIP_TERMS,
+    LIKELIHOOD_ROW,
+    WORK_ROWS,
+    flip_likelihoods,
+    pauli_errors,
+)
 from qec_insitu.channels.model.settings import Rotation, Settings
 from qec_insitu.errors import InputError
 

@@ -3,12 +3,11 @@
 import numpy as np
 
 from qec_insitu.arrays import Array
+from qec_insitu.channels.estimate.bayes.belief import Tracker
 from qec_insitu.channels.estimate.bayes.one_round import OneRound
 from qec_insitu.channels.estimate.bayes.particles import Cloud, Moments
-from qec_insitu.channels.estimate.bayes.tracker import Tracker
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.channels.estimate.optimize.priors import Priors
-from qec_insitu.channels.estimate.optimize.time_unit import space_before_data
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace, space_before_data
 from qec_insitu.channels.model.channels import Channel
 from qec_insitu.channels.model.codes import Code
 from qec_insitu.channels.model.likelihood import Likelihood

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.bayes.resampling import modes, resample
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
-from qec_insitu.channels.estimate.results.details import FitDetails, PosteriorSample, cancelling_controls
-from qec_insitu.channels.estimate.results.fit import Fit
+from qec_insitu.channels.estimate.bayes.particles import modes, resample
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace
+from qec_insitu.channels.estimate.result import Fit, FitDetails, PosteriorSample, cancelling_controls
 from qec_insitu.files.columns import spare_heading
 
 _SAME_SOLUTION_SIGMAS = 4

@@ -1,32 +1,135 @@
 """Weighs noise models against each other."""
 
-from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.bayes.particles import sample_posterior
-from qec_insitu.channels.estimate.checking.goodness import goodness
-from qec_insitu.channels.estimate.checking.misreading import CLEAR_GAIN, fit_misread, may_be_misread
-from qec_insitu.channels.estimate.fitting import mle
-from qec_insitu.channels.estimate.fitting.cautions import warn_if_particles_missed
-from qec_insitu.channels.estimate.fitting.comparison import Comparison
-from qec_insitu.channels.estimate.fitting.evidence import Model, growing_windows, probability_curve
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace, unset_terms
-from qec_insitu.channels.estimate.optimize.counts_objective import CountsObjective, ImpossibleData
+from qec_insitu.channels.estimate.bayes.particles import FEWEST_PARTICLES, Cloud, LogDensity, sample_posterior
+from qec_insitu.channels.estimate.diagnosis import CLEAR_GAIN, fit_misread, may_be_misread, warn_if_particles_missed
+from qec_insitu.channels.estimate.fitting.mle import arbitrary_points, maximize
+from qec_insitu.channels.estimate.optimize.objective import CountsObjective, ImpossibleData
 from qec_insitu.channels.estimate.optimize.priors import Priors
 from qec_insitu.channels.estimate.optimize.search import EQUALLY_GOOD
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace, unset_terms
+from qec_insitu.channels.estimate.validation import ALPHA, goodness
 from qec_insitu.channels.model.channels import Channel, as_channel
 from qec_insitu.channels.model.codes import Code, as_code
 from qec_insitu.channels.model.likelihood import Likelihood
 from qec_insitu.channels.model.readout import Readout, with_readout
 from qec_insitu.channels.records.counts import Counts
-from qec_insitu.channels.records.reading import count_records
+from qec_insitu.channels.records.reading import count_records, count_windows
 from qec_insitu.channels.records.tables import Table
 from qec_insitu.errors import InputError, listing, warn
+from qec_insitu.files.columns import Columns, to_columns
+from qec_insitu.report.result import Panel, Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class ProbabilityCurve(NamedTuple):
+    columns: Columns
+    """`rounds`, and for each model its probability under its name, with the quartiles NAME_q1 and NAME_q3."""
+    shuffled: bool
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Comparison(Result):
+    """How well each of some channels explains the same records.
+
+    Attributes:
+        rounds: How many the records hold.
+        models: By channel: its `log_evidence`, its posterior `probability` if all were equally likely beforehand, its
+            `aic`, the `p_value` of its best fit, and its `priors` as text.
+        readout_rivals: The channels that would fit at least as well as the best one if syndromes were misread, each
+            with the readout error that it needs. It is empty if `readout` was given.
+    """
+
+    _curve: ProbabilityCurve | None = field(kw_only=False)
+    rounds: int
+    models: Mapping[str, Mapping[str, Any]]
+    readout_rivals: Mapping[str, float]
+
+    @property
+    def best(self) -> str:
+        """The name of the likeliest channel."""
+        return max(self.models, key=lambda name: self.models[name]["probability"])
+
+    @property
+    def fits(self) -> bool:
+        """Whether the best model fits the data at all."""
+        return bool(self.models[self.best]["p_value"] >= ALPHA)
+
+    @property
+    def curve(self) -> pd.DataFrame | None:
+        """Each channel's probability against the number of rounds, if that was asked for.
+
+        NAME_q1 and NAME_q3 are its quartiles over other orders of the same rounds.
+        """
+        import pandas as pd
+
+        return None if self._curve is None else pd.DataFrame(self._curve.columns)
+
+    @property
+    def finding(self) -> str:
+        """The likeliest channel, and whether even it fails, in one sentence."""
+        best = self.models[self.best]
+        found = f"After {self.rounds:,} rounds {self.best} is the likeliest, with probability {best['probability']:.3g}"
+        if not self.fits:
+            return f"{found}, but even it does not fit the data (p = {best['p_value']:.1g})."
+        if self.readout_rivals:
+            return f"{found}, but {listing(self.readout_rivals)} with readout error would fit at least as well."
+        return f"{found}."
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Where readout error would do as well, and each channel's priors, on which its evidence depends."""
+        notes = [
+            f"With a readout error of {readout:.2g}, {name} fits these records. --readout allows for it."
+            for name, readout in self.readout_rivals.items()
+        ]
+        for name, model in self.models.items():
+            if model["priors"]:
+                priors = listing(f"{parameter}={prior}" for parameter, prior in model["priors"].items())
+                notes.append(f"Priors of {name}: {priors}.")
+        if self._curve is not None and self._curve.shuffled:
+            notes.append("Counts have no order, so the curve takes their rounds in a random one.")
+        return tuple(notes)
+
+    def _columns(self) -> Columns:
+        columns = to_columns([{"channel": name, **model} for name, model in self.models.items()])
+        del columns["priors"]
+        return columns
+
+    def _brief(self) -> Columns:
+        columns = self._columns()
+        for name in ("log_evidence", "aic"):
+            columns[name] = [f"{value:,.2f}" for value in columns[name]]
+        return columns
+
+    def _panels(self) -> list[Panel]:
+        from qec_insitu.channels.figures import bars_panel, curve_panel
+
+        if self._curve is None:
+            return [bars_panel({name: model["probability"] for name, model in self.models.items()})]
+        return [curve_panel(list(self.models), self._curve.columns)]
+
+    def _fields(self) -> Mapping[str, Any]:
+        return {
+            "models": self.models,
+            "best": self.best,
+            "fits": self.fits,
+            "readout_rivals": self.readout_rivals,
+            "rounds": self.rounds,
+            "curve": None if self._curve is None else self._curve.columns,
+        }
 
 
 class _Score(NamedTuple):
@@ -181,7 +284,7 @@ def _score(objective: CountsObjective, counts: Counts, particles: int, rng: np.r
             log_evidence=-np.inf,
             aic=np.inf,
             p_value=0.0,
-            point=mle.arbitrary_points(objective.space)[0],
+            point=arbitrary_points(objective.space)[0],
             height=-np.inf,
         )
     physics = objective.space.physics_at(fitted.point)
@@ -196,7 +299,7 @@ def _score(objective: CountsObjective, counts: Counts, particles: int, rng: np.r
 
 
 def _fitted(objective: CountsObjective, particles: int, rng: np.random.Generator) -> _Fitted:
-    solution = mle.maximize(objective)
+    solution = maximize(objective)
     objective.space.move_default_priors_to(solution.point)
     sample = sample_posterior(objective, particles, rng)
     warn_if_particles_missed(objective, sample.points, solution.height)
@@ -209,3 +312,101 @@ def _fixed(objective: CountsObjective) -> _Fitted:
     objective.check_possible(point[None])
     height = objective.height_at(point)
     return _Fitted(point, height, rank=0, log_evidence=height)
+
+
+# How the evidence for each model grows as the rounds come in.
+
+_CURVE_POINTS = 24
+# The curve begins after so many rounds, or after this share of them if that is sooner.
+_FIRST_ROUNDS = 10
+_LATEST_FIRST_SHARE = 0.1
+
+_MOST_ORDERS = 12
+_ORDERS_TIMES_ROWS = 20_000
+"""An order's cost grows with the rows of the counts, so the more of those there are, the fewer orders are tried."""
+
+# The curve is for the eye, and its band more so: they make do with one in so many of the particles.
+_THINNING_OF_CURVE = 4
+_THINNING_OF_BAND = 16
+
+
+class Model(NamedTuple):
+    likelihood: Likelihood
+    space: ChannelSpace
+
+    def objective(self, counts: Counts) -> CountsObjective:
+        """`counts` has its settings as the channel feels them."""
+        return CountsObjective(self.likelihood, self.space, counts)
+
+
+class Windows(NamedTuple):
+    counts: list[Counts]
+    shuffled: bool
+    """Whether the records had no order, and were given a random one."""
+
+
+def evidence_curve(model: Model, windows: Sequence[Counts], particles: int, rng: np.random.Generator) -> Array:
+    """[window]: the log evidence after each. It is −∞ from the first window that the model cannot give."""
+    space = model.space
+    felt = [window.acting_on(space.channel, model.likelihood.code.qubits) for window in windows]
+    if not space.names:
+        return np.cumsum([model.objective(counts).height_at(np.zeros(0)) for counts in felt])
+    cloud = Cloud(space, max(particles, FEWEST_PARTICLES), rng)
+    log_evidence = np.full(len(windows), -np.inf)
+    so_far: LogDensity = space.log_prior
+    for index, counts in enumerate(felt):
+        try:
+            cloud.temper(model.objective(counts).log_likelihood, so_far)
+        except ImpossibleData:
+            break
+        log_evidence[index] = cloud.log_evidence
+        so_far = model.objective(Counts.total(felt[: index + 1])).log_posterior
+    return log_evidence
+
+
+def growing_windows(records: Table, code: Code, counts: Counts, rng: np.random.Generator) -> Windows:
+    """Cuts the records, whose total is `counts`, at points that are evenly spaced on a log scale."""
+    first_share = min(_FIRST_ROUNDS / counts.rounds, _LATEST_FIRST_SHARE)
+    shares = np.geomspace(first_share, 1, _CURVE_POINTS)
+    cut = count_windows(records, code, shares)
+    if cut is None:
+        return Windows(_dealt(counts, shares, rng), shuffled=True)
+    in_order, _ = cut
+    return Windows(in_order, shuffled=False)
+
+
+def probability_curve(
+    models: Mapping[str, Model], windows: Windows, final_evidence: Array, particles: int, rng: np.random.Generator
+) -> ProbabilityCurve:
+    """The models' probabilities after each window, and their quartiles over random orders of the same rounds.
+
+    Every order ends at `final_evidence`[model], which was found with all the particles.
+    """
+    total = Counts.total(windows.counts)
+    rounds = _rounds_after(windows.counts)
+
+    def probabilities(order: Sequence[Counts], thinning: int) -> Array:
+        """[model, window], interpolated to `rounds`."""
+        evidence = np.array([evidence_curve(model, order, particles // thinning, rng) for model in models.values()])
+        evidence[:, -1] = final_evidence
+        log_rounds = np.log(_rounds_after(order))
+        return np.array([np.interp(np.log(rounds), log_rounds, row) for row in softmax(evidence, axis=0)])
+
+    actual = probabilities(windows.counts, _THINNING_OF_CURVE)
+    orders = min(_MOST_ORDERS, _ORDERS_TIMES_ROWS // len(total.count))
+    others = [probabilities(_dealt(total, rounds / rounds[-1], rng), _THINNING_OF_BAND) for _ in range(orders)]
+    lower, upper = np.quantile([actual, *others], [0.25, 0.75], axis=0)
+    columns = {"rounds": rounds}
+    for index, name in enumerate(models):
+        columns |= {name: actual[index], f"{name}_q1": lower[index], f"{name}_q3": upper[index]}
+    return ProbabilityCurve(columns, windows.shuffled)
+
+
+def _rounds_after(windows: Sequence[Counts]) -> Array:
+    return np.cumsum([window.rounds for window in windows])
+
+
+def _dealt(counts: Counts, shares: Array, rng: np.random.Generator) -> list[Counts]:
+    """Windows that end at about these shares of the rounds, in which each round falls at random."""
+    by_row = rng.multinomial(counts.count, np.diff(shares, prepend=0))
+    return [counts.with_count(count) for count in by_row.T if count.any()]

@@ -11,17 +11,14 @@ from scipy.special import chdtrc
 
 from qec_insitu import parallel
 from qec_insitu.arrays import connected
-from qec_insitu.channels.estimate.checking.goodness import ALPHA
-from qec_insitu.channels.estimate.fitting.idle_attenuations import IdleAttenuations, measure_idle_attenuations
-from qec_insitu.channels.estimate.fitting.idle_objective import IdleObjective
+from qec_insitu.channels.estimate.fitting.idle_qubits import IdleAttenuations, IdleObjective, measure_idle_attenuations
 from qec_insitu.channels.estimate.optimize.priors import Priors, as_prior
 from qec_insitu.channels.estimate.optimize.search import explore
 from qec_insitu.channels.estimate.optimize.solution import Solution, solve
 from qec_insitu.channels.estimate.optimize.space import Box
-from qec_insitu.channels.estimate.results.details import FitDetails, blanked
-from qec_insitu.channels.estimate.results.fit import Fit
-from qec_insitu.channels.model.channels import Channel, as_channel
-from qec_insitu.channels.model.physics import is_like_bitflip
+from qec_insitu.channels.estimate.result import Fit, FitDetails, blanked
+from qec_insitu.channels.estimate.validation import ALPHA
+from qec_insitu.channels.model.channels import Channel, as_channel, is_like_bitflip
 from qec_insitu.channels.model.settings import Settings, as_columns, as_controls, marked_settings
 from qec_insitu.data.shots.experiment import Experiment, checked_experiments
 from qec_insitu.dem.instructions import marked_qubits

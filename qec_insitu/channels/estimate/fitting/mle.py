@@ -1,20 +1,27 @@
 """Maximum likelihood for records."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.checking.validation import Validation
-from qec_insitu.channels.estimate.fitting.diagnosis import Diagnosis
-from qec_insitu.channels.estimate.fitting.per_qubit import explore_qubits
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
-from qec_insitu.channels.estimate.optimize.counts_objective import CountsObjective
-from qec_insitu.channels.estimate.optimize.search import EQUALLY_GOOD, explore, scatter
+from qec_insitu.arrays import Array, distinct
+from qec_insitu.channels.estimate.optimize.objective import (
+    TINY,
+    CountsObjective,
+    Objective,
+    Slopes,
+    batches_of,
+    finite_differences,
+)
+from qec_insitu.channels.estimate.optimize.search import EQUALLY_GOOD, Climbs, climb, explore, maxima, scatter
 from qec_insitu.channels.estimate.optimize.solution import Solution, solve
-from qec_insitu.channels.estimate.results.details import FitDetails, blanked, cancelling_controls
-from qec_insitu.channels.estimate.results.fit import Fit
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace, ParameterSpace
 from qec_insitu.channels.model.channels import Term
+from qec_insitu.channels.model.codes import error_syndromes
+from qec_insitu.channels.model.qubit import pauli_errors
+from qec_insitu.channels.model.settings import Settings
 
 _SCATTERED = 32
 _PROBES = 2
@@ -55,37 +62,151 @@ def _maximize_per_qubit(objective: CountsObjective) -> Solution:
     return dataclasses.replace(solution, alternatives=candidates[as_good])
 
 
-def as_fit(objective: CountsObjective, solution: Solution, diagnosis: Diagnosis, validation: Validation) -> Fit:
+# The search for a fit in which every qubit has its own parameters.
+#
+# A search of all qubits at once is hopeless, but syndromes come close to showing each qubit's errors. So their expected
+# numbers are found first, each qubit is then searched alone, and a last climb joins them.
+
+# The first guess, in units of each parameter's scale: errors are rare, and none is impossible.
+_FIRST_ROTATION = 0.1
+_FIRST_RATE = 0.01
+
+# The expected errors only choose where the last climb starts, so they need not be precise.
+_MOST_ITERATIONS = 20
+_SETTLED = 1e-4
+_ROWS_PER_BATCH = 2**13
+
+_EFFORT_PER_QUBIT = 0.5
+_RIVALS_PER_QUBIT = 3
+_CLEAR_GAIN = 0.01
+"""In log-likelihood. The second pass must gain this much to replace the first."""
+
+# Floors that keep a logarithm, and a quotient, finite.
+_LEAST_CHANCE = 1e-100
+_LEAST_DIVISOR = 1e-12
+
+
+class QubitSearch(NamedTuple):
+    climb: Climbs
+    """The one joint climb."""
+    twins: list[Array]
+    """Its end, with one qubit at a time moved to another solution that is as good for that qubit alone."""
+
+
+def explore_qubits(objective: CountsObjective) -> QubitSearch:
+    """Two passes: the first cannot tell an error rate P from 1 − P, and the second starts from it and can."""
     space = objective.space
-    details = FitDetails(
-        names=space.names,
-        values=solution.point,
-        covariance=blanked(solution.covariance, solution.undetermined),
-        bounds=space.bounds,
-        remarks=diagnosis.remarks,
-        families=space.families,
-        objective=objective,
-    )
-    return Fit(
-        details,
-        method="mle",
-        rounds=objective.counts.rounds,
-        parameters=details.estimates(),
-        identifiable=diagnosis.identifiable,
-        alternatives=[_alternative(space, other, solution.point) for other in solution.alternatives],
-        known=diagnosis.known,
-        suggested=diagnosis.suggested,
-        priors=space.prior_texts(stated_only=True),
-        log_likelihood=solution.height,
-        validation=validation,
-        controls=cancelling_controls(space, solution.point),
-    )
+    guess = np.where(space.is_rotation, _FIRST_ROTATION, _FIRST_RATE) * space.scale
+    expected = _expected_errors_without_model(objective, _errors_at(objective, guess))
+    folded = _search_each_qubit(objective, guess, expected, folded=True)
+
+    point = folded.climb.best_end
+    expected = _expected_errors(objective, _errors_at(objective, point))
+    unfolded = _search_each_qubit(objective, point, expected, folded=False)
+    return unfolded if unfolded.climb.best_height > folded.climb.best_height + _CLEAR_GAIN else folded
 
 
-def _alternative(space: ChannelSpace, other: Array, best: Array) -> dict[str, float]:
-    """By name. Among the many parameters of all qubits, only those that differ from the best."""
-    values = space.named(other)
-    if not space.per_qubit:
-        return values
-    best_values = space.named(best)
-    return {name: value for name, value in values.items() if value != best_values[name]}
+def _search_each_qubit(objective: CountsObjective, start: Array, expected: Array, *, folded: bool) -> QubitSearch:
+    point = start.copy()
+    rivals = []
+    for qubit in range(objective.likelihood.code.qubits):
+        alone = _OneQubit(objective, point, qubit, expected[:, qubit], folded)
+        best, *others = maxima(alone, explore(alone, effort=_EFFORT_PER_QUBIT))
+        point[alone.own] = best
+        rivals += [(alone.own, other) for other in others[:_RIVALS_PER_QUBIT]]
+    joint = climb(objective, point[None])
+    return QubitSearch(joint, twins=[_replaced(joint.best_end, own, values) for own, values in rivals])
+
+
+def _replaced(point: Array, which: Array, values: Array) -> Array:
+    changed = point.copy()
+    changed[which] = values
+    return changed
+
+
+def _errors_at(objective: CountsObjective, point: Array) -> Array:
+    """[setting, column, outcome]: the error probabilities, as the trellis takes them."""
+    physics = objective.space.physics(point[None])
+    return np.asarray(objective.likelihood.errors(physics, objective.counts.settings)[0])
+
+
+def _expected_errors_without_model(objective: CountsObjective, errors: Array) -> Array:
+    """Expectation-maximization from `errors`, with every error probability free."""
+    for _ in range(_MOST_ITERATIONS):
+        expected = _expected_errors(objective, errors)
+        improved = expected / expected.sum(axis=2, keepdims=True)
+        if abs(improved - errors).max() < _SETTLED:
+            break
+        errors = improved
+    return expected
+
+
+def _expected_errors(objective: CountsObjective, errors: Array) -> Array:
+    """[setting, column, outcome]: how often each error happened, given the syndromes.
+
+    That is the error's probability, times the slope of the log-likelihood by it.
+    """
+    counts = objective.counts
+    total_slope = np.zeros_like(errors)
+    for rows in batches_of(len(counts.count), _ROWS_PER_BATCH):
+        setting = counts.setting[rows]
+        slopes = objective.likelihood.trellis.slopes(errors, setting, counts.syndromes[rows])
+        places = (setting, np.arange(len(setting)))
+        rounds = scipy.sparse.coo_array((counts.count[rows], places), (len(errors), len(setting)))  # [setting, row]
+        total_slope += (rounds @ slopes.reshape(len(setting), -1)).reshape(errors.shape)
+    return total_slope * errors + TINY
+
+
+class _OneQubit(Objective):
+    """The likelihood of one qubit's errors, as if they had been seen. Paulis that share a syndrome are one outcome.
+
+    Syndromes alone hardly tell an error rate P from 1 − P. While `folded`, neither does this.
+
+    Attributes:
+        own: [parameter of the whole space]: which are this qubit's.
+    """
+
+    def __init__(self, objective: CountsObjective, point: Array, qubit: int, expected: Array, folded: bool) -> None:
+        whole = objective.space
+        settings = objective.counts.settings
+        self.own = np.array([owner == qubit for owner in whole.qubit_of])
+        places = np.flatnonzero(self.own)
+        control = qubit % settings.omega_c.shape[1]
+        self.space = ParameterSpace(
+            names=[whole.names[place] for place in places],
+            terms=[whole.terms[place] for place in places],
+            priors={name: prior for name, prior in zip(whole.names, whole.stated_priors, strict=True) if prior},
+            settings=Settings(settings.tau, settings.omega_c[:, [control]]),
+        )
+        self._physics = whole.physics(point[None])[:, [qubit]]
+        self._folded = folded
+        outcomes, outcome_of_pauli = distinct(error_syndromes(objective.likelihood.code)[qubit])
+        self._merge = np.eye(len(outcomes))[outcome_of_pauli]  # [Pauli, outcome]
+        self._observed = expected @ self._merge  # [setting, outcome]
+
+    def log_likelihood(self, points: Array) -> Array:
+        possible = points[:, self.space.is_probability].sum(axis=1) <= 1
+        logs = (np.log(self._chances(points)) * self._observed).sum(axis=(1, 2))
+        return np.where(possible, logs, -np.inf)
+
+    def slopes(self, points: Array) -> Slopes:
+        chances = finite_differences(self._chances, points, self.space)
+        rounds = self._observed.sum(axis=1, keepdims=True)
+        divisor = np.maximum(chances.value, _LEAST_DIVISOR)
+        residual = (self._observed - rounds * chances.value) / divisor
+        weight = rounds / divisor
+        return Slopes(
+            gradient=np.einsum("pkso,pso->pk", chances.slope, residual),
+            information=np.einsum("pkso,plso->pkl", chances.slope * weight[:, None], chances.slope),
+        )
+
+    def _chances(self, points: Array) -> Array:
+        """[point, setting, outcome]."""
+        physics = np.repeat(self._physics, len(points), axis=0)
+        physics[:, 0, list(self.space.terms)] = points
+        errors = pauli_errors(physics, self.space.settings)[:, :, 0]
+        if self._folded:
+            # Errors are counted from the likeliest Pauli. The product of two Paulis is the XOR of their numbers.
+            likeliest = errors.argmax(axis=2)[..., None]
+            errors = np.take_along_axis(errors, likeliest ^ np.arange(4), axis=2)
+        return np.maximum(errors @ self._merge, _LEAST_CHANCE)

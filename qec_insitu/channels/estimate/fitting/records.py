@@ -5,20 +5,24 @@ import dataclasses
 import numpy as np
 
 from qec_insitu import parallel
+from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.particles import sample_posterior
 from qec_insitu.channels.estimate.bayes.summary import Aliases, summarize
-from qec_insitu.channels.estimate.checking.goodness import goodness
-from qec_insitu.channels.estimate.checking.misreading import readout_remarks
-from qec_insitu.channels.estimate.fitting import mle
-from qec_insitu.channels.estimate.fitting.cautions import beyond_priors, warn_if_particles_missed, warn_of_twirl_bias
-from qec_insitu.channels.estimate.fitting.diagnosis import diagnose
+from qec_insitu.channels.estimate.diagnosis import (
+    Diagnosis,
+    diagnose,
+    readout_remarks,
+    warn_if_particles_missed,
+    warn_of_twirl_bias,
+)
 from qec_insitu.channels.estimate.fitting.drift import fit_drift
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
-from qec_insitu.channels.estimate.optimize.counts_objective import CountsObjective
-from qec_insitu.channels.estimate.optimize.priors import Priors
+from qec_insitu.channels.estimate.fitting.mle import maximize
+from qec_insitu.channels.estimate.optimize.objective import CountsObjective
+from qec_insitu.channels.estimate.optimize.priors import Priors, extent_of
 from qec_insitu.channels.estimate.optimize.solution import Solution
-from qec_insitu.channels.estimate.results.details import PosteriorSample
-from qec_insitu.channels.estimate.results.fit import Fit
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace
+from qec_insitu.channels.estimate.result import Fit, FitDetails, PosteriorSample, blanked, cancelling_controls
+from qec_insitu.channels.estimate.validation import Validation, goodness
 from qec_insitu.channels.model.channels import Channel
 from qec_insitu.channels.model.codes import Code, as_code
 from qec_insitu.channels.model.likelihood import Likelihood
@@ -27,6 +31,7 @@ from qec_insitu.channels.records.reading import count_records
 from qec_insitu.channels.records.tables import Table
 from qec_insitu.errors import InputError, listing, warn
 
+_BEYOND_SIGMAS = 3
 METHODS = ("mle", "smc", "qinfer")
 
 
@@ -92,7 +97,7 @@ def fit(
     objective = CountsObjective(likelihood, space, felt)
 
     # Every method begins with the maximum, which says whether the channel fits and what the data determine.
-    solution = mle.maximize(objective)
+    solution = maximize(objective)
     warn_of_twirl_bias(objective, solution)
     diagnosis = diagnose(objective, solution)
     if readout is None:
@@ -103,12 +108,12 @@ def fit(
         if drift:
             warn("drift cannot be followed, since these controls do not determine even a steady channel.")
         validation = goodness(likelihood, space.physics_at(solution.point), counts, fitted=solution.rank)
-        best = mle.as_fit(objective, solution, diagnosis, validation)
+        best = _as_fit(objective, solution, diagnosis, validation)
     if best.validation is not None and not best.validation.agrees:
         warn(f"{channel.name} does not fit these records, even at its best values (p = {best.validation.p_value:.1g}).")
 
     if method == "mle":
-        if outside := beyond_priors(space, best):
+        if outside := _beyond_priors(space, best):
             warn(f"the data put {listing(outside)} outside the prior, which maximum likelihood does not enforce.")
         return best
 
@@ -142,7 +147,56 @@ def _aliases(solution: Solution) -> Aliases | None:
 
 def _sample(objective: CountsObjective, method: str, particles: int, seed: int) -> PosteriorSample:
     if method == "qinfer":
-        from qec_insitu.channels.estimate.bayes.qinfer_engines import sample_with_qinfer
+        from qec_insitu.channels.estimate.bayes.qinfer import sample_with_qinfer
 
         return sample_with_qinfer(objective, particles, seed)
     return sample_posterior(objective, particles, np.random.default_rng(seed))
+
+
+def _beyond_priors(space: ChannelSpace, fit: Fit) -> list[str]:
+    """The parameters whose estimate is clearly outside the prior that the user stated."""
+    outside = []
+    for (name, estimate), prior in zip(fit.parameters.items(), space.stated_priors, strict=True):
+        if prior is None:
+            continue
+        extent = extent_of(prior)
+        distance = max(extent.low - estimate.value, estimate.value - extent.high)
+        if distance > _BEYOND_SIGMAS * np.nan_to_num(estimate.stderr):
+            outside.append(name)
+    return outside
+
+
+def _as_fit(objective: CountsObjective, solution: Solution, diagnosis: Diagnosis, validation: Validation) -> Fit:
+    space = objective.space
+    details = FitDetails(
+        names=space.names,
+        values=solution.point,
+        covariance=blanked(solution.covariance, solution.undetermined),
+        bounds=space.bounds,
+        remarks=diagnosis.remarks,
+        families=space.families,
+        objective=objective,
+    )
+    return Fit(
+        details,
+        method="mle",
+        rounds=objective.counts.rounds,
+        parameters=details.estimates(),
+        identifiable=diagnosis.identifiable,
+        alternatives=[_alternative(space, other, solution.point) for other in solution.alternatives],
+        known=diagnosis.known,
+        suggested=diagnosis.suggested,
+        priors=space.prior_texts(stated_only=True),
+        log_likelihood=solution.height,
+        validation=validation,
+        controls=cancelling_controls(space, solution.point),
+    )
+
+
+def _alternative(space: ChannelSpace, other: Array, best: Array) -> dict[str, float]:
+    """By name. Among the many parameters of all qubits, only those that differ from the best."""
+    values = space.named(other)
+    if not space.per_qubit:
+        return values
+    best_values = space.named(best)
+    return {name: value for name, value in values.items() if value != best_values[name]}

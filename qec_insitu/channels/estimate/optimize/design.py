@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
 from qec_insitu.channels.estimate.optimize.objective import finite_differences
-from qec_insitu.channels.estimate.optimize.ridges import generic_point, hidden_directions, name_directions
-from qec_insitu.channels.model.channels import TURNS
+from qec_insitu.channels.estimate.optimize.solution import generic_point, hidden_directions, name_directions
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace
+from qec_insitu.channels.model.channels import TURNS, rotation_axes
 from qec_insitu.channels.model.likelihood import Likelihood
-from qec_insitu.channels.model.physics import rotation_axes
 from qec_insitu.channels.model.settings import Settings
 
 _LEAST_PROBABILITY = 1e-12

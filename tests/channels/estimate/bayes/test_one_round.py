@@ -3,7 +3,7 @@ import pytest
 
 import qec_insitu as qi
 from qec_insitu.channels.estimate.bayes.one_round import OneRound
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace
 from qec_insitu.channels.model.likelihood import Likelihood
 from qec_insitu.channels.model.settings import Settings
 

@@ -3,10 +3,8 @@ import pytest
 from scipy.special import betaln, xlogy
 from scipy.stats import beta, norm
 
-from qec_insitu.channels.estimate.bayes.particles import Cloud
-from qec_insitu.channels.estimate.bayes.resampling import modes, resample
-from qec_insitu.channels.estimate.bayes.tempering import effective_share, tempering_step
-from qec_insitu.channels.estimate.optimize.counts_objective import ImpossibleData
+from qec_insitu.channels.estimate.bayes.particles import Cloud, effective_share, modes, resample, tempering_step
+from qec_insitu.channels.estimate.optimize.objective import ImpossibleData
 from tests.channels.estimate.optimize.shapes import CHANCE, FREE, space_of
 
 PARTICLES = 4000

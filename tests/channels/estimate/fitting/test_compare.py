@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qec_insitu as qi
-from qec_insitu.showcase.model_choice import true_model_probability
+from qec_insitu.showcase.paper import true_model_probability
 from tests.channels.estimate.helpers import counted
 
 CODE = "repetition:3"

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from qec_insitu.channels.estimate.optimize.climbing import Climbs, climb
 from qec_insitu.channels.estimate.optimize.objective import finite_differences
-from qec_insitu.channels.estimate.optimize.search import explore, maxima
+from qec_insitu.channels.estimate.optimize.search import Climbs, climb, explore, maxima
 from tests.channels.estimate.optimize.shapes import CHANCE, FREE, POSITIVE, Binomial, Quadratic, Ripples, space_of
 
 INFORMATION = [[400, 300], [300, 900]]

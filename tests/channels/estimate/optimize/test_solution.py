@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
 
-from qec_insitu.channels.estimate.optimize.ridges import hidden_directions, name_directions
 from qec_insitu.channels.estimate.optimize.search import explore
-from qec_insitu.channels.estimate.optimize.solution import solve
-from qec_insitu.channels.estimate.optimize.uncertainty import profile_width
+from qec_insitu.channels.estimate.optimize.solution import hidden_directions, name_directions, profile_width, solve
 from tests.channels.estimate.optimize.shapes import FREE, POSITIVE, Binomial, Quadratic, Ripples, space_of
 
 INFORMATION = np.array([[400, 300], [300, 900]])

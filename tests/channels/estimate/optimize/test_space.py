@@ -1,7 +1,7 @@
 import numpy as np
 
 import qec_insitu as qi
-from qec_insitu.channels.estimate.optimize.channel_space import ChannelSpace
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace
 from qec_insitu.channels.model.settings import Settings
 from tests.devices import PAPER_PRIORS
 

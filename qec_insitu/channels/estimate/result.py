@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from qec_insitu.channels.estimate.checking.goodness import ALPHA
-from qec_insitu.channels.estimate.checking.validation import Validation
-from qec_insitu.channels.estimate.results.details import Estimate, FitDetails
+from qec_insitu.arrays import Array
+from qec_insitu.channels.estimate.optimize.objective import Objective
+from qec_insitu.channels.estimate.optimize.space import Box, ChannelSpace
+from qec_insitu.channels.estimate.validation import ALPHA, Validation
+from qec_insitu.channels.model.channels import TURNS
+from qec_insitu.channels.model.settings import Settings, as_controls
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.files.columns import Columns, to_rows
 from qec_insitu.files.json_files import write_json
@@ -21,6 +25,77 @@ from qec_insitu.report.result import Panel, Result, sections_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Estimate(NamedTuple):
+    """One parameter of a fit.
+
+    Attributes:
+        value: In the parameter's own unit.
+        stderr: Its standard error, or NaN where the data do not determine the value.
+    """
+
+    value: float
+    stderr: float
+
+
+class PosteriorSample(NamedTuple):
+    points: Array
+    """[particle, parameter]."""
+    weights: Array
+    """[particle]. They add up to 1."""
+    log_evidence: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitDetails:
+    names: Sequence[str]
+    values: Array
+    """[parameter]."""
+    covariance: Array
+    """[parameter, parameter], with NaN for those that are undetermined."""
+    bounds: Box
+    remarks: tuple[str, ...] = ()
+    """The method's own notes, which come first."""
+    left_open: str = "every parameter"
+    """What a fit that is not identifiable leaves open, where each parameter has an error all the same."""
+    p_value: float | None = None
+    """Of a fit whose test of itself is no `Validation`."""
+    families: Sequence[str] | None = None
+    """[parameter]: its name in the channel, where qubits have their own."""
+    sample: PosteriorSample | None = None
+    objective: Objective | None = None
+    """To draw the likelihood around its maximum."""
+    track: Columns | None = None
+    """Of a drifting rotation: `round`, and for each rate a column of its name and one of NAME_stderr."""
+
+    @cached_property
+    def stderr(self) -> Array:
+        """[parameter]."""
+        return np.asarray(np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def correlation(self) -> Array:
+        """[parameter, parameter], with NaN for those that have no error or an error of zero."""
+        stderr = np.where(self.stderr == 0, np.nan, self.stderr)
+        return np.asarray(self.covariance / np.outer(stderr, stderr))
+
+    def estimates(self) -> dict[str, Estimate]:
+        rows = zip(self.names, self.values.tolist(), self.stderr.tolist(), strict=True)
+        return {name: Estimate(value, stderr) for name, value, stderr in rows}
+
+
+def blanked(covariance: Array, undetermined: Array) -> Array:
+    """With NaN in the rows and columns of the undetermined parameters."""
+    return np.where(undetermined[:, None] | undetermined, np.nan, covariance)
+
+
+def cancelling_controls(space: ChannelSpace, point: Array) -> dict[str, Any]:
+    """The counter-rotation that cancels this point's rotation, as controls.json holds it."""
+    rotation = space.physics_at(point)[:, TURNS]
+    no_length = np.full(1, np.nan)
+    return as_controls(Settings(no_length, rotation[None]), range(len(rotation)))
+
 
 # How much the finding and the notes spell out. The attributes hold the rest.
 _MOST_VALUES = 3
@@ -199,7 +274,7 @@ class Fit(Result):
         }
 
     def _panels(self) -> list[Panel]:
-        from qec_insitu.channels.estimate.results.figures import fit_panels
+        from qec_insitu.channels.estimate.figures import fit_panels
 
         panels = fit_panels(self._details, self.identifiable, self.log_likelihood)
         if self.validation is not None:

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.optimize.objective import Objective
-from qec_insitu.channels.estimate.results.details import FitDetails, PosteriorSample
+from qec_insitu.channels.estimate.result import FitDetails, PosteriorSample
 from qec_insitu.files.columns import Columns, spare_heading
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.result import Panel

@@ -1,1 +1,0 @@
-"""Tests of whether syndromes follow a likelihood."""

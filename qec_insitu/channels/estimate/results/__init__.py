@@ -1,1 +1,0 @@
-"""What a fit gives, whichever method made it."""
