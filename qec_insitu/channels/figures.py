@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from qec_insitu.arrays import Array
 from qec_insitu.files.columns import Columns
 from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, ORANGE, RED, banded, greek, literal, ranked
@@ -21,14 +20,14 @@ _MOST_LEVEL_LABELS = 8
 
 def syndrome_panels(probabilities: Mapping[str, float]) -> list[Panel]:
     """A bar for each of the likeliest syndromes."""
-    return [Panel("Syndromes", "The likeliest first.", partial(_syndrome_bars, probabilities))]
 
+    def draw(ax: Axes) -> None:
+        likeliest = sorted(probabilities, key=lambda syndrome: -probabilities[syndrome])[:_MOST_BARS]
+        ax.bar(likeliest, [probabilities[syndrome] for syndrome in likeliest], color=BLUE)
+        ax.tick_params(axis="x", rotation=90 if len(likeliest) > _MOST_LEVEL_LABELS else 0)
+        ax.set(xlabel="syndrome", ylabel="probability", yscale="log")
 
-def _syndrome_bars(probabilities: Mapping[str, float], ax: Axes) -> None:
-    likeliest = sorted(probabilities, key=lambda syndrome: -probabilities[syndrome])[:_MOST_BARS]
-    ax.bar(likeliest, [probabilities[syndrome] for syndrome in likeliest], color=BLUE)
-    ax.tick_params(axis="x", rotation=90 if len(likeliest) > _MOST_LEVEL_LABELS else 0)
-    ax.set(xlabel="syndrome", ylabel="probability", yscale="log")
+    return [Panel("Syndromes", "The likeliest first.", draw)]
 
 
 # Observed and expected counts.
@@ -46,60 +45,39 @@ _LEAST_ON_DIAGONAL = 0.1
 _MOST_SIGMAS = 1e6
 
 
-class _Dots(NamedTuple):
-    expected: Array
-    observed: Array
-    sigmas: Array
-
-
 def validation_panels(cells: Columns) -> list[Panel]:
     """From the columns `expected`, `observed` and `sigmas`."""
-    dots = _dots_of(cells)
-    return [
-        Panel(
-            "Residuals",
-            f"A dot for each setting and syndrome. About 95% belong in the band; red is beyond {_RED_SIGMAS}σ.",
-            partial(_residuals, dots),
-        ),
-        Panel(
-            "Observed against expected",
-            "A dot for each setting and syndrome.",
-            partial(_observed_against_expected, dots),
-        ),
-    ]
-
-
-def _dots_of(cells: Columns) -> _Dots:
     count = len(cells["sigmas"])
     worst = np.argsort(-abs(cells["sigmas"]))[:_WORST_CELLS]
-    sample = np.arange(0, count, count // _SAMPLED_CELLS + 1)
-    shown = np.union1d(worst, sample)
-    return _Dots(
-        expected=np.maximum(cells["expected"][shown], _LEAST_EXPECTED),
-        observed=cells["observed"][shown],
-        sigmas=np.clip(cells["sigmas"][shown], -_MOST_SIGMAS, _MOST_SIGMAS),
-    )
+    shown = np.union1d(worst, np.arange(0, count, count // _SAMPLED_CELLS + 1))
+    expected = np.maximum(cells["expected"][shown], _LEAST_EXPECTED)
+    observed = cells["observed"][shown]
+    sigmas = np.clip(cells["sigmas"][shown], -_MOST_SIGMAS, _MOST_SIGMAS)
+    dots: dict[str, Any] = {
+        "c": np.where(abs(sigmas) > _RED_SIGMAS, RED, BLUE),
+        "s": 16,
+        "zorder": 3,
+        "rasterized": True,
+    }
 
+    def residuals(ax: Axes) -> None:
+        ax.axhspan(-_BAND_SIGMAS, _BAND_SIGMAS, color=GREY, alpha=0.15, linewidth=0)
+        ax.scatter(expected, sigmas, **dots)
+        reach = 1.1 * max(abs(sigmas).max(), _RED_SIGMAS)
+        ax.set(xscale="log", xlabel="expected count", ylabel="observed less expected (σ)", ylim=(-reach, reach))
 
-def _residuals(dots: _Dots, ax: Axes) -> None:
-    ax.axhspan(-_BAND_SIGMAS, _BAND_SIGMAS, color=GREY, alpha=0.15, linewidth=0)
-    _scatter(dots, dots.sigmas, ax)
-    reach = 1.1 * max(abs(dots.sigmas).max(), _RED_SIGMAS)
-    ax.set(xscale="log", xlabel="expected count", ylabel="observed less expected (σ)", ylim=(-reach, reach))
+    def observed_against_expected(ax: Axes) -> None:
+        low = max(min(expected.min(), observed.min()), _LEAST_ON_DIAGONAL) / 2
+        high = 2 * max(expected.max(), observed.max())
+        ax.plot([low, high], [low, high], color=GREY, linewidth=1, linestyle="--")
+        ax.scatter(expected, np.maximum(observed, low), **dots)
+        ax.set(xscale="log", yscale="log", xlabel="expected count", ylabel="observed count")
 
-
-def _observed_against_expected(dots: _Dots, ax: Axes) -> None:
-    least = min(dots.expected.min(), dots.observed.min())
-    low = max(least, _LEAST_ON_DIAGONAL) / 2
-    high = 2 * max(dots.expected.max(), dots.observed.max())
-    ax.plot([low, high], [low, high], color=GREY, linewidth=1, linestyle="--")
-    _scatter(dots, np.maximum(dots.observed, low), ax)
-    ax.set(xscale="log", yscale="log", xlabel="expected count", ylabel="observed count")
-
-
-def _scatter(dots: _Dots, heights: Array, ax: Axes) -> None:
-    colours = np.where(abs(dots.sigmas) > _RED_SIGMAS, RED, BLUE)
-    ax.scatter(dots.expected, heights, c=colours, s=16, zorder=3, rasterized=True)
+    caption = "A dot for each setting and syndrome."
+    return [
+        Panel("Residuals", f"{caption} About 95% belong in the band; red is beyond {_RED_SIGMAS}σ.", residuals),
+        Panel("Observed against expected", caption, observed_against_expected),
+    ]
 
 
 # A choice between channels.
@@ -108,24 +86,22 @@ _COMPARISON_TITLE = "Which model"
 
 
 def bars_panel(probabilities: Mapping[str, float]) -> Panel:
-    return Panel(_COMPARISON_TITLE, "", partial(_model_bars, probabilities))
+    def draw(ax: Axes) -> None:
+        ax.bar([literal(name) for name in probabilities], list(probabilities.values()), color=ORANGE)
+        ax.set(xlabel="model", ylabel="posterior probability")
+
+    return Panel(_COMPARISON_TITLE, "", draw)
 
 
 def curve_panel(names: Sequence[str], curve: Columns) -> Panel:
+    def draw(ax: Axes) -> None:
+        for index, name in enumerate(names):
+            banded(ax, curve["rounds"], curve[name], curve[f"{name}_q1"], curve[f"{name}_q3"], index, name)
+        ax.set(xscale="log", xlabel="rounds", ylabel="posterior probability", ylim=(-0.02, 1.02))
+        ax.legend()
+
     caption = "As the rounds came. Each band is the middle half of what other orders of the same rounds give."
-    return Panel(_COMPARISON_TITLE, caption, partial(_model_curves, names, curve))
-
-
-def _model_bars(probabilities: Mapping[str, float], ax: Axes) -> None:
-    ax.bar([literal(name) for name in probabilities], list(probabilities.values()), color=ORANGE)
-    ax.set(xlabel="model", ylabel="posterior probability")
-
-
-def _model_curves(names: Sequence[str], curve: Columns, ax: Axes) -> None:
-    for index, name in enumerate(names):
-        banded(ax, curve["rounds"], curve[name], curve[f"{name}_q1"], curve[f"{name}_q3"], index, name)
-    ax.set(xscale="log", xlabel="rounds", ylabel="posterior probability", ylim=(-0.02, 1.02))
-    ax.legend()
+    return Panel(_COMPARISON_TITLE, caption, draw)
 
 
 # Plans.
@@ -133,28 +109,28 @@ def _model_curves(names: Sequence[str], curve: Columns, ax: Axes) -> None:
 
 def risk_panel(curves: Columns, allowed: float) -> Panel:
     """From the columns `tau`, `risk`, and that risk with the rotation `cancelled`."""
+
+    def draw(ax: Axes) -> None:
+        ax.plot(curves["tau"], curves["risk"], color=BLUE, label="as it is")
+        ax.plot(curves["tau"], curves["cancelled"], color=ORANGE, linestyle="--", label="rotation cancelled")
+        ax.axhline(allowed, color=GREY, linewidth=1, label="risk allowed")
+        ax.set(xscale="log", yscale="log", xlabel="round length τ", ylabel="risk of a round")
+        ax.legend()
+
     caption = "Where a curve meets the line is the longest round."
-    return Panel("Risk against round length", caption, partial(_risk_against_tau, curves, allowed))
+    return Panel("Risk against round length", caption, draw)
 
 
 def rectangles_panel(candidates: Columns, best: str, rounds: int) -> Panel:
     """From the columns `code`, `logical_error`, `low` and `high`."""
+
+    def draw(ax: Axes) -> None:
+        colours = [BLUE if code == best else GREY for code in candidates["code"]]
+        ranked(ax, candidates["code"], candidates["logical_error"], candidates["low"], candidates["high"], colours)
+        ax.set(xscale="log", xlabel=f"logical error in {rounds} rounds", ylabel="code")
+
     caption = "Both memories' errors, with 95% intervals."
-    return Panel("Rectangles that fit", caption, partial(_rectangles, candidates, best, rounds))
-
-
-def _risk_against_tau(curves: Columns, allowed: float, ax: Axes) -> None:
-    ax.plot(curves["tau"], curves["risk"], color=BLUE, label="as it is")
-    ax.plot(curves["tau"], curves["cancelled"], color=ORANGE, linestyle="--", label="rotation cancelled")
-    ax.axhline(allowed, color=GREY, linewidth=1, label="risk allowed")
-    ax.set(xscale="log", yscale="log", xlabel="round length τ", ylabel="risk of a round")
-    ax.legend()
-
-
-def _rectangles(candidates: Columns, best: str, rounds: int, ax: Axes) -> None:
-    colours = [BLUE if code == best else GREY for code in candidates["code"]]
-    ranked(ax, candidates["code"], candidates["logical_error"], candidates["low"], candidates["high"], colours)
-    ax.set(xscale="log", xlabel=f"logical error in {rounds} rounds", ylabel="code")
+    return Panel("Rectangles that fit", caption, draw)
 
 
 # The closed loop, from the columns of `ControlRuns.to_frame`.

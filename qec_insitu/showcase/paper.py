@@ -11,13 +11,13 @@ from scipy.special import expit
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.fitting.compare import Model, evidence_curve
-from qec_insitu.channels.estimate.optimize.priors import Normal, Uniform
+from qec_insitu.channels.estimate.fitting.compare import evidence_curve
+from qec_insitu.channels.estimate.optimize.priors import Uniform
 from qec_insitu.channels.estimate.optimize.space import space_before_data
 from qec_insitu.channels.feedback.runs import ControlRuns, control
-from qec_insitu.channels.feedback.strategies import PAPER_TAU
-from qec_insitu.channels.model.channels import BitFlip, Channel, Flips, PairFlips
-from qec_insitu.channels.model.codes import Code, all_syndromes
+from qec_insitu.channels.feedback.strategies import GAMMA_PRIOR, OMEGA_PRIOR, PAPER_TAU
+from qec_insitu.channels.model.channels import BitFlip, Flips, PairFlips
+from qec_insitu.channels.model.codes import PAULI_X, Code, all_syndromes
 from qec_insitu.channels.model.likelihood import Likelihood
 from qec_insitu.channels.model.qubit import pauli_errors
 from qec_insitu.channels.model.risk import risk
@@ -61,24 +61,22 @@ def paper(
     with new_folder(out) as draft:
         loops = _closed_loops(runs, rounds, seed, workers)
         curves = {name: loop.to_frame() for name, loop in loops.items()}
-        numbers = printed_numbers()
+        numbers = _printed_numbers()
         tables = {
-            "risk": risks(),
-            "round_length": round_lengths(),
+            "risk": _risks(),
+            "round_length": _round_lengths(),
             "strategies": _strategies_table(curves, rounds),
-            "contours": flip_chances(),
-            "model_choice": model_choice_table(runs, seed, workers),
+            "contours": _flip_chances(),
+            "model_choice": _model_choice_table(runs, seed, workers),
             "numbers": pd.DataFrame(numbers),
         }
         for name, table in tables.items():
             write_frame(draft / f"{name}.csv", table)
         with style():
             figures = {
-                "risk": paper_figures.risk(tables["risk"], tables["round_length"], THRESHOLD),
+                "risk": paper_figures.risk(tables["risk"], tables["round_length"], _THRESHOLD),
                 "strategies": paper_figures.strategies(curves),
-                "contours": paper_figures.contours(
-                    tables["contours"], flip_chance_at_threshold(), GAMMA_PRIOR, OMEGA_PRIOR
-                ),
+                "contours": paper_figures.contours(tables["contours"], _flip_chance_at_threshold()),
                 "model_choice": paper_figures.model_choice(tables["model_choice"]),
             }
             for name, figure in figures.items():
@@ -112,21 +110,18 @@ def _strategies_table(curves: Mapping[str, pd.DataFrame], rounds: int) -> pd.Dat
 # The paper's numbers that need no sampling. The ranges are those of the figures' axes.
 
 # The paper's setting.
-THREE_QUBITS = Code.repetition(3)
-OMEGA_PRIOR = Normal(1, 0.1)
-GAMMA_PRIOR = Normal(0.01, 0.001)
-THRESHOLD = 0.05
+_THREE_QUBITS = Code.repetition(3)
+_THRESHOLD = 0.05
 """The risk that a round may have."""
 
 _CODE_LENGTHS = (3, 5)
 _PARTIAL_CONTROL = 0.75
 """The counter-rotation in the figure of contours."""
 _QUADRATURE_NODES = 21
-_PAULI_X = 1
-_SPACE = space_before_data(BitFlip(), THREE_QUBITS.qubits)
+_SPACE = space_before_data(BitFlip(), _THREE_QUBITS.qubits)
 
 
-def risks() -> pd.DataFrame:
+def _risks() -> pd.DataFrame:
     """The risk against the round's length."""
     tau = np.geomspace(0.05, 20, 400)
     curves = []
@@ -138,7 +133,7 @@ def risks() -> pd.DataFrame:
     return pd.concat(curves)
 
 
-def round_lengths() -> pd.DataFrame:
+def _round_lengths() -> pd.DataFrame:
     """The longest round against ω, and as `gain` how many times longer it is at ω = 0."""
     rows = [
         (qubits, omega, _longest(omega, Code.repetition(qubits)))
@@ -150,7 +145,7 @@ def round_lengths() -> pd.DataFrame:
     return table.assign(gain=without_rotation / table["longest_tau"])
 
 
-def flip_chances() -> pd.DataFrame:
+def _flip_chances() -> pd.DataFrame:
     """P over ω and γ: with no control, with a counter-rotation, and with that and a longer round."""
     omega, gamma = (mesh.ravel() for mesh in np.meshgrid(np.linspace(0, 1.5, 76), np.linspace(0, 0.03, 31)))
     physics = _physics(omega, gamma)
@@ -162,12 +157,12 @@ def flip_chances() -> pd.DataFrame:
     return pd.concat(grids)
 
 
-def flip_chance_at_threshold() -> float:
-    """The P at which three qubits have the risk `THRESHOLD`."""
+def _flip_chance_at_threshold() -> float:
+    """The P at which three qubits have the risk `_THRESHOLD`."""
     return float(_flip_chance(_physics(1), _longest(1))[0])
 
 
-def printed_numbers() -> list[dict[str, Any]]:
+def _printed_numbers() -> list[dict[str, Any]]:
     """Each number that the paper prints, beside ours."""
     # Means over the prior, by Gauss–Hermite quadrature in both parameters.
     nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
@@ -176,11 +171,11 @@ def printed_numbers() -> list[dict[str, Any]]:
     weight = np.outer(weights, weights).ravel() / (2 * np.pi)
 
     def mean_risk(tau: float) -> float:
-        return float(weight @ risk(THREE_QUBITS, prior, Settings.one(tau))[:, 0])
+        return float(weight @ risk(_THREE_QUBITS, prior, Settings.one(tau))[:, 0])
 
-    longest_on_average = brentq(lambda tau: mean_risk(tau) - THRESHOLD, 0.5, 1)
+    longest_on_average = brentq(lambda tau: mean_risk(tau) - _THRESHOLD, 0.5, 1)
     rows = [
-        ("P at a risk of 0.05", "0.135", flip_chance_at_threshold()),
+        ("P at a risk of 0.05", "0.135", _flip_chance_at_threshold()),
         ("longest round at omega = 0", "7.89", _longest(0)),
         ("longest round at omega = 1", "0.722", _longest(1)),
         ("round at which the prior's mean risk is 0.05", "0.718", longest_on_average),
@@ -198,12 +193,12 @@ def _physics(omega: float | Array, gamma: float | Array = GAMMA_PRIOR.mean) -> A
 
 def _flip_chance(physics: Array, tau: float, omega_c: float = 0.0) -> Array:
     """[model]."""
-    return pauli_errors(physics, Settings.one(tau, omega_c))[:, 0, 0, _PAULI_X]
+    return pauli_errors(physics, Settings.one(tau, omega_c))[:, 0, 0, PAULI_X]
 
 
-def _longest(omega: float, code: Code = THREE_QUBITS) -> float:
+def _longest(omega: float, code: Code = _THREE_QUBITS) -> float:
     (physics,) = _physics(omega)
-    return longest_round(code, physics, THRESHOLD)
+    return longest_round(code, physics, _THRESHOLD)
 
 
 # The paper's test of model choice: how soon syndromes show whether qubits flip alone or in pairs too.
@@ -215,7 +210,7 @@ _CHECKPOINTS = np.array([1, 2, 5, 10, 20, 30, 50, 70, 100, 150, 200, 300, 400, 5
 _PARTICLES = 2000
 
 
-def model_choice_table(runs: int, seed: int, workers: parallel.Workers) -> pd.DataFrame:
+def _model_choice_table(runs: int, seed: int, workers: parallel.Workers) -> pd.DataFrame:
     """With each rival as the truth: the median and the quartiles of its probability over the devices."""
     tables = []
     for truth, channel in enumerate(_RIVALS):
@@ -230,21 +225,15 @@ def model_choice_table(runs: int, seed: int, workers: parallel.Workers) -> pd.Da
 def true_model_probability(truth: int, seed: int) -> Array:
     """[checkpoint], for one device drawn from the prior of `flips` (0) or of `pairflips` (1)."""
     rng = np.random.default_rng(seed)
-    models = [_model(channel) for channel in _RIVALS]
-    windows = _rounds_of_a_device(models[truth], rng)
-    log_evidence = [evidence_curve(model, windows, _PARTICLES, rng) for model in models]
+    likelihoods = [Likelihood(_THREE_QUBITS, channel) for channel in _RIVALS]
+    spaces = [space_before_data(each, _THREE_QUBITS.qubits, dict.fromkeys(each.parameters, _PRIOR)) for each in _RIVALS]
+
+    setting = Settings.one(1.0)
+    physics = spaces[truth].physics(spaces[truth].draw(1, rng))
+    table = likelihoods[truth].table(physics, setting)[0, 0]
+    by_window = rng.multinomial(np.diff(_CHECKPOINTS, prepend=0), table / table.sum())
+    syndromes = all_syndromes(len(_THREE_QUBITS.stabilizers))
+    windows = [Counts.of(setting, np.zeros(len(syndromes), int), syndromes, count) for count in by_window]
+
+    log_evidence = [evidence_curve(*model, windows, _PARTICLES, rng) for model in zip(likelihoods, spaces, strict=True)]
     return np.asarray(expit(log_evidence[truth] - log_evidence[1 - truth]))
-
-
-def _model(channel: Channel) -> Model:
-    priors = dict.fromkeys(channel.parameters, _PRIOR)
-    return Model(Likelihood(THREE_QUBITS, channel), space_before_data(channel, THREE_QUBITS.qubits, priors))
-
-
-def _rounds_of_a_device(model: Model, rng: np.random.Generator) -> list[Counts]:
-    """The counts from each checkpoint to the next, for values drawn from the prior."""
-    physics = model.space.physics(model.space.draw(1, rng))
-    chances = model.likelihood.table(physics, Settings.one(1.0))[0, 0]
-    by_window = rng.multinomial(np.diff(_CHECKPOINTS, prepend=0), chances / chances.sum())
-    syndromes = all_syndromes(len(THREE_QUBITS.stabilizers))
-    return [Counts.of(Settings.one(1.0), np.zeros(len(syndromes), int), syndromes, count) for count in by_window]

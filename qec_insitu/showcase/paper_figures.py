@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
-from qec_insitu.channels.estimate.optimize.priors import Normal
 from qec_insitu.channels.feedback.runs import ROWS_IN_FIGURES, thinned
+from qec_insitu.channels.feedback.strategies import GAMMA_PRIOR, OMEGA_PRIOR
 from qec_insitu.channels.figures import squared_error, survival
 from qec_insitu.report.style import BLUE, GREY, PURPLE, RED, banded, colour
 
@@ -65,11 +65,8 @@ def strategies(curves_by_strategy: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def contours(chances: pd.DataFrame, threshold: float, gamma: Normal, omega: Normal) -> Figure:
-    """Contours of P at each setting, over those of the first, which has no control.
-
-    `threshold` is a value of P, and `gamma` and `omega` are the priors.
-    """
+def contours(chances: pd.DataFrame, threshold: float) -> Figure:
+    """Contours of P at each setting, over those of the first, which has no control. `threshold` is a value of P."""
     figure = Figure(figsize=(12, 4))
     grids = {
         setting: rows.pivot(index="omega", columns="gamma", values="P")
@@ -86,7 +83,7 @@ def contours(chances: pd.DataFrame, threshold: float, gamma: Normal, omega: Norm
         else:
             ax.contour(plain.columns, plain.index, plain, [threshold], colors=PURPLE, linestyles="--")
             title = f"Contours of P at τ = {tau:.3g}"
-        _outline_prior(gamma, omega, ax)
+        _outline_prior(ax)
         ax.set(xlabel="flip rate γ", ylabel="rotation rate ω", title=f"({letter}) {title}")
     keys = [
         Line2D([], [], color="black", label="no control"),
@@ -98,10 +95,10 @@ def contours(chances: pd.DataFrame, threshold: float, gamma: Normal, omega: Norm
     return figure
 
 
-def _outline_prior(gamma: Normal, omega: Normal, ax: Axes) -> None:
+def _outline_prior(ax: Axes) -> None:
     for sigmas in (1, 2):
-        diameters = 2 * sigmas * gamma.sd, 2 * sigmas * omega.sd
-        ax.add_patch(Ellipse((gamma.mean, omega.mean), *diameters, fill=False, color=BLUE, linewidth=1.5))
+        diameters = 2 * sigmas * GAMMA_PRIOR.sd, 2 * sigmas * OMEGA_PRIOR.sd
+        ax.add_patch(Ellipse((GAMMA_PRIOR.mean, OMEGA_PRIOR.mean), *diameters, fill=False, color=BLUE, linewidth=1.5))
 
 
 def model_choice(table: pd.DataFrame) -> Figure:

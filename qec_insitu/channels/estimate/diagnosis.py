@@ -9,6 +9,7 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.optimize.design import choose_settings
 from qec_insitu.channels.estimate.optimize.objective import TINY, CountsObjective, finite_differences
+from qec_insitu.channels.estimate.optimize.priors import priors_in_words
 from qec_insitu.channels.estimate.optimize.search import climb
 from qec_insitu.channels.estimate.optimize.solution import Solution, generic_point
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace
@@ -199,7 +200,7 @@ def warn_if_particles_missed(objective: CountsObjective, points: Array, best_hei
     asked = points[:: len(points) // _PARTICLES_ASKED + 1]
     gap = best_height - objective.log_likelihood(asked).max()
     if gap > _LOST_GAP + len(space.names):
-        priors = listing(f"{name}={prior}" for name, prior in space.prior_texts().items())
+        priors = priors_in_words(space.prior_texts())
         warn(
             f"the prior excludes the data, or the particles lost them: {space.channel.name} fits better by {gap:,.1f} "
             f"in log-likelihood outside the posterior. The priors are {priors}."

@@ -37,26 +37,26 @@ _MOST_TICKS = 5
 _MOST_QUBIT_LABELS = 16
 
 
-def fit_panels(details: FitDetails, identifiable: bool, log_likelihood: float | None) -> list[Panel]:
+def fit_panels(details: FitDetails, identifiable: bool) -> list[Panel]:
     if details.track is not None:
         return [Panel("The rotation in time", "With its 95% band.", partial(_track, details, details.track))]
-    per_qubit = dict.fromkeys(family for family in details.families or () if family not in details.names)
+    per_qubit = dict.fromkeys(family for family in details.space.families if family not in details.space.names)
     if per_qubit:
         return [_qubit_panel(details, kind) for kind in per_qubit]
     if details.sample is not None:
-        draw = _histogram if len(details.names) == 1 else _particles
+        draw = _histogram if len(details.space.names) == 1 else _particles
         return [Panel("The posterior", "Its particles.", partial(draw, details, details.sample))]
     if details.objective is not None:
-        return [_likelihood_panel(details, details.objective, identifiable, log_likelihood or 0)]
-    return [_qubit_panel(details, name) for name in details.names]
+        return [_likelihood_panel(details, details.objective, identifiable)]
+    return [_qubit_panel(details, name) for name in details.space.names]
 
 
 def _track(details: FitDetails, track: Columns, ax: Axes) -> None:
-    names = [name for name in details.names if name in track]
-    rounds = track[spare_heading("round", details.names)]
+    names = [name for name in details.space.names if name in track]
+    rounds = track[spare_heading("round", details.space.names)]
     for index, name in enumerate(names):
         value = track[name]
-        reach = Z95 * track[spare_heading(f"{name}_stderr", details.names)]
+        reach = Z95 * track[spare_heading(f"{name}_stderr", details.space.names)]
         banded(ax, rounds, value, value - reach, value + reach, index, greek(name))
     ax.set(xlabel="round", ylabel="rotation rate ω")
     if len(names) > 1:
@@ -68,8 +68,8 @@ def _qubit_panel(details: FitDetails, kind: str) -> Panel:
 
 
 def _by_qubit(details: FitDetails, kind: str, ax: Axes) -> None:
-    shown = [index for index, family in enumerate(details.families or ()) if family == kind]
-    qubits = [details.names[index].replace(f"{kind}_", "") for index in shown]
+    shown = [index for index, family in enumerate(details.space.families) if family == kind]
+    qubits = [details.space.names[index].replace(f"{kind}_", "") for index in shown]
     places = range(len(shown))
     ax.errorbar(places, details.values[shown], Z95 * details.stderr[shown], fmt="o", color=BLUE, markersize=4)
     step = len(shown) // _MOST_QUBIT_LABELS + 1
@@ -79,7 +79,7 @@ def _by_qubit(details: FitDetails, kind: str, ax: Axes) -> None:
 
 def _histogram(details: FitDetails, sample: PosteriorSample, ax: Axes) -> None:
     ax.hist(sample.points[:, 0], _BINS, weights=sample.weights, density=True, color=BLUE)
-    ax.set(xlabel=greek(details.names[0]), ylabel="posterior density")
+    ax.set(xlabel=greek(details.space.names[0]), ylabel="posterior density")
     ax.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS))
 
 
@@ -87,50 +87,51 @@ def _particles(details: FitDetails, sample: PosteriorSample, ax: Axes) -> None:
     x, y = _least_independent_pair(details)
     shown = np.random.default_rng(0).choice(sample.points, _DOTS, p=sample.weights)
     ax.scatter(shown[:, x], shown[:, y], s=5, color=BLUE, alpha=0.3, linewidths=0, rasterized=True)
-    ax.set(xlabel=greek(details.names[x]), ylabel=greek(details.names[y]))
+    ax.set(xlabel=greek(details.space.names[x]), ylabel=greek(details.space.names[y]))
     ax.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS))
 
 
-def _likelihood_panel(details: FitDetails, objective: Objective, identifiable: bool, best: float) -> Panel:
-    if len(details.names) == 1:
-        return Panel("The likelihood", "", partial(_likelihood_curve, details, objective, identifiable, best))
+def _likelihood_panel(details: FitDetails, objective: Objective, identifiable: bool) -> Panel:
+    if len(details.space.names) == 1:
+        return Panel("The likelihood", "", partial(_likelihood_curve, details, objective, identifiable))
     caption = "The regions hold 68%, 95% and 99.7%" if identifiable else "All points along the ridge fit equally well"
-    if len(details.names) > 2:
+    if len(details.space.names) > 2:
         caption += ", with the other parameters at their best"
-    return Panel("The likelihood", f"{caption}.", partial(_contours, details, objective, identifiable, best))
+    return Panel("The likelihood", f"{caption}.", partial(_contours, details, objective, identifiable))
 
 
-def _likelihood_curve(details: FitDetails, objective: Objective, identifiable: bool, best: float, ax: Axes) -> None:
-    values = _values_around(details, objective, identifiable, index=0)
-    ax.plot(values, objective.log_likelihood(values[:, None]) - best, color=BLUE)
-    ax.set(xlabel=greek(details.names[0]), ylabel="log-likelihood, less its maximum")
+def _likelihood_curve(details: FitDetails, objective: Objective, identifiable: bool, ax: Axes) -> None:
+    values = _values_around(details, identifiable, index=0)
+    ax.plot(values, objective.log_likelihood(values[:, None]) - objective.height_at(details.values), color=BLUE)
+    ax.set(xlabel=greek(details.space.names[0]), ylabel="log-likelihood, less its maximum")
 
 
-def _contours(details: FitDetails, objective: Objective, identifiable: bool, best: float, ax: Axes) -> None:
+def _contours(details: FitDetails, objective: Objective, identifiable: bool, ax: Axes) -> None:
     x, y = _least_independent_pair(details)
-    x_values = _values_around(details, objective, identifiable, x)
-    y_values = _values_around(details, objective, identifiable, y)
+    x_values = _values_around(details, identifiable, x)
+    y_values = _values_around(details, identifiable, y)
     x_mesh, y_mesh = np.meshgrid(x_values, y_values)
     points = np.tile(details.values, (x_mesh.size, 1))
     points[:, x] = x_mesh.ravel()
     points[:, y] = y_mesh.ravel()
+    best = objective.height_at(details.values)
     fall = np.minimum(best - objective.log_likelihood(points), _MOST_FALL).reshape(x_mesh.shape)
 
     levels = np.array(_REGION_FALLS) if identifiable else np.unique(np.quantile(fall, _RIDGE_SHARES))
     ax.contourf(x_values, y_values, fall, levels=[_LEAST_FALL, *levels], colors=_REGION_COLOURS)
     ax.plot(details.values[x], details.values[y], "+", color="black", markersize=9)
-    ax.set(xlabel=greek(details.names[x]), ylabel=greek(details.names[y]))
+    ax.set(xlabel=greek(details.space.names[x]), ylabel=greek(details.space.names[y]))
     ax.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS))
 
 
-def _values_around(details: FitDetails, objective: Objective, identifiable: bool, index: int) -> Array:
+def _values_around(details: FitDetails, identifiable: bool, index: int) -> Array:
     """One parameter's axis."""
-    space = objective.space
+    space = details.space
     reach = _REACH_SIGMAS * details.stderr[index]
     if np.isnan(reach):
         reach = (_REACH_OF_OPEN_ROTATION if space.is_rotation[index] else _REACH_OF_OPEN_RATE) * space.scale[index]
-    low = max(details.values[index] - reach, details.bounds.low[index])
-    high = min(details.values[index] + reach, details.bounds.high[index])
+    low = max(details.values[index] - reach, space.low[index])
+    high = min(details.values[index] + reach, space.high[index])
     return np.asarray(np.linspace(low, high, _GRID if identifiable else _RIDGE_GRID))
 
 

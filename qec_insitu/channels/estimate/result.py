@@ -12,7 +12,8 @@ import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.optimize.objective import Objective
-from qec_insitu.channels.estimate.optimize.space import Box, ChannelSpace
+from qec_insitu.channels.estimate.optimize.priors import priors_in_words
+from qec_insitu.channels.estimate.optimize.space import ChannelSpace, ParameterSpace
 from qec_insitu.channels.estimate.validation import ALPHA, Validation
 from qec_insitu.channels.model.channels import TURNS
 from qec_insitu.channels.model.settings import Settings, as_controls
@@ -49,20 +50,17 @@ class PosteriorSample(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitDetails:
-    names: Sequence[str]
+    space: ParameterSpace
     values: Array
     """[parameter]."""
     covariance: Array
     """[parameter, parameter], with NaN for those that are undetermined."""
-    bounds: Box
     remarks: tuple[str, ...] = ()
     """The method's own notes, which come first."""
     left_open: str = "every parameter"
     """What a fit that is not identifiable leaves open, where each parameter has an error all the same."""
     p_value: float | None = None
     """Of a fit whose test of itself is no `Validation`."""
-    families: Sequence[str] | None = None
-    """[parameter]: its name in the channel, where qubits have their own."""
     sample: PosteriorSample | None = None
     objective: Objective | None = None
     """To draw the likelihood around its maximum."""
@@ -79,10 +77,6 @@ class FitDetails:
         """[parameter, parameter], with NaN for those that have no error or an error of zero."""
         stderr = np.where(self.stderr == 0, np.nan, self.stderr)
         return np.asarray(self.covariance / np.outer(stderr, stderr))
-
-    def estimates(self) -> dict[str, Estimate]:
-        rows = zip(self.names, self.values.tolist(), self.stderr.tolist(), strict=True)
-        return {name: Estimate(value, stderr) for name, value, stderr in rows}
 
 
 def blanked(covariance: Array, undetermined: Array) -> Array:
@@ -115,7 +109,6 @@ class Fit(Result):
         method: "mle", "smc" or "qinfer".
         rounds: How much data there was.
         unit: What `rounds` counts: "rounds", or for experiments "shots".
-        parameters: Each one's `value` and `stderr`, by name. The error is NaN where the value is undetermined.
         identifiable: Whether the data determine every parameter.
         alternatives: Other solutions that are as good, or the modes of the posterior, each with its `weight`.
         known: Where parameters are undetermined: the error probability `P` that a `setting` shows, with its `stderr`.
@@ -131,7 +124,6 @@ class Fit(Result):
     method: str
     rounds: int
     unit: str = "rounds"
-    parameters: dict[str, Estimate]
     identifiable: bool
     alternatives: Sequence[Mapping[str, float]] = ()
     known: Sequence[Mapping[str, Any]] = ()
@@ -141,6 +133,13 @@ class Fit(Result):
     log_evidence: float | None = None
     validation: Validation | None = None
     controls: Mapping[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def parameters(self) -> dict[str, Estimate]:
+        """Each one's `value` and `stderr`, by name. The error is NaN where the value is undetermined."""
+        details = self._details
+        estimates = map(Estimate, details.values.tolist(), details.stderr.tolist())
+        return dict(zip(details.space.names, estimates, strict=True))
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -184,7 +183,7 @@ class Fit(Result):
             ends = np.quantile(sample.points, shares, axis=0, weights=sample.weights, method="inverted_cdf")
         else:
             sigmas = [NormalDist().inv_cdf(share) for share in shares]
-            ends = np.clip(details.values + np.outer(sigmas, details.stderr), details.bounds.low, details.bounds.high)
+            ends = np.clip(details.values + np.outer(sigmas, details.stderr), details.space.low, details.space.high)
         return {name: (low, high) for name, (low, high) in zip(self.parameters, ends.T.tolist(), strict=True)}
 
     def write_controls(self, path: PathLike) -> None:
@@ -233,7 +232,7 @@ class Fit(Result):
         """What is known all the same, how to learn the rest, rival solutions, correlations and priors."""
         notes = [*self._details.remarks, *self._notes_on_ambiguity(), *self._notes_on_correlation()]
         if self.priors:
-            notes.append(f"Priors: {listing(f'{name}={prior}' for name, prior in self.priors.items())}.")
+            notes.append(f"Priors: {priors_in_words(self.priors)}.")
         if self.log_evidence is not None:
             notes.append(f"Log evidence: {self.log_evidence:.3f}.")
         return tuple(notes)
@@ -276,7 +275,7 @@ class Fit(Result):
     def _panels(self) -> list[Panel]:
         from qec_insitu.channels.estimate.figures import fit_panels
 
-        panels = fit_panels(self._details, self.identifiable, self.log_likelihood)
+        panels = fit_panels(self._details, self.identifiable)
         if self.validation is not None:
             (section,) = sections_of([self.validation])
             panels += reversed(section.panels)
@@ -286,7 +285,7 @@ class Fit(Result):
         intervals = self.interval()
         fields: dict[str, Any] = {
             "parameters": {
-                name: {"value": estimate.value, "stderr": estimate.stderr, "interval_95": intervals[name]}
+                name: {**estimate._asdict(), "interval": intervals[name], "interval_95": intervals[name]}
                 for name, estimate in self.parameters.items()
             },
             "method": self.method,

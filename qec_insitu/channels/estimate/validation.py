@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc, kl_div, xlogy
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, sum_by
@@ -158,19 +158,18 @@ def goodness(
         observed = pools.total(counts.table(slice(start, start + size)))
         expected = pools.total(window.table(physics[None], felt)[0] * counts.per_setting[:, None])
         # The fit used up its freedom on the whole syndrome, and not on any one window.
-        tests.append(g_test(observed, expected, fitted if size == width else 0, rng))
+        tests.append(_g_test(observed, expected, fitted if size == width else 0, rng))
         cells.append(_cells(observed, expected, pools.labels, _window_syndromes(start, size, width)))
 
     # Bonferroni's correction: the least p-value among the windows, times their number.
-    overall = min(min(test.overall for test in tests) * len(tests), 1.0)
-    by_pool = np.minimum(np.min([test.by_row for test in tests], axis=0) * len(tests), 1)
+    *by_pool, overall = np.minimum(np.min(tests, axis=0) * len(tests), 1).tolist()
     rounds = pools.total(counts.per_setting)
     return Validation(
         {name: np.concatenate([part[name] for part in cells]) for name in cells[0]},
         p_value=overall,
         alpha=alpha,
         rounds=counts.rounds,
-        settings=to_rows({"setting": pools.labels, "rounds": rounds.tolist(), "p_value": by_pool.tolist()}),
+        settings=to_rows({"setting": pools.labels, "rounds": rounds.tolist(), "p_value": by_pool}),
     )
 
 
@@ -223,7 +222,7 @@ def _cells(observed: Array, expected: Array, labels: list[str], syndromes: list[
         "syndrome": np.array(syndromes)[syndrome],
         "observed": observed[pool, syndrome],
         "expected": expected[pool, syndrome],
-        "sigmas": sigmas_off(observed[pool, syndrome], expected[pool, syndrome], rounds[pool]),
+        "sigmas": _sigmas_off(observed[pool, syndrome], expected[pool, syndrome], rounds[pool]),
     }
 
 
@@ -315,13 +314,8 @@ _HUGE = 1e300
 """Stands in for the infinite statistic of an impossible outcome."""
 
 
-class PValues(NamedTuple):
-    by_row: Array
-    overall: float
-
-
-def g_test(observed: Array, expected: Array, fitted: int, rng: np.random.Generator) -> PValues:
-    """By χ² where counts are ample, and else by simulation. `fitted` parameters were estimated from these counts."""
+def _g_test(observed: Array, expected: Array, fitted: int, rng: np.random.Generator) -> Array:
+    """[test]: p-values, by χ² or at small counts by simulation. `fitted` parameters were estimated from the counts."""
     row_statistic = np.maximum(_deviance(observed, expected).sum(axis=1), 0)
     statistic = np.append(row_statistic, row_statistic.sum())
     row_freedom = _freedom(expected)
@@ -335,10 +329,10 @@ def g_test(observed: Array, expected: Array, fitted: int, rng: np.random.Generat
         # Beyond the simulation's reach, the bound takes over.
         sound = np.minimum(simulated, _tail_bound(statistic, freedom + fitted))
         p_values = np.where(np.append(sparse_rows, True), sound, p_values)
-    return PValues(by_row=p_values[:-1], overall=float(p_values[-1]))
+    return np.asarray(p_values)
 
 
-def sigmas_off(observed: Array, expected: Array, rounds: Array) -> Array:
+def _sigmas_off(observed: Array, expected: Array, rounds: Array) -> Array:
     """How far each count is from its expectation, in standard deviations: a G test of it against all the others."""
     of_others = _deviance(rounds - observed, np.maximum(rounds - expected, 0))
     statistic = np.maximum(_deviance(observed, expected) + of_others, 0)
@@ -347,9 +341,7 @@ def sigmas_off(observed: Array, expected: Array, rounds: Array) -> Array:
 
 def _deviance(observed: Array, expected: Array) -> Array:
     """Each count's share of G: 2 (o ln(o/e) − o + e)."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.where(observed > 0, observed / expected, 1)
-        return np.asarray(2 * (xlogy(observed, ratio) - observed + expected))
+    return np.asarray(2 * kl_div(observed, expected))
 
 
 def _freedom(expected: Array) -> Array:

@@ -12,7 +12,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.belief import Belief, TrackedBelief, Tracker, check_posterior, tracker_of
 from qec_insitu.channels.estimate.optimize.space import guessed_unit
 from qec_insitu.channels.feedback.strategies import STRATEGIES, RiskBudget, Strategy, as_strategy
-from qec_insitu.channels.model.channels import Term, has_pairs, is_timed
+from qec_insitu.channels.model.channels import is_timed
 from qec_insitu.channels.model.codes import PAULI_I, PAULI_X
 from qec_insitu.channels.model.likelihood import Likelihood
 from qec_insitu.channels.model.readout import has_readout
@@ -180,6 +180,5 @@ def least_risk_spent(tracker: Tracker, syndromes: Sequence[str], settings: Setti
     if surplus(0) >= 0:
         return 0.0
     errors = errors_at(_MOST_ERROR if surplus(_MOST_ERROR) <= 0 else brentq(surplus, 0, _MOST_ERROR))
-    pair = errors[likelihood.trellis.shared_column(Term.PAIR_FLIP), PAULI_X] if has_pairs(channel) else 0.0
-    of_qubits = errors[: len(errors) - likelihood.trellis.shared_columns]
+    of_qubits, pair = likelihood.trellis.split(errors)
     return float(risk_of_errors(tracker.code, of_qubits[None], np.array([pair]))[0])

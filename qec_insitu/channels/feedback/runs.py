@@ -9,10 +9,10 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.joint_tracker import unstated
-from qec_insitu.channels.estimate.optimize.priors import Normal, Prior, Priors, Uniform
+from qec_insitu.channels.estimate.optimize.priors import Normal, Prior, Priors, Uniform, priors_in_words
 from qec_insitu.channels.estimate.optimize.space import implied_unit, space_before_data, unit_of_values
 from qec_insitu.channels.feedback.simulation import DEVICES, Run, Simulation
-from qec_insitu.channels.feedback.strategies import RiskBudget, Strategy, as_strategy
+from qec_insitu.channels.feedback.strategies import GAMMA_PRIOR, OMEGA_PRIOR, RiskBudget, Strategy, as_strategy
 from qec_insitu.channels.model.channels import Channel, Term, as_channel, has_pairs, physics_of, terms_of
 from qec_insitu.channels.model.codes import Code, as_code
 from qec_insitu.channels.model.readout import has_readout
@@ -68,7 +68,7 @@ class ControlRuns(Result):
         interval = f"{self._last('survival_low'):.2g} to {self._last('survival_high'):.2g}"
         return (
             f"The chance of no uncorrectable error in all the rounds is {self._last('survival'):.2g} ({interval}).",
-            f"Priors: {listing(f'{name}={prior}' for name, prior in self.priors.items())}.",
+            f"Priors: {priors_in_words(self.priors)}.",
         )
 
     def _last(self, column: str) -> float:
@@ -201,13 +201,13 @@ def control(
     results = _run_all(simulation, runs, root_seed, workers)
     curves = {
         "round": np.flatnonzero(simulation.is_reported) + 1,
-        **error_curves(space.names, np.array([run.squared_errors for run in results])),
-        **survival_curves(np.array([run.survival for run in results])),
+        **_error_curves(space.names, np.array([run.squared_errors for run in results])),
+        **_survival_curves(np.array([run.survival for run in results])),
     }
     mean_risk = float(np.mean([run.mean_risk for run in results]))
     failures = _failures(simulation.strategy, results, mean_risk)
     for failure in failures:
-        stated = listing(f"{name}={prior}" for name, prior in space.prior_texts().items())
+        stated = priors_in_words(space.prior_texts())
         warn(f"{failure}. Are the true values within the priors? Those are {stated}, and --prior changes them.")
     return ControlRuns(
         curves,
@@ -247,11 +247,10 @@ def _with_defaults(priors: Priors, truth: Channel, code: Code, per_qubit: bool) 
 
 
 def _default_prior(term: Term, unit: float) -> Prior:
-    if term.is_rotation:
-        return Normal(1 / unit, 0.1 / unit)
     if term.is_probability:
         return Uniform(0, 0.1)
-    return Normal(0.01 / unit, 0.001 / unit)
+    prior = OMEGA_PRIOR if term.is_rotation else GAMMA_PRIOR
+    return Normal(prior.mean / unit, prior.sd / unit)
 
 
 def _failures(strategy: Strategy, results: list[Run], mean_risk: float) -> tuple[str, ...]:
@@ -274,7 +273,7 @@ def _run_all(simulation: Simulation, runs: int, root_seed: int, workers: paralle
     return results
 
 
-def error_curves(names: Sequence[str], squared_errors: Array) -> Columns:
+def _error_curves(names: Sequence[str], squared_errors: Array) -> Columns:
     """Each parameter's median and quartiles over the runs, from squared_errors[run, round, parameter]."""
     median, lower, upper = np.quantile(squared_errors, [0.5, 0.25, 0.75], axis=0)
     columns = {}
@@ -285,7 +284,7 @@ def error_curves(names: Sequence[str], squared_errors: Array) -> Columns:
     return columns
 
 
-def survival_curves(survival: Array) -> Columns:
+def _survival_curves(survival: Array) -> Columns:
     """The mean of survival[run, round] over the runs, and its 95% interval."""
     mean = survival.mean(axis=0)
     margin = Z95 * survival.std(axis=0) / np.sqrt(max(len(survival) - 1, 1))

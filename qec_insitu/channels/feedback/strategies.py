@@ -12,18 +12,22 @@ from scipy.special import betaincinv
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.belief import Belief, Tracker, tracker_of
 from qec_insitu.channels.estimate.optimize.objective import TINY
+from qec_insitu.channels.estimate.optimize.priors import Normal
 from qec_insitu.channels.model.channels import TURNS, Channel, is_like_bitflip, rotation_axes
-from qec_insitu.channels.model.codes import Code
+from qec_insitu.channels.model.codes import PAULI_X, Code
 from qec_insitu.channels.model.likelihood import Likelihood
 from qec_insitu.channels.model.logicals import distance
 from qec_insitu.channels.model.risk import risk
-from qec_insitu.channels.model.settings import Rotation, Settings
+from qec_insitu.channels.model.settings import ABOUT_X, Rotation, Settings
 from qec_insitu.errors import InputError
 
 PAPER_TAU = 0.718
 """The paper's round length, at which its prior has a mean risk of 0.05."""
 PAPER_LONGEST_TAU = 100.0
 """The paper's random round lengths are uniform up to this."""
+OMEGA_PRIOR = Normal(1, 0.1)
+GAMMA_PRIOR = Normal(0.01, 0.001)
+"""The paper's priors, in its unit of time."""
 _DEFAULT_RISK = 0.0025
 """A larger risk budget learns faster, and loses the logical qubit sooner."""
 
@@ -98,9 +102,6 @@ def as_strategy(strategy: Strategy | str, tau: float | None, risk: float | None,
 _SEARCH_AFTER_PART = 8
 _FEWEST_ROUNDS_PER_SEARCH = 20
 
-_X_AXIS = np.array([1.0, 0.0, 0.0])
-_PAULI_X = 1
-
 
 class RiskBudget:
     """Detunes to either side of the estimate in turn, by what the risk allows.
@@ -153,7 +154,7 @@ class RiskBudget:
         if isinstance(rotation, float):
             return tau, rotation + side * math.sqrt(max(allowed_square - variance, 0.0))
         offset = np.sqrt(np.maximum(allowed_square - variance, 0))
-        return tau, rotation + side * offset[:, None] * _X_AXIS
+        return tau, rotation + side * offset[:, None] * ABOUT_X
 
     def _round_length(self, gamma: float, variance: float) -> float:
         """The shortest of three lengths, each written as P/τ so that a rate of zero does no harm."""
@@ -167,7 +168,7 @@ class RiskBudget:
 @lru_cache
 def _flip_chance_at(code: Code, risk: float) -> float:
     """The flip probability that gives this risk. A binomial's tail is an incomplete beta function."""
-    fatal_flips = min((distance(code, (_PAULI_X,)) + 1) // 2, code.qubits)
+    fatal_flips = min((distance(code, (PAULI_X,)) + 1) // 2, code.qubits)
     return float(betaincinv(fatal_flips, code.qubits - fatal_flips + 1, risk))
 
 

@@ -34,13 +34,6 @@ _UNTOUCHED = np.array([1.0, 0, 0, 0])
 _FLIPPED = np.array([0, 1.0, 0, 0])
 
 
-class Window(NamedTuple):
-    """A run of a code's stabilizers, as a small code of its own."""
-
-    start: int
-    likelihood: Likelihood
-
-
 class TwirlDistance(NamedTuple):
     """How far the Pauli twirl is from the whole channel."""
 
@@ -67,14 +60,14 @@ class Likelihood:
         return len(self.code.stabilizers) <= _TABLE_STABILIZERS
 
     @cached_property
-    def windows(self) -> list[Window]:
-        """Runs of stabilizers that overlap by half, each small enough to tabulate. A small code is its own window."""
+    def windows(self) -> list[tuple[int, Likelihood]]:
+        """Runs of stabilizers that overlap by half, each as its start and a code small enough to tabulate."""
         if self.tabulated:
-            return [Window(0, self)]
+            return [(0, self)]
         stabilizers = self.code.stabilizers
         last = len(stabilizers) - _WINDOW
         starts = [*range(0, last, _WINDOW // 2), last]
-        return [Window(start, Likelihood(Code(stabilizers[start : start + _WINDOW]), self.channel)) for start in starts]
+        return [(start, Likelihood(Code(stabilizers[start : start + _WINDOW]), self.channel)) for start in starts]
 
     def errors(self, physics: Array, settings: Settings) -> Array:
         """[model, setting, column, outcome], as the trellis takes them."""

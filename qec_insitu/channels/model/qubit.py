@@ -4,7 +4,6 @@ The kernels work with the change D = B − 1, which keeps a tiny error probabili
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -126,21 +125,16 @@ _MOST_HALVINGS = 1100
 """More than any finite float needs."""
 
 
-class _Evolution(NamedTuple):
-    errors: Array
-    """[model, setting, qubit, Pauli]."""
-    changes: Array
-    """[model, setting, qubit, 3, 3]: D. It is empty unless it was asked for."""
-
-
 def pauli_errors(physics: Array, settings: Settings) -> Array:
     """[model, setting, qubit, Pauli]: the twirled error probabilities, from physics[model, qubit, Term]."""
-    return _evolve(physics, settings, with_changes=False).errors
+    errors, _ = _evolve(physics, settings, with_changes=False)
+    return errors
 
 
 def bloch_matrices(physics: Array, settings: Settings) -> Array:
     """[model, setting, qubit, 3, 3]."""
-    return _evolve(physics, settings, with_changes=True).changes + np.eye(3)
+    _, changes = _evolve(physics, settings, with_changes=True)
+    return changes + np.eye(3)
 
 
 def pair_errors(physics: Array, settings: Settings) -> Array:
@@ -150,7 +144,8 @@ def pair_errors(physics: Array, settings: Settings) -> Array:
     return flip - (0.5 - flip) * np.expm1(-4 * rate * settings.tau)
 
 
-def _evolve(physics: Array, settings: Settings, *, with_changes: bool) -> _Evolution:
+def _evolve(physics: Array, settings: Settings, *, with_changes: bool) -> tuple[Array, Array]:
+    """The errors, and D as [model, setting, qubit, 3, 3], which is empty unless it is asked for."""
     qubits = max(physics.shape[1], settings.omega_c.shape[1])
     shape = (len(physics), len(settings), qubits)
     errors = np.empty((*shape, 4))
@@ -162,7 +157,7 @@ def _evolve(physics: Array, settings: Settings, *, with_changes: bool) -> _Evolu
         errors,
         changes,
     )
-    return _Evolution(errors, changes)
+    return errors, changes
 
 
 @kernel

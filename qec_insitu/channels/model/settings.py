@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -22,7 +22,7 @@ CONTROL_COLUMN = re.compile(r"tau|omega_c(?P<axis>[xyz]?)(?:_(?P<qubit>[0-9]{1,6
 """What records call a control. With no axis it is about x, and with no qubit it is for all."""
 
 _AXES = "xyz"
-_ABOUT_X = np.array([1.0, 0.0, 0.0])
+ABOUT_X = np.array([1.0, 0.0, 0.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Settings:
         """A list of one setting."""
         rotation = _floats("omega_c", omega_c)
         if rotation.ndim < 2:
-            rotation = rotation.reshape(-1, 1) * _ABOUT_X
+            rotation = rotation.reshape(-1, 1) * ABOUT_X
         length = _floats("tau", np.nan if tau is None else tau)
         if rotation.ndim != 2 or rotation.shape[1] != len(_AXES) or length.size != 1:
             raise InputError("a round takes one tau; omega_c is a number, a list by qubit, or rows of (x, y, z).")
@@ -134,28 +134,21 @@ def _floats(name: str, values: Any) -> Array:
         raise InputError(f"{name} must hold numbers, not {values!r}.") from None
 
 
-class _Place(NamedTuple):
-    """What a column of counter-rotations sets."""
-
-    qubit: int | None
-    """None for all."""
-    axis: int
-
-
-def _place(name: str, qubits: int) -> _Place:
+def _place(name: str, qubits: int) -> tuple[int | None, int]:
+    """The qubit that a column of counter-rotations sets, or None for all, and its axis."""
     match = CONTROL_COLUMN.fullmatch(name)
     if not match:
         raise InputError(f"{name!r} is no control. Use tau, omega_c, omega_cx, omega_cy, omega_cz or omega_c_QUBIT.")
     qubit = int(match["qubit"]) if match["qubit"] else None
     if qubit is not None and qubit >= qubits:
         raise InputError(f"{name} names qubit {qubit}, and the qubits are 0 to {qubits - 1}.")
-    return _Place(qubit, _AXES.index(match["axis"] or "x"))
+    return qubit, _AXES.index(match["axis"] or "x")
 
 
 def _rotations(columns: Mapping[str, Array], size: int, qubits: int) -> Array:
     """[setting, qubit, axis], from the columns of counter-rotations. Those that overlap must agree."""
     places = {name: _place(name, qubits) for name in columns}
-    is_by_qubit = any(place.qubit is not None for place in places.values())
+    is_by_qubit = any(qubit is not None for qubit, _ in places.values())
     omega_c = np.zeros((size, qubits if is_by_qubit else 1, len(_AXES)))
     is_set = np.zeros(omega_c.shape[1:], bool)
     for name, (qubit, axis) in places.items():

@@ -54,6 +54,7 @@ class Trellis:
 
     def __init__(self, code: Code, paired: bool, misread: bool = False) -> None:
         self._code = code
+        self._paired = paired
         self.shared_columns = paired + misread
         self._owner = np.arange(code.qubits)
         """[source]: its qubit, or its shared column, counted back from the end."""
@@ -76,6 +77,11 @@ class Trellis:
     def shared_column(self, term: Term) -> int:
         """The column that a term of pairs or of the readout moves, counted back from the end."""
         return -1 if term is Term.READOUT else -self.shared_columns
+
+    def split(self, errors: Array) -> tuple[Array, float]:
+        """The qubits' part of errors[column, outcome], and the probability of XX on a pair."""
+        pair = errors[-self.shared_columns, PAULI_X] if self._paired else 0.0
+        return errors[: len(errors) - self.shared_columns], pair
 
     def firing_chances(self, errors: Array) -> Array:
         """[stabilizer]: the chance that its bit is 1, from errors[column, outcome]."""

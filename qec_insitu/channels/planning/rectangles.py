@@ -91,8 +91,16 @@ class SurfacePlan(Result):
         return [rectangles_panel(self._candidates, self.best, self.rounds)]
 
     def _fields(self) -> Mapping[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_candidates"} | {
-            "candidates": to_rows(self._candidates)
+        def with_interval(row: Mapping[str, Any]) -> dict[str, Any]:
+            return {**row, "interval": (row["low"], row["high"])}
+
+        return {
+            "qubits": self.qubits,
+            "rounds": self.rounds,
+            "best": self.best,
+            "square": self.square,
+            "checked": {code: with_interval(row) for code, row in self.checked.items()},
+            "candidates": [with_interval(row) for row in to_rows(self._candidates)],
         }
 
 

@@ -4,7 +4,7 @@ import bisect
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -161,7 +161,7 @@ def plan(code: Code | str, channel: Channel | str, *, risk: float = 0.05, tau: f
         tau = longest if 0 < longest < math.inf else unit_of_values(channel) or 1.0
 
     design = _identifying_settings(code, channel, physics, tau)
-    flips = bit_flips(physics, tau)
+    single, pair = _bit_flips(physics, tau)
     longest_shown = max(tau, longest_cancelled) if longest_cancelled < math.inf else tau
     lengths = np.geomspace(tau / _CURVE_BELOW, _CURVE_ABOVE * longest_shown, _CURVE_POINTS)
     return Plan(
@@ -170,8 +170,8 @@ def plan(code: Code | str, channel: Channel | str, *, risk: float = 0.05, tau: f
         longest_round=longest,
         longest_round_cancelled=longest_cancelled,
         tau=tau,
-        shortest_code=shortest_code(flips, risk),
-        shortest_code_chernoff=shortest_code_by_chernoff(flips, risk),
+        shortest_code=_shortest_code(single, pair, risk),
+        shortest_code_chernoff=_shortest_code_by_chernoff(single, pair, risk),
         settings=to_rows(design.settings.columns()),
         hidden=design.hidden,
     )
@@ -222,44 +222,35 @@ _ROUNDING = 1e-9
 """At its own longest round a code's risk is the allowed one, and rounding must not rule that code out."""
 
 
-class BitFlips(NamedTuple):
-    """The errors that a repetition code sees in a round."""
-
-    single: float
-    """The chance of X or Y, as a mean over the qubits."""
-    pair: Array
-    """The chance of XX on a neighbouring pair, as a NumPy scalar."""
-
-
-def bit_flips(physics: Array, tau: float) -> BitFlips:
-    """From physics[qubit, Term]."""
+def _bit_flips(physics: Array, tau: float) -> tuple[float, Array]:
+    """What a repetition code sees of physics[qubit, Term]: the mean probability of X or Y, and that of XX on a pair."""
     setting = Settings.one(tau)
     errors = pauli_errors(physics[None], setting)[0, 0]
-    return BitFlips(float(errors[:, _X_AND_Y].sum(axis=1).mean()), pair_errors(physics[None], setting)[0, 0])
+    return float(errors[:, _X_AND_Y].sum(axis=1).mean()), pair_errors(physics[None], setting)[0, 0]
 
 
-def shortest_code(flips: BitFlips, risk: float) -> int | None:
+def _shortest_code(single: float, pair: Array, risk: float) -> int | None:
     """An even code is worse than the odd one below it, since a tie is a failure. So only odd ones are tried."""
     allowed = risk * (1 + _ROUNDING)
-    if flips.single <= allowed and not flips.pair:
+    if single <= allowed and not pair:
         return 1
-    errors = np.array([[1 - flips.single, flips.single, 0, 0]])
+    errors = np.array([[1 - single, single, 0, 0]])
 
     def keeps_risk(length: int) -> bool:
-        return float(excess(errors, flips.pair, length, correctable=length // 2)) <= allowed
+        return float(excess(errors, pair, length, correctable=length // 2)) <= allowed
 
     lengths = range(1, limits.CODE_QUBITS.most + 1, 2)
     place = bisect.bisect_right(lengths, False, lo=1, key=keeps_risk)
     return lengths[place] if place < len(lengths) else None
 
 
-def shortest_code_by_chernoff(flips: BitFlips, risk: float) -> int | None:
+def _shortest_code_by_chernoff(single: float, pair: Array, risk: float) -> int | None:
     """For independent flips, R ≤ exp(−(M′/2)(1 − x)²/(1 + x)), with M′ the length M rounded up to even, x = 2PM/M′."""
-    if flips.pair:
+    if pair:
         return None
     lengths = np.arange(1, limits.CODE_QUBITS.most + 1)
     even = lengths + lengths % 2
-    x = 2 * flips.single * lengths / even
+    x = 2 * single * lengths / even
     bound = np.exp(-even / 2 * (1 - x) ** 2 / (1 + x))
     enough = lengths[(x < 1) & (bound <= risk)]
     return int(enough[0]) if len(enough) else None

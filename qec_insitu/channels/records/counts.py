@@ -15,7 +15,7 @@ from qec_insitu.channels.model.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """A row for each distinct setting and syndrome. Counts add."""
+    """A row for each distinct setting and syndrome."""
 
     settings: Settings
     setting: Array
@@ -54,9 +54,6 @@ class Counts:
             np.concatenate([part.syndromes for part in parts]),
             np.concatenate([part.count for part in parts]),
         )
-
-    def __add__(self, other: Counts) -> Counts:
-        return Counts.total([self, other])
 
     def acting_on(self, channel: Channel, qubits: int) -> Counts:
         """With the settings merged that the channel cannot tell apart."""

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from qec_insitu.channels.model.codes import Code, as_code, syndrome_bits
 from qec_insitu.channels.model.settings import CONTROL_COLUMN, Settings, as_columns
 from qec_insitu.channels.records.cells import Cells
 from qec_insitu.channels.records.counts import Counts
-from qec_insitu.channels.records.tables import Piece, Table, batches, checked, name_of, pieces
+from qec_insitu.channels.records.tables import Piece, Table, batches, name_of, parsed_batches, pieces
 from qec_insitu.data.shots.controls import checked_controls, read_controls
 from qec_insitu.errors import InputError, InsituWarning
 from qec_insitu.files.outputs import is_path
@@ -25,14 +25,6 @@ _WORTH_WORKERS = 2**22
 """Bytes. A smaller file is read in about the time that workers take to start."""
 _BATCHES_BEFORE_MERGING = 16
 """Merging more often saves memory, and costs time."""
-
-
-class Windows(NamedTuple):
-    """Records cut into stretches of time. A stretch with no rounds is left out."""
-
-    counts: list[Counts]
-    times: Array
-    """[window]: the mean time of its rounds."""
 
 
 def read_records(source: Table, code: Code | str) -> pd.DataFrame:
@@ -68,34 +60,35 @@ def count_records(source: Table, code: Code, workers: parallel.Workers = 1) -> C
         # read it, the file is read again as a whole, which either succeeds or says just what is wrong.
         with suppress(InputError):
             return _count_in_pieces(Path(source), code, workers)
-    tally = _Tally(source, code)
+    running = _RunningCounts(source, code)
     for batch in batches(source, len(code.stabilizers)):
-        tally.add(batch, window=np.zeros(len(batch), int))
-    return tally.by_window()[0]
+        running.add(_distinct_rows(batch, np.zeros(len(batch), int), name_of(source)))
+    return running.by_window()[0]
 
 
 def _count_in_pieces(path: Path, code: Code, workers: parallel.Workers) -> Counts:
     width = len(code.stabilizers)
-    tally = _Tally(path, code)
+    running = _RunningCounts(path, code)
     cells = Cells(path, width)
     for counted, its_cells in parallel.run(_count_piece, ((piece, path, width) for piece in pieces(path)), workers):
         cells.follow(its_cells)
         for rows in counted:
-            tally.add_merged(rows)
-    counts = tally.by_window()[0]
+            running.add(rows)
+    counts = running.by_window()[0]
     cells.finish()
     return counts
 
 
 def _count_piece(piece: Piece, path: Path, width: int) -> tuple[list[pd.DataFrame], Cells]:
     cells = Cells(path, width)
-    parsed = checked(piece(), cells, path, has_syndromes=True)
+    parsed = parsed_batches(piece(), cells, path, has_syndromes=True)
     return [_distinct_rows(batch, np.zeros(len(batch), int), path) for batch in parsed], cells
 
 
-def count_windows(source: Table, code: Code, fractions: Array) -> Windows | None:
+def count_windows(source: Table, code: Code, fractions: Array) -> tuple[list[Counts], Array] | None:
     """Cuts ordered records at fractions of their duration, the last of which is 1.
 
+    Returns the counts of each window that has any rounds, and the mean time of those rounds.
     Time is the `round` column, or else the row's place. Counts with no `round` have no order, and give None.
     """
     with warnings.catch_warnings():
@@ -103,15 +96,15 @@ def count_windows(source: Table, code: Code, fractions: Array) -> Windows | None
         ends = _window_ends(source, code, fractions)
         if ends is None:
             return None
-        tally = _Tally(source, code)
+        running = _RunningCounts(source, code)
         summed_times = np.zeros(len(ends))
         for batch, time in _timed_batches(source, code):
             window = np.searchsorted(ends, time)
             np.add.at(summed_times, window, time * np.asarray(batch.get("count", 1), float))
-            tally.add(batch, window)
-        windows = tally.by_window()
+            running.add(_distinct_rows(batch, window, name_of(source)))
+        windows = running.by_window()
     mean_times = [summed_times[window] / counts.rounds for window, counts in windows.items()]
-    return Windows(list(windows.values()), np.array(mean_times))
+    return list(windows.values()), np.array(mean_times)
 
 
 def _timed_batches(source: Table, code: Code) -> Iterator[tuple[pd.DataFrame, Array]]:
@@ -136,7 +129,7 @@ def _window_ends(source: Table, code: Code, fractions: Array) -> Array | None:
     return np.unique(np.ceil(first + fractions * duration) - 1).astype(np.int64)
 
 
-class _Tally:
+class _RunningCounts:
     """Adds up batches of records, holding little more than their distinct rows."""
 
     def __init__(self, source: Table, code: Code) -> None:
@@ -145,11 +138,7 @@ class _Tally:
         self._held: list[pd.DataFrame] = []
         self._rounds = 0.0
 
-    def add(self, batch: pd.DataFrame, window: Array) -> None:
-        """Takes a batch, with the window of each of its rows."""
-        self.add_merged(_distinct_rows(batch, window, self._where))
-
-    def add_merged(self, rows: pd.DataFrame) -> None:
+    def add(self, rows: pd.DataFrame) -> None:
         self._rounds += rows["count"].to_numpy().sum(dtype=float)
         limits.ROUNDS.check(self._rounds, self._where)
         self._held.append(rows)

@@ -42,7 +42,7 @@ def batches(table: Table, width: int | None) -> Iterator[pd.DataFrame]:
     where = name_of(table)
     cells = Cells(where, width or 0)
     has_rows = False
-    for batch in checked(_raw_batches(table), cells, where, has_syndromes=width is not None):
+    for batch in parsed_batches(_raw_batches(table), cells, where, has_syndromes=width is not None):
         has_rows = True
         yield batch
     if not has_rows:
@@ -50,7 +50,9 @@ def batches(table: Table, width: int | None) -> Iterator[pd.DataFrame]:
     cells.finish()
 
 
-def checked(raw: Iterable[RawBatch], cells: Cells, where: object, *, has_syndromes: bool) -> Iterator[pd.DataFrame]:
+def parsed_batches(
+    raw: Iterable[RawBatch], cells: Cells, where: object, *, has_syndromes: bool
+) -> Iterator[pd.DataFrame]:
     """The batches that have rows, parsed."""
     for batch in raw:
         if not has_syndromes:
@@ -72,7 +74,7 @@ def _raw_batches(table: Table) -> Iterator[RawBatch]:
     if not is_path(table):
         raise InputError(f"records are a DataFrame or a file's name, not {type(table).__name__}.")
     path = Path(table)
-    return _parquet_batches(path) if _is_parquet(path) else text_batches(path)
+    return _row_groups(path, _known_names(path), groups=None) if _is_parquet(path) else text_batches(path)
 
 
 def _is_parquet(path: Path) -> bool:
@@ -106,10 +108,6 @@ def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
             frame = frame.copy(deep=False)
             frame.insert(0, name, values, allow_duplicates=True)
     return frame
-
-
-def _parquet_batches(path: Path) -> Iterator[RawBatch]:
-    return _row_groups(path, _known_names(path), groups=None)
 
 
 def _parquet_pieces(path: Path) -> Iterator[Piece]:

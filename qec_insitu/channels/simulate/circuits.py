@@ -1,7 +1,7 @@
 """Explicit circuits for a code: ancillas, gates and detectors. Data qubits come first, then an ancilla a stabilizer."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
@@ -35,46 +35,46 @@ from qec_insitu.errors import InputError, whole
 _PLAQUETTE_CORNERS = 4
 
 
-class Coupling(NamedTuple):
+class _Coupling(NamedTuple):
     """A gate between a stabilizer's ancilla and a data qubit."""
 
     stabilizer: int
     qubit: int
 
 
-Layer: TypeAlias = list[Coupling]
+_Layer: TypeAlias = list[_Coupling]
 """Gates that run at once."""
 
 
-def support(code: Code, stabilizer: int) -> list[int]:
+def _support(code: Code, stabilizer: int) -> list[int]:
     """The data qubits that a stabilizer acts on."""
     return list(np.flatnonzero(pauli_numbers(code)[stabilizer]).tolist())
 
 
-def schedule(code: Code, stabilizers: Sequence[int]) -> list[Layer]:
+def _schedule(code: Code, stabilizers: Sequence[int]) -> list[_Layer]:
     """The layers of gates that measure these stabilizers."""
     sides = rectangle_of(code)
     return _greedy_layers(code, stabilizers) if sides is None else _surface_layers(sides, stabilizers)
 
 
-def _surface_layers(sides: Rectangle, stabilizers: Sequence[int]) -> list[Layer]:
+def _surface_layers(sides: Rectangle, stabilizers: Sequence[int]) -> list[_Layer]:
     """All plaquettes visit their corners in step."""
     all_plaquettes = plaquettes(*sides)
-    layers: list[Layer] = [[] for _ in range(_PLAQUETTE_CORNERS)]
+    layers: list[_Layer] = [[] for _ in range(_PLAQUETTE_CORNERS)]
     for stabilizer in stabilizers:
         for layer, qubit in zip(layers, all_plaquettes[stabilizer].corners, strict=True):
             if qubit is not None:
-                layer.append(Coupling(stabilizer, qubit))
+                layer.append(_Coupling(stabilizer, qubit))
     return layers
 
 
-def _greedy_layers(code: Code, stabilizers: Sequence[int]) -> list[Layer]:
+def _greedy_layers(code: Code, stabilizers: Sequence[int]) -> list[_Layer]:
     """A gate waits for those of earlier stabilizers that it does not commute with, and takes the first free layer."""
-    layers: list[Layer] = []
+    layers: list[_Layer] = []
     pauli_by_depth: list[dict[int, str]] = [{} for _ in range(code.qubits)]  # For each data qubit, its gates so far.
     for stabilizer in stabilizers:
         depth = -1  # That of the ancilla's last gate.
-        for qubit in support(code, stabilizer):
+        for qubit in _support(code, stabilizer):
             pauli = code.stabilizers[stabilizer][qubit]
             taken = pauli_by_depth[qubit]
             anticommuting = [other_depth for other_depth, other in taken.items() if other != pauli]
@@ -84,16 +84,11 @@ def _greedy_layers(code: Code, stabilizers: Sequence[int]) -> list[Layer]:
             taken[depth] = pauli
             while len(layers) <= depth:
                 layers.append([])
-            layers[depth].append(Coupling(stabilizer, qubit))
+            layers[depth].append(_Coupling(stabilizer, qubit))
     return layers
 
 
 # Rounds and memories.
-
-
-class _Gate(NamedTuple):
-    name: str
-    targets: list[int]
 
 
 def circuit(
@@ -143,13 +138,13 @@ def noisy_round(code: Code, channel: Channel, setting: Settings) -> stim.Circuit
     """The circuit behind a record: one round under the channel, with its readout error."""
     physics = physics_of(channel, code.qubits)
     marked = round_circuit(code, readout=physics.item(0, Term.READOUT))
-    return with_physics(marked, physics, setting.acting_on(channel, code.qubits))
+    return _with_physics(marked, physics, setting.acting_on(channel, code.qubits))
 
 
 def marked_circuit(code: Code, rounds: int | None, noise: float, basis: str) -> stim.Circuit:
     """The circuit with I[idle] where the channel acts, and no channel yet."""
     if rounds is not None:
-        return read_circuit(with_standard_noise(memory_circuit(code, rounds, basis), noise, idling=False))
+        return read_circuit(with_standard_noise(_memory_circuit(code, rounds, basis), noise, idling=False))
     if noise or basis != "z":
         raise InputError("noise on gates, or a basis, needs a memory circuit: give the number of rounds too.")
     return round_circuit(code)
@@ -175,19 +170,19 @@ def round_circuit(code: Code, readout: float = 0.0) -> stim.Circuit:
     return out
 
 
-def memory_circuit(code: Code, rounds: int, basis: str) -> stim.Circuit:
+def _memory_circuit(code: Code, rounds: int, basis: str) -> stim.Circuit:
     """Prepares the data qubits in a basis, measures the stabilizers for some rounds, and then measures the data."""
     pauli = basis.upper()
     if pauli not in ("X", "Z"):
         raise InputError(f"a memory's basis is x or z, not {basis!r}.")
-    memory = _Memory(code, pauli)
+    memory = _MemoryParts(code, pauli)
     out = memory.preparation()
     out += memory.round(is_first=True) + memory.round(is_first=False) * (whole("rounds", rounds) - 1)
     out += memory.readout()
     return out
 
 
-class _Memory:
+class _MemoryParts:
     """The parts of a memory circuit. A detector's coordinates are its ancilla's position, and its round."""
 
     def __init__(self, code: Code, pauli: str) -> None:
@@ -231,7 +226,7 @@ class _Memory:
         data = _lookbacks(self._data)
         last_round = _lookbacks(self._stabilizers, since=len(self._data))
         for stabilizer in self._settled:
-            from_data = [data[qubit] for qubit in support(self._code, stabilizer)]
+            from_data = [data[qubit] for qubit in _support(self._code, stabilizer)]
             self._add_detector(out, stabilizer, [*from_data, last_round[stabilizer]])
         for observable, qubits in enumerate(logical_supports(self._code, PAULIS.index(self._pauli))):
             add(out, "OBSERVABLE_INCLUDE", [data[qubit] for qubit in qubits], observable)
@@ -247,26 +242,27 @@ def _extraction(code: Code, stabilizers: Sequence[int], *, reset: bool = True, r
     if not stabilizers:
         return out
     controlling = [stabilizer for stabilizer in stabilizers if not _is_made_of("Z", code, stabilizer)]
-    hadamards = [_Gate("H", _ancillas(code, controlling))] if controlling else []
+    hadamards = [("H", _ancillas(code, controlling))] if controlling else []
     couplings = [
         sorted(_gate(code, coupling, coupling.stabilizer in controlling) for coupling in layer)
-        for layer in schedule(code, stabilizers)
+        for layer in _schedule(code, stabilizers)
     ]
     for layer in [hadamards, *couplings, hadamards]:
-        for gate in layer:
-            add(out, gate.name, gate.targets)
+        for gate, targets in layer:
+            add(out, gate, targets)
         if layer:
             out.append("TICK")
     add(out, "MR" if reset else "M", _ancillas(code, stabilizers), *([readout] if readout else []))
     return out
 
 
-def _gate(code: Code, coupling: Coupling, ancilla_controls: bool) -> _Gate:
+def _gate(code: Code, coupling: _Coupling, ancilla_controls: bool) -> tuple[str, list[int]]:
+    """Its name and its targets."""
     stabilizer, qubit = coupling
     ancilla = code.qubits + stabilizer
     if ancilla_controls:
-        return _Gate(f"C{code.stabilizers[stabilizer][qubit]}", [ancilla, qubit])
-    return _Gate("CX", [qubit, ancilla])
+        return f"C{code.stabilizers[stabilizer][qubit]}", [ancilla, qubit]
+    return "CX", [qubit, ancilla]
 
 
 def _ancillas(code: Code, stabilizers: Iterable[int]) -> list[int]:
@@ -298,26 +294,15 @@ def _is_made_of(pauli: str, code: Code, stabilizer: int) -> bool:
 # The channel, at a circuit's I[idle] marks.
 
 
-def at_marks(circuit: stim.Circuit, noise: Callable[[Sequence[int], stim.Circuit], None]) -> stim.Circuit:
-    """A copy in which `noise` appends what follows each mark."""
-
-    def rule(instruction: stim.CircuitInstruction, out: stim.Circuit) -> None:
-        out.append(instruction)
-        if is_mark(instruction):
-            noise(qubits_of(instruction.targets_copy()), out)
-
-    return rewritten(circuit, rule)
-
-
 def with_channel(circuit: stim.Circuit, channel: Channel, setting: Settings) -> stim.Circuit:
     """The twirled channel at each mark. Values by qubit follow the marked qubits in rising order."""
     if has_readout(channel):
         raise InputError("readout error belongs to the single rounds of records. A memory's measurements take noise.")
     qubits = len(marked_qubits(circuit))
-    return with_physics(circuit, physics_of(channel, qubits), setting.acting_on(channel, qubits))
+    return _with_physics(circuit, physics_of(channel, qubits), setting.acting_on(channel, qubits))
 
 
-def with_physics(circuit: stim.Circuit, physics: Array, setting: Settings) -> stim.Circuit:
+def _with_physics(circuit: stim.Circuit, physics: Array, setting: Settings) -> stim.Circuit:
     """The same from physics[marked qubit, Term], at one setting as the channel feels it."""
     errors = pauli_errors(physics[None], setting)[0, 0]
     pair = pair_errors(physics[None], setting)[0, 0]
@@ -328,7 +313,11 @@ def with_errors(circuit: stim.Circuit, marked: Sequence[int], errors: Array, pai
     """errors[marked qubit, Pauli] at each mark, and XX on its neighbours with probability `pair`."""
     by_qubit = {qubit: errors[place % len(errors), PAULI_X:].tolist() for place, qubit in enumerate(marked)}
 
-    def noise(qubits: Sequence[int], out: stim.Circuit) -> None:
+    def add_noise(instruction: stim.CircuitInstruction, out: stim.Circuit) -> None:
+        out.append(instruction)
+        if not is_mark(instruction):
+            return
+        qubits = qubits_of(instruction.targets_copy())
         for qubit in qubits:
             x, y, z = by_qubit[qubit]
             if y or z:
@@ -339,4 +328,4 @@ def with_errors(circuit: stim.Circuit, marked: Sequence[int], errors: Array, pai
             for first, second in itertools.pairwise(qubits):
                 add(out, "E", [f"X{first}", f"X{second}"], pair)
 
-    return at_marks(circuit, noise)
+    return rewritten(circuit, add_noise)

@@ -14,7 +14,6 @@ from qec_insitu.channels.model.channels import (
     Term,
     as_channel,
     has_only_flips,
-    has_pairs,
     physics_of,
     rotation_axes,
 )
@@ -149,9 +148,7 @@ class CircuitDevice(LikelihoodDevice):
         self._simulator = stim.FlipSimulator(batch_size=1, seed=int(self._rng.integers(_STIM_SEEDS)))
 
     def _draw_errors(self, errors: Array) -> str:
-        trellis = self._likelihood.trellis
-        pair = errors[trellis.shared_column(Term.PAIR_FLIP), PAULI_X] if has_pairs(self._channel) else 0.0
-        errors = errors[: len(errors) - trellis.shared_columns]
+        errors, pair = self._likelihood.trellis.split(errors)
         self._simulator.clear()
         self._simulator.do(with_errors(self._circuit, range(self._code.qubits), errors, pair))
         return syndrome_texts(self._simulator.get_detector_flips().T)[0]

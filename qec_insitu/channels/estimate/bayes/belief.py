@@ -25,10 +25,10 @@ class Tracker(ABC):
     """
 
     time_unit: float | None = None
-    drift: float = 0.0
 
-    def __init__(self, code: Code, space: ChannelSpace) -> None:
+    def __init__(self, code: Code, space: ChannelSpace, drift: float) -> None:
         self.code = code
+        self.drift = drift
         self.space = space
         # Strategies ask every round, so the usual bitflip is answered in plain floats, with no array made.
         self._omega_is_first = (

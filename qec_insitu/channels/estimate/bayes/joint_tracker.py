@@ -82,7 +82,7 @@ class Past:
             shifted = Settings(settings.tau, settings.omega_c - Settings.one(None, turned).omega_c)
             counts = Counts(shifted, counts.setting, counts.syndromes, counts.count)
         # Once the past is not whole, the latest batch is test enough.
-        self.batches = self.batches + counts if self.batches is not None and self.is_whole else counts
+        self.batches = Counts.total([self.batches, counts]) if self.batches is not None and self.is_whole else counts
 
     def settings_seen(self) -> Settings:
         """There must be at least one."""
@@ -129,9 +129,8 @@ class JointTracker(Tracker):
     def __init__(
         self, likelihood: Likelihood, space: ChannelSpace, particles: int, drift: float, rng: np.random.Generator
     ) -> None:
-        super().__init__(likelihood.code, space)
+        super().__init__(likelihood.code, space, drift)
         self.likelihood = likelihood
-        self.drift = drift
         self.rounds = 0
         self.time_unit = implied_unit(space)
         self.unsettled = unstated(space)
@@ -270,11 +269,14 @@ class JointTracker(Tracker):
             self._start_over(self._defaults_for(coming))
         elif self.past.is_whole:
             wanted = self._defaults_for(Settings.join([kept.settings, coming]))
-            if wider := widened(self.space, wanted):
+            if wider := _widened(self.space, wanted):
                 self._start_over(wider)
 
     def _defaults_for(self, settings: Settings) -> dict[str, Prior]:
-        return priors_for(self.space, self.unsettled, self.code.qubits, settings)
+        """The priors, with the defaults for these settings in place of the unsettled ones."""
+        names = self.space.names
+        kept = {name: prior for name, prior in zip(names, self.space.priors, strict=True) if name not in self.unsettled}
+        return dict(zip(names, ChannelSpace(self.space.channel, self.code.qubits, settings, kept).priors, strict=True))
 
     def _start_over(self, priors: Mapping[str, Prior]) -> None:
         self.space = space_before_data(self.space.channel, self.code.qubits, priors)
@@ -295,14 +297,7 @@ def unstated(space: ChannelSpace) -> list[str]:
     return [name for name, prior, is_probability in rows if prior is None and not is_probability]
 
 
-def priors_for(space: ChannelSpace, names: list[str], qubits: int, settings: Settings) -> dict[str, Prior]:
-    """The space's priors, with the defaults for these settings in place of the named ones."""
-    own = dict(zip(space.names, space.priors, strict=True))
-    kept = {name: prior for name, prior in own.items() if name not in names}
-    return dict(zip(space.names, ChannelSpace(space.channel, qubits, settings, kept).priors, strict=True))
-
-
-def widened(space: ChannelSpace, wanted: dict[str, Prior]) -> dict[str, Prior] | None:
+def _widened(space: ChannelSpace, wanted: dict[str, Prior]) -> dict[str, Prior] | None:
     """Priors that hold both the space's and the wanted ones, or None if the space's nearly do."""
     priors = dict(zip(space.names, space.priors, strict=True))
     is_changed = False

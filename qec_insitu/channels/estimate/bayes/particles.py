@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -25,7 +26,7 @@ _LEAST_WEIGHT = 1e-150
 _TAIL_PARTICLES = 50
 """A cloud holds a tail faithfully only as far out as the density would leave about so many of its particles."""
 _TRAVELLING_SIGMAS = 1.5
-"""A cloud that has come so far from its anchor is shaken harder."""
+"""A cloud that has come so far from its anchor gets larger Liu–West moves."""
 _SETTLED_SIGMAS = 0.5
 _MOST_SETTLINGS = 30
 """A cloud that fell behind is moved until its mean shifts by less than that, or so many times."""
@@ -62,7 +63,7 @@ class Cloud:
         self.log_evidence = 0.0
         self.moments = Moments(mean=np.empty(len(space.names)), sd=np.empty(len(space.names)))
         self.place(space.draw(particle_count(particles), rng))
-        self._drop_anchor()
+        self.anchor = deepcopy(self.moments)
 
     @property
     def points(self) -> Array:
@@ -122,16 +123,18 @@ class Cloud:
         self.place(self.points, weights / weights.sum())
 
     def renew(self, target: LogDensity | None) -> None:
-        """Resamples, and moves the copies apart: exactly if the log density is known, and else by a shake."""
+        """Resamples, and moves the copies apart: exactly if the log density is known, and else by Liu–West."""
         points = self.points[resample(self.weights, offset=self.rng.random())]
         groups = modes(points)
         if target is None:
             self.place(
-                shake(points, groups, self.space, self.rng, travelling=self._is_beyond(self.anchor, _TRAVELLING_SIGMAS))
+                _liu_west(
+                    points, groups, self.space, self.rng, travelling=self._is_beyond(self.anchor, _TRAVELLING_SIGMAS)
+                )
             )
         else:
-            self.place(metropolis(points, groups, target, self.space, self.rng))
-            self._drop_anchor()
+            self.place(_metropolis(points, groups, target, self.space, self.rng))
+            self.anchor = deepcopy(self.moments)
 
     @property
     def has_travelled(self) -> bool:
@@ -142,19 +145,13 @@ class Cloud:
     def catch_up(self, target: LogDensity) -> None:
         """Renews the cloud exactly, until it has come to rest."""
         for _ in range(_MOST_SETTLINGS):
-            before = self._copy_of_moments()
+            before = self.moments.mean.copy()
             self.renew(target)
-            if not self._is_beyond(Moments(before.mean, self.moments.sd), _SETTLED_SIGMAS):
+            if not self._is_beyond(Moments(before, self.moments.sd), _SETTLED_SIGMAS):
                 return
 
     def _is_beyond(self, earlier: Moments, sigmas: float) -> bool:
         return bool((abs(self.moments.mean - earlier.mean) > sigmas * earlier.sd).any())
-
-    def _copy_of_moments(self) -> Moments:
-        return Moments(self.moments.mean.copy(), self.moments.sd.copy())
-
-    def _drop_anchor(self) -> None:
-        self.anchor = self._copy_of_moments()
 
     def diffuse(self, sd: float) -> None:
         """Lets each rotation rate take a step of a random walk."""
@@ -314,7 +311,7 @@ def _cut_at_widest_gap(points: Array, smallest: int) -> list[Array]:
 
 
 _MEMORY = 0.98
-"""How much of its place a particle keeps in a shake. Less parts the copies further, and makes modes more Gaussian."""
+"""How much of its place a Liu–West move keeps. Less parts the copies further, and makes modes more Gaussian."""
 _MEMORY_ON_THE_MOVE = 0.5
 """The same for a posterior that is travelling. It lives off the tail on one side, which must be filled again."""
 
@@ -334,7 +331,7 @@ _MIRROR_BELOW = 0.3
 _LEAP_BELOW = 0.5
 
 
-def shake(
+def _liu_west(
     points: Array, groups: list[Array], space: ParameterSpace, rng: np.random.Generator, *, travelling: bool = False
 ) -> Array:
     """Liu and West's kernel, which needs no likelihood: it preserves only each mode's mean and covariance."""
@@ -349,7 +346,7 @@ def shake(
     return np.where(space.valid(moved)[:, None], moved, points)
 
 
-def metropolis(
+def _metropolis(
     points: Array, groups: list[Array], target: LogDensity, space: ParameterSpace, rng: np.random.Generator
 ) -> Array:
     """Sweeps of Metropolis steps within each mode, and of jumps between modes, which keep their weights right."""
@@ -359,15 +356,15 @@ def metropolis(
     moves_per_particle = 0.0
     for sweep in range(_MOST_SWEEPS):
         steps = _steps_within_modes(points, groups, stride, rng)
-        proposal = _with_jumps(points, steps, space, rng, jumping=sweep % 2 == 1)
+        proposed, is_step = _with_jumps(points, steps, space, rng, jumping=sweep % 2 == 1)
         with np.errstate(invalid="ignore"):
-            proposed_heights = target(proposal.points)
+            proposed_heights = target(proposed)
             log_uniform = -rng.exponential(size=count)
             accepted = proposed_heights - heights > log_uniform
-        points = np.where(accepted[:, None], proposal.points, points)
+        points = np.where(accepted[:, None], proposed, points)
         heights = np.where(accepted, proposed_heights, heights)
 
-        acceptance = accepted[proposal.is_step].mean()
+        acceptance = accepted[is_step].mean()
         stride *= np.exp(_STRIDE_GAIN * (acceptance - _WANTED_ACCEPTANCE))
         moves_per_particle += acceptance
         if moves_per_particle > _MOVES_PER_PARTICLE + parameters / 2:
@@ -385,16 +382,13 @@ def _steps_within_modes(points: Array, groups: list[Array], stride: float, rng: 
     return np.asarray(points + strides * (first - second))
 
 
-class _Proposal(NamedTuple):
-    points: Array
-    is_step: Array
-    """[particle]: those whose lot was a step within their mode. Only they tune the stride."""
-
-
 def _with_jumps(
     points: Array, steps: Array, space: ParameterSpace, rng: np.random.Generator, *, jumping: bool
-) -> _Proposal:
-    """If `jumping`, replaces some steps: by a mirror image, or by a leap across the gap between any two particles."""
+) -> tuple[Array, Array]:
+    """If `jumping`, replaces some steps: by a mirror image, or by a leap across the gap between any two particles.
+
+    Returns the proposals, and which are still steps: only those tune the stride.
+    """
     count = len(points)
     lot = rng.random(count) if jumping else np.ones(count)
     leaps = points + points[rng.permutation(count)] - points[rng.permutation(count)]
@@ -403,4 +397,4 @@ def _with_jumps(
     is_leap = (lot > _MIRROR_BELOW) & (lot < _LEAP_BELOW)
     proposed = np.where(is_mirrored[:, None], mirror_images, steps)
     proposed = np.where(is_leap[:, None], leaps, proposed)
-    return _Proposal(proposed, is_step=lot >= _LEAP_BELOW)
+    return proposed, lot >= _LEAP_BELOW

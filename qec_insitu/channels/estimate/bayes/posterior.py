@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -149,7 +149,7 @@ class Posterior(TrackedBelief):
         Raises:
             InsituError: The file cannot be written.
         """
-        write_json(path, state_of(self._joint, readout_is_stated=self._readout_is_stated))
+        write_json(path, _state_of(self._joint, readout_is_stated=self._readout_is_stated))
 
     @classmethod
     def load(cls, path: PathLike) -> Posterior:
@@ -166,21 +166,26 @@ class Posterior(TrackedBelief):
         """
         state = read_json(Path(path))
         with naming_file(path), refusing_damage(f"{path} is not a saved posterior, or is damaged"):
-            setup = setup_in(state, path)
-            posterior = cls(setup.code, setup.channel, priors=setup.priors, particles=setup.particles, **setup.options)
-            restore(posterior._joint, state)
+            limits.check_version(state.get("format_version", limits.FORMAT_VERSION), path)
+            priors = {name: _prior_in(fields) for name, fields in state["priors"].items()}
+            channel = Channel.parse(state["channel"]["name"], **state["channel"]["values"])
+            particles = len(state["cloud"]["weights"])
+            code = Code(**state["code"])
+            options = state["options"] | {"drift": float(_numbers("drift", state["options"].get("drift", 0), low=0))}
+            posterior = cls(code, channel, priors=priors, particles=particles, **options)
+            _restore(posterior._joint, state)
         return posterior
 
 
 # A posterior's whole state as JSON values. The keys are a stored format: files of earlier releases must still open.
 
-State: TypeAlias = dict[str, Any]
+_State: TypeAlias = dict[str, Any]
 
 _MOST_ROUNDS = 2**62
 """Counts of rounds are added up in 64 bits."""
 
 
-def state_of(tracker: JointTracker, *, readout_is_stated: bool) -> State:
+def _state_of(tracker: JointTracker, *, readout_is_stated: bool) -> _State:
     space = tracker.space
     cloud = tracker.cloud
     past = tracker.past
@@ -211,7 +216,7 @@ def state_of(tracker: JointTracker, *, readout_is_stated: bool) -> State:
     }
 
 
-def _state_of_counts(counts: Counts) -> State:
+def _state_of_counts(counts: Counts) -> _State:
     return {
         "settings": {"tau": counts.settings.tau, "omega_c": counts.settings.omega_c},
         "setting": counts.setting,
@@ -220,32 +225,11 @@ def _state_of_counts(counts: Counts) -> State:
     }
 
 
-class Setup(NamedTuple):
-    """What makes a fresh posterior like the saved one."""
-
-    code: Code
-    channel: Channel
-    priors: dict[str, Prior]
-    particles: int
-    options: dict[str, Any]
-
-
-def setup_in(state: State, path: PathLike) -> Setup:
-    limits.check_version(state.get("format_version", limits.FORMAT_VERSION), path)
-    return Setup(
-        priors={name: _prior_in(fields) for name, fields in state["priors"].items()},
-        channel=Channel.parse(state["channel"]["name"], **state["channel"]["values"]),
-        particles=len(state["cloud"]["weights"]),
-        code=Code(**state["code"]),
-        options=state["options"] | {"drift": float(_numbers("drift", state["options"].get("drift", 0), low=0))},
-    )
-
-
-def _prior_in(fields: State) -> Prior:
+def _prior_in(fields: _State) -> Prior:
     return Normal(**fields) if "sd" in fields else Uniform(**fields)
 
 
-def restore(tracker: JointTracker, state: State) -> None:
+def _restore(tracker: JointTracker, state: _State) -> None:
     """Brings a fresh tracker of the same setup to the saved state. Raises ValueError for one that none could reach."""
     tracker.rounds = int(_numbers("rounds", whole("rounds", state["rounds"], least=0), 0, _MOST_ROUNDS))
     # Files without these keys come from a release whose defaults all suited rounds of length 1.
@@ -265,7 +249,7 @@ def _numbers(name: str, values: Any, low: float = -limits.LARGEST_NUMBER, high: 
     return numbers
 
 
-def _restore_cloud(cloud: Cloud, state: State) -> None:
+def _restore_cloud(cloud: Cloud, state: _State) -> None:
     cloud.columns[...] = _numbers("columns", state["columns"]).reshape(cloud.columns.shape)
     cloud.weights[...] = _numbers("weights", state["weights"], low=0).reshape(cloud.weights.shape)
     if not math.isclose(cloud.weights.sum(), 1):
@@ -284,7 +268,7 @@ def _moments_in(saved: Any, cloud: Cloud) -> Moments:
     return Moments(mean, _numbers("standard deviations", sd, low=0))
 
 
-def _restore_past(past: Past, state: State, stabilizers: int) -> None:
+def _restore_past(past: Past, state: _State, stabilizers: int) -> None:
     past.settings = {_setting_key_in(*saved) for saved in state["settings"]}
     past.is_whole = bool(state.get("whole", state["recent"] is not None))
     past.singles = {
@@ -306,7 +290,7 @@ def _setting_key_in(tau: Any, omega_c: Any) -> SettingKey:
     return setting_key(Settings.one(tau, omega_c)) if isinstance(omega_c, list) else (tau, omega_c)
 
 
-def _counts_in(state: State, stabilizers: int) -> Counts:
+def _counts_in(state: _State, stabilizers: int) -> Counts:
     tau = np.array(state["settings"]["tau"], float).ravel()
     omega_c = np.array(state["settings"]["omega_c"], float)
     count = _numbers("counts", state["count"], 1, _MOST_ROUNDS).ravel()

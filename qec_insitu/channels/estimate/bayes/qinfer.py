@@ -243,9 +243,8 @@ class QInferTracker(Tracker):
     """QInfer's own updater and resampler. Run it within `seeded`."""
 
     def __init__(self, code: Code, channel: Channel, priors: Priors, particles: int, drift: float, seed: int) -> None:
-        super().__init__(code, space_before_data(channel, code.qubits, priors))
+        super().__init__(code, space_before_data(channel, code.qubits, priors), drift)
         model = QInferModel(code, channel)
-        self._drift = drift
         self._fields = model.expparams_dtype
         self._updater = qinfer.SMCUpdater(model, particle_count(particles), model.prior(priors, seed=seed))
         self._cached_moments: Moments | None = None
@@ -254,9 +253,9 @@ class QInferTracker(Tracker):
         rotation = [omega_c, 0, 0] if isinstance(omega_c, float) else Settings.one(tau, omega_c).omega_c[0, 0]
         controls = (tau, *rotation)[: len(self._fields)]
         self._updater.update(int(syndrome, 2), np.array([controls], self._fields))
-        if self._drift:
+        if self.drift:
             points = self._updater.particle_locations
-            points += self._drift * self.space.is_rotation * np.random.standard_normal(points.shape)
+            points += self.drift * self.space.is_rotation * np.random.standard_normal(points.shape)
         self._cached_moments = None
 
     def moments(self) -> Moments:
@@ -273,7 +272,7 @@ def sample_with_qinfer(objective: CountsObjective, particles: int, seed: int) ->
     """QInfer's weights are linear, and survive only a small power of the likelihood at a time."""
     space = objective.space
     rng = np.random.default_rng(seed)
-    model = _GivenLikelihoods(space)
+    model = _GivenLikelihoods(objective)
     cloud = Cloud(space, particles, rng)
     power_left = 1.0
     log_evidence = 0.0
@@ -303,29 +302,16 @@ def sample_with_qinfer(objective: CountsObjective, particles: int, seed: int) ->
     return PosteriorSample(updater.particle_locations, updater.particle_weights, float(log_evidence))
 
 
-class _GivenLikelihoods(FiniteOutcomeModel):
+class _GivenLikelihoods(QInferModel):
     """A model of one datum, whose likelihoods[particle] the caller sets before each update."""
 
-    is_n_outcomes_constant = True
-
-    def __init__(self, space: ChannelSpace) -> None:
-        self._space = space
+    def __init__(self, objective: CountsObjective) -> None:
+        super().__init__(objective.likelihood.code, objective.space.channel)
+        self._space = objective.space
         self.likelihoods = np.empty(0)
-        super().__init__()
-
-    @property
-    def n_modelparams(self) -> int:
-        return len(self._space.names)
-
-    @property
-    def expparams_dtype(self) -> list[tuple[str, str]]:
-        return [("unused", "float")]
 
     def n_outcomes(self, expparams: Any) -> int:
         return 1
-
-    def are_models_valid(self, modelparams: Array) -> Array:
-        return self._space.valid(modelparams)
 
     def likelihood(self, outcomes: Any, modelparams: Array, expparams: Array) -> Array:
         return self.likelihoods[None, :, None]

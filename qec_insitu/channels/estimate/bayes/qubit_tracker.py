@@ -21,8 +21,7 @@ class QubitTracker(Tracker):
     """
 
     def __init__(self, code: Code, channel: Channel, priors: Priors, particles: int, drift: float, seed: int) -> None:
-        super().__init__(code, space_before_data(channel, code.qubits, priors, per_qubit=True))
-        self._drift = drift
+        super().__init__(code, space_before_data(channel, code.qubits, priors, per_qubit=True), drift)
         self._likelihood = Likelihood(code, channel)
         rng = np.random.default_rng(seed)
         spaces = [self._space_of(qubit) for qubit in range(code.qubits)]
@@ -48,8 +47,8 @@ class QubitTracker(Tracker):
             needs_renewing = cloud.weigh(own_evidence[: len(own_errors)] @ own_errors)
             if needs_renewing:
                 cloud.renew(target=None)
-            if self._drift:
-                cloud.diffuse(self._drift)
+            if self.drift:
+                cloud.diffuse(self.drift)
 
     def _controls_by_qubit(self, tau: float | None, omega_c: Rotation) -> list[Rotation]:
         """A plain number where the rotation is about x alone, since that takes the fast path."""

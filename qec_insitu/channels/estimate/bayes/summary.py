@@ -1,29 +1,14 @@
 """A weighted sample of a posterior, as a result."""
 
-from typing import NamedTuple
-
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.particles import modes, resample
+from qec_insitu.channels.estimate.optimize.solution import Solution
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace
 from qec_insitu.channels.estimate.result import Fit, FitDetails, PosteriorSample, cancelling_controls
 from qec_insitu.files.columns import spare_heading
 
 _SAME_SOLUTION_SIGMAS = 4
 """A maximum with a particle within so many standard errors of it is part of the posterior."""
-
-
-class Aliases(NamedTuple):
-    """Maxima of the likelihood that the data cannot choose between."""
-
-    points: Array
-    """[maximum, parameter]."""
-    stderr: Array
-    """[parameter]."""
-
-    def beyond(self, particles: Array) -> list[Array]:
-        """Those that the priors have left with no particle."""
-        reach = _SAME_SOLUTION_SIGMAS * self.stderr
-        return [point for point in self.points if not (abs(particles - point) <= reach).all(axis=1).any()]
 
 
 def summarize(
@@ -34,7 +19,7 @@ def summarize(
     rounds: int,
     identifiable: bool,
     remarks: tuple[str, ...] = (),
-    aliases: Aliases | None = None,
+    solution: Solution | None = None,
 ) -> Fit:
     """The values are the posterior's means. The controls cancel its heaviest mode, since a mean may lie between two."""
     mean = sample.weights @ sample.points
@@ -52,27 +37,25 @@ def summarize(
             for centre, members in zip(centres, groups, strict=True)
         ]
         remarks = (f"The posterior has {len(groups)} modes, and the values are means over them all.", *remarks)
-    if aliases is not None and (excluded := aliases.beyond(equal_points)):
+    if solution is not None and (excluded := _excluded_aliases(solution, equal_points)):
         alternatives += [space.named(point) | {weight: 0.0} for point in excluded]
         remarks = (*remarks, f"Solutions of {weight} 0 fit the data as well. Only the priors rule them out.")
 
-    details = FitDetails(
-        names=space.names,
-        values=mean,
-        covariance=covariance,
-        bounds=space.bounds,
-        remarks=remarks,
-        families=space.families,
-        sample=sample,
-    )
+    details = FitDetails(space=space, values=mean, covariance=covariance, remarks=remarks, sample=sample)
     return Fit(
         details,
         method=method,
         rounds=rounds,
-        parameters=details.estimates(),
         identifiable=identifiable,
         alternatives=alternatives,
         priors=space.prior_texts(),
         log_evidence=sample.log_evidence,
         controls=cancelling_controls(space, centres[0]),
     )
+
+
+def _excluded_aliases(solution: Solution, particles: Array) -> list[Array]:
+    """Among several maxima that the data cannot choose between, those that the priors have left with no particle."""
+    aliases = [solution.point, *solution.alternatives] if len(solution.alternatives) else []
+    reach = _SAME_SOLUTION_SIGMAS * solution.stderr
+    return [point for point in aliases if not (abs(particles - point) <= reach).all(axis=1).any()]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from qec_insitu.channels.estimate.bayes.particles import FEWEST_PARTICLES, Cloud
 from qec_insitu.channels.estimate.diagnosis import CLEAR_GAIN, fit_misread, may_be_misread, warn_if_particles_missed
 from qec_insitu.channels.estimate.fitting.mle import arbitrary_points, maximize
 from qec_insitu.channels.estimate.optimize.objective import CountsObjective, ImpossibleData
-from qec_insitu.channels.estimate.optimize.priors import Priors
+from qec_insitu.channels.estimate.optimize.priors import Priors, priors_in_words
 from qec_insitu.channels.estimate.optimize.search import EQUALLY_GOOD
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace, unset_terms
 from qec_insitu.channels.estimate.validation import ALPHA, goodness
@@ -34,12 +35,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class ProbabilityCurve(NamedTuple):
-    columns: Columns
-    """`rounds`, and for each model its probability under its name, with the quartiles NAME_q1 and NAME_q3."""
-    shuffled: bool
-
-
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Comparison(Result):
     """How well each of some channels explains the same records.
@@ -52,7 +47,8 @@ class Comparison(Result):
             with the readout error that it needs. It is empty if `readout` was given.
     """
 
-    _curve: ProbabilityCurve | None = field(kw_only=False)
+    _curve: Columns | None = field(kw_only=False)
+    _is_shuffled: bool = field(kw_only=False)
     rounds: int
     models: Mapping[str, Mapping[str, Any]]
     readout_rivals: Mapping[str, float]
@@ -75,7 +71,7 @@ class Comparison(Result):
         """
         import pandas as pd
 
-        return None if self._curve is None else pd.DataFrame(self._curve.columns)
+        return None if self._curve is None else pd.DataFrame(self._curve)
 
     @property
     def finding(self) -> str:
@@ -97,9 +93,9 @@ class Comparison(Result):
         ]
         for name, model in self.models.items():
             if model["priors"]:
-                priors = listing(f"{parameter}={prior}" for parameter, prior in model["priors"].items())
+                priors = priors_in_words(model["priors"])
                 notes.append(f"Priors of {name}: {priors}.")
-        if self._curve is not None and self._curve.shuffled:
+        if self._is_shuffled:
             notes.append("Counts have no order, so the curve takes their rounds in a random one.")
         return tuple(notes)
 
@@ -119,7 +115,7 @@ class Comparison(Result):
 
         if self._curve is None:
             return [bars_panel({name: model["probability"] for name, model in self.models.items()})]
-        return [curve_panel(list(self.models), self._curve.columns)]
+        return [curve_panel(list(self.models), self._curve)]
 
     def _fields(self) -> Mapping[str, Any]:
         return {
@@ -128,24 +124,16 @@ class Comparison(Result):
             "fits": self.fits,
             "readout_rivals": self.readout_rivals,
             "rounds": self.rounds,
-            "curve": None if self._curve is None else self._curve.columns,
+            "curve": self._curve,
         }
 
 
-class _Score(NamedTuple):
-    log_evidence: float
-    aic: float
-    p_value: float
+class _ChannelScore(NamedTuple):
     point: Array
     """Its best one."""
     height: float
-
-
-class _Fitted(NamedTuple):
-    point: Array
-    height: float
-    rank: int
     log_evidence: float
+    p_value: float
 
 
 def compare(
@@ -208,27 +196,30 @@ def compare(
         name: {
             "log_evidence": score.log_evidence,
             "probability": probability,
-            "aic": score.aic,
+            "aic": 2 * len(score.point) - 2 * score.height,
             "p_value": score.p_value,
             "priors": objectives[name].space.prior_texts(),
         }
         for (name, score), probability in zip(scores.items(), softmax(evidence).tolist(), strict=True)
     }
 
-    over_rounds = None
+    over_rounds = in_order = None
     if curve:
-        models = {name: Model(objective.likelihood, objective.space) for name, objective in objectives.items()}
-        windows = growing_windows(records, code, counts, rng)
-        over_rounds = probability_curve(models, windows, evidence, particles, rng)
+        shares = np.geomspace(min(_FIRST_ROUNDS / counts.rounds, _LATEST_FIRST_SHARE), 1, _CURVE_POINTS)
+        in_order = count_windows(records, code, shares)
+        windows = _dealt(counts, shares, rng) if in_order is None else in_order[0]
+        over_rounds = _probability_curve(objectives, windows, evidence, particles, rng)
     rivals = _readout_rivals(objectives, scores, counts) if readout is None else {}
-    result = Comparison(over_rounds, rounds=counts.rounds, models=rows, readout_rivals=rivals)
+    result = Comparison(
+        over_rounds, curve and in_order is None, rounds=counts.rounds, models=rows, readout_rivals=rivals
+    )
     if not result.fits:
         warn(f"even the best model, {result.best}, does not fit the data.")
     return result
 
 
 def _readout_rivals(
-    objectives: Mapping[str, CountsObjective], scores: Mapping[str, _Score], counts: Counts
+    objectives: Mapping[str, CountsObjective], scores: Mapping[str, _ChannelScore], counts: Counts
 ) -> dict[str, float]:
     """The channels that readout error makes as good as the best one, or better, each with that error."""
     best = max(scores.values(), key=lambda score: score.log_evidence)
@@ -274,44 +265,29 @@ def _objective(likelihood: Likelihood, counts: Counts, priors: Priors) -> Counts
     return CountsObjective(likelihood, ChannelSpace(channel, qubits, felt.settings, own_priors), felt)
 
 
-def _score(objective: CountsObjective, counts: Counts, particles: int, rng: np.random.Generator) -> _Score:
+def _score(objective: CountsObjective, counts: Counts, particles: int, rng: np.random.Generator) -> _ChannelScore:
     """`counts` has all the settings, even those that this channel cannot tell apart."""
+    space = objective.space
     try:
-        fitted = _fitted(objective, particles, rng) if objective.space.names else _fixed(objective)
+        if space.names:
+            solution = maximize(objective)
+            point, height, rank = solution.point, solution.height, solution.rank
+            space.move_default_priors_to(point)
+            sample = sample_posterior(objective, particles, rng)
+            warn_if_particles_missed(objective, sample.points, height)
+            log_evidence = sample.log_evidence
+        else:  # With every parameter set, the evidence is the likelihood.
+            point, rank = np.zeros(0), 0
+            objective.check_possible(point[None])
+            height = log_evidence = objective.height_at(point)
     except ImpossibleData as error:
         warn(str(error))
-        return _Score(
-            log_evidence=-np.inf,
-            aic=np.inf,
-            p_value=0.0,
-            point=arbitrary_points(objective.space)[0],
-            height=-np.inf,
-        )
-    physics = objective.space.physics_at(fitted.point)
+        return _ChannelScore(arbitrary_points(space)[0], -np.inf, log_evidence=-np.inf, p_value=0.0)
+
+    physics = space.physics_at(point)
     objective.likelihood.warn_of_twirl(physics, objective.counts.settings, objective.counts.per_setting)
-    return _Score(
-        log_evidence=fitted.log_evidence,
-        aic=2 * len(fitted.point) - 2 * fitted.height,
-        p_value=goodness(objective.likelihood, physics, counts, fitted=fitted.rank).p_value,
-        point=fitted.point,
-        height=fitted.height,
-    )
-
-
-def _fitted(objective: CountsObjective, particles: int, rng: np.random.Generator) -> _Fitted:
-    solution = maximize(objective)
-    objective.space.move_default_priors_to(solution.point)
-    sample = sample_posterior(objective, particles, rng)
-    warn_if_particles_missed(objective, sample.points, solution.height)
-    return _Fitted(solution.point, solution.height, solution.rank, sample.log_evidence)
-
-
-def _fixed(objective: CountsObjective) -> _Fitted:
-    """With every parameter set, the evidence is the likelihood."""
-    point = np.zeros(0)
-    objective.check_possible(point[None])
-    height = objective.height_at(point)
-    return _Fitted(point, height, rank=0, log_evidence=height)
+    p_value = goodness(objective.likelihood, physics, counts, fitted=rank).p_value
+    return _ChannelScore(point, height, log_evidence, p_value)
 
 
 # How the evidence for each model grows as the rounds come in.
@@ -330,76 +306,58 @@ _THINNING_OF_CURVE = 4
 _THINNING_OF_BAND = 16
 
 
-class Model(NamedTuple):
-    likelihood: Likelihood
-    space: ChannelSpace
-
-    def objective(self, counts: Counts) -> CountsObjective:
-        """`counts` has its settings as the channel feels them."""
-        return CountsObjective(self.likelihood, self.space, counts)
-
-
-class Windows(NamedTuple):
-    counts: list[Counts]
-    shuffled: bool
-    """Whether the records had no order, and were given a random one."""
-
-
-def evidence_curve(model: Model, windows: Sequence[Counts], particles: int, rng: np.random.Generator) -> Array:
+def evidence_curve(
+    likelihood: Likelihood, space: ChannelSpace, windows: Sequence[Counts], particles: int, rng: np.random.Generator
+) -> Array:
     """[window]: the log evidence after each. It is −∞ from the first window that the model cannot give."""
-    space = model.space
-    felt = [window.acting_on(space.channel, model.likelihood.code.qubits) for window in windows]
+    objective_of = partial(CountsObjective, likelihood, space)
+    felt = [window.acting_on(space.channel, likelihood.code.qubits) for window in windows]
     if not space.names:
-        return np.cumsum([model.objective(counts).height_at(np.zeros(0)) for counts in felt])
+        return np.cumsum([objective_of(counts).height_at(np.zeros(0)) for counts in felt])
     cloud = Cloud(space, max(particles, FEWEST_PARTICLES), rng)
     log_evidence = np.full(len(windows), -np.inf)
     so_far: LogDensity = space.log_prior
     for index, counts in enumerate(felt):
         try:
-            cloud.temper(model.objective(counts).log_likelihood, so_far)
+            cloud.temper(objective_of(counts).log_likelihood, so_far)
         except ImpossibleData:
             break
         log_evidence[index] = cloud.log_evidence
-        so_far = model.objective(Counts.total(felt[: index + 1])).log_posterior
+        so_far = objective_of(Counts.total(felt[: index + 1])).log_posterior
     return log_evidence
 
 
-def growing_windows(records: Table, code: Code, counts: Counts, rng: np.random.Generator) -> Windows:
-    """Cuts the records, whose total is `counts`, at points that are evenly spaced on a log scale."""
-    first_share = min(_FIRST_ROUNDS / counts.rounds, _LATEST_FIRST_SHARE)
-    shares = np.geomspace(first_share, 1, _CURVE_POINTS)
-    cut = count_windows(records, code, shares)
-    if cut is None:
-        return Windows(_dealt(counts, shares, rng), shuffled=True)
-    in_order, _ = cut
-    return Windows(in_order, shuffled=False)
-
-
-def probability_curve(
-    models: Mapping[str, Model], windows: Windows, final_evidence: Array, particles: int, rng: np.random.Generator
-) -> ProbabilityCurve:
+def _probability_curve(
+    models: Mapping[str, CountsObjective],
+    windows: Sequence[Counts],
+    final_evidence: Array,
+    particles: int,
+    rng: np.random.Generator,
+) -> Columns:
     """The models' probabilities after each window, and their quartiles over random orders of the same rounds.
 
     Every order ends at `final_evidence`[model], which was found with all the particles.
     """
-    total = Counts.total(windows.counts)
-    rounds = _rounds_after(windows.counts)
+    total = Counts.total(windows)
+    rounds = _rounds_after(windows)
 
     def probabilities(order: Sequence[Counts], thinning: int) -> Array:
         """[model, window], interpolated to `rounds`."""
-        evidence = np.array([evidence_curve(model, order, particles // thinning, rng) for model in models.values()])
+        evidence = np.array(
+            [evidence_curve(each.likelihood, each.space, order, particles // thinning, rng) for each in models.values()]
+        )
         evidence[:, -1] = final_evidence
         log_rounds = np.log(_rounds_after(order))
         return np.array([np.interp(np.log(rounds), log_rounds, row) for row in softmax(evidence, axis=0)])
 
-    actual = probabilities(windows.counts, _THINNING_OF_CURVE)
+    actual = probabilities(windows, _THINNING_OF_CURVE)
     orders = min(_MOST_ORDERS, _ORDERS_TIMES_ROWS // len(total.count))
     others = [probabilities(_dealt(total, rounds / rounds[-1], rng), _THINNING_OF_BAND) for _ in range(orders)]
     lower, upper = np.quantile([actual, *others], [0.25, 0.75], axis=0)
     columns = {"rounds": rounds}
     for index, name in enumerate(models):
         columns |= {name: actual[index], f"{name}_q1": lower[index], f"{name}_q3": upper[index]}
-    return ProbabilityCurve(columns, windows.shuffled)
+    return columns
 
 
 def _rounds_after(windows: Sequence[Counts]) -> Array:

@@ -266,10 +266,9 @@ def _as_fit(
     if blurred := [space.names[index] for index in np.flatnonzero(blur > stderr[last])]:
         remarks += (f"The walk within a window passes for {listing(blurred)}, whose error is widened to allow for it.",)
     details = FitDetails(
-        names=space.names,
+        space=space,
         values=best.point[last],
         covariance=covariance[np.ix_(last, last)] + np.diag(blur**2),
-        bounds=space.bounds,
         remarks=remarks,
         track=_track(space, times, best.point[walk.place], stderr[walk.place]),
     )
@@ -278,7 +277,6 @@ def _as_fit(
         details,
         method="mle",
         rounds=objective.counts.rounds,
-        parameters=details.estimates(),
         identifiable=True,
         alternatives=[space.named(rival.point[last]) for rival in beyond_errors],
         priors=space.prior_texts(stated_only=True),

@@ -13,7 +13,7 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, distinct, sum_by
-from qec_insitu.channels.estimate.optimize.objective import Objective, Slopes, finite_differences
+from qec_insitu.channels.estimate.optimize.objective import Objective, Slopes, finite_differences, gauss_newton
 from qec_insitu.channels.estimate.optimize.priors import Priors
 from qec_insitu.channels.estimate.optimize.space import ParameterSpace, unset_terms
 from qec_insitu.channels.model.channels import Channel, Term, physics_of
@@ -120,13 +120,6 @@ _LEAST_COSINE = 1e-12
 """Keeps the attenuation finite at a quarter turn."""
 
 
-class Rates(NamedTuple):
-    """Each is [point, qubit]."""
-
-    omega: Array
-    gamma: Array
-
-
 class _Rate(NamedTuple):
     """One parameter of the channel."""
 
@@ -169,13 +162,13 @@ class IdleObjective(Objective):
             settings=Settings(measured.settings.tau, omega_c[:, qubits % omega_c.shape[1]]),
         )
 
-    def rates(self, points: Array) -> Rates:
+    def rates(self, points: Array) -> tuple[Array, Array]:
+        """ω and γ, each as [point, qubit]."""
         values = points[:, : len(self._shares)]
         is_rotation = self.space.is_rotation[: len(self._shares)]
-        return Rates(
-            omega=self._fixed[:, Term.TURN_X] + (values * is_rotation) @ self._shares,
-            gamma=self._fixed[:, Term.RATE_X] + (values * ~is_rotation) @ self._shares,
-        )
+        omega = self._fixed[:, Term.TURN_X] + (values * is_rotation) @ self._shares
+        gamma = self._fixed[:, Term.RATE_X] + (values * ~is_rotation) @ self._shares
+        return omega, gamma
 
     def log_likelihood(self, points: Array) -> Array:
         """−χ²/2."""
@@ -184,19 +177,15 @@ class IdleObjective(Objective):
 
     def slopes(self, points: Array) -> Slopes:
         predicted = finite_differences(self._predicted, points, self.space)
-        residual = self._attenuation - predicted.value
-        return Slopes(
-            gradient=np.einsum("pksc,psc->pk", predicted.slope, residual * self._weight),
-            information=np.einsum("pksc,plsc->pkl", predicted.slope * self._weight, predicted.slope),
-        )
+        return gauss_newton(predicted.slope, (self._attenuation - predicted.value) * self._weight, self._weight)
 
     def _predicted(self, points: Array) -> Array:
         """[point, setting, class]: the attenuation."""
-        rates = self.rates(points)
+        omega, gamma = self.rates(points)
         settings = self.space.settings
         tau = settings.tau[:, None]
-        angle = (rates.omega[:, None] - settings.omega_c[..., 0]) * tau  # [point, setting, qubit]
-        idle = 4 * rates.gamma[:, None] * tau - np.log(np.maximum(abs(np.cos(angle)), _LEAST_COSINE))
+        angle = (omega[:, None] - settings.omega_c[..., 0]) * tau  # [point, setting, qubit]
+        idle = 4 * gamma[:, None] * tau - np.log(np.maximum(abs(np.cos(angle)), _LEAST_COSINE))
         floors = points[:, None, len(self._shares) :] / self.space.scale[-1]
         return np.asarray(idle @ self._flips.T + floors)
 

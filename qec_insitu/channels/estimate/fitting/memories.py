@@ -15,7 +15,7 @@ from qec_insitu.channels.estimate.fitting.idle_qubits import IdleAttenuations, I
 from qec_insitu.channels.estimate.optimize.priors import Priors, as_prior
 from qec_insitu.channels.estimate.optimize.search import explore
 from qec_insitu.channels.estimate.optimize.solution import Solution, solve
-from qec_insitu.channels.estimate.optimize.space import Box
+from qec_insitu.channels.estimate.optimize.space import ParameterSpace
 from qec_insitu.channels.estimate.result import Fit, FitDetails, blanked
 from qec_insitu.channels.estimate.validation import ALPHA
 from qec_insitu.channels.model.channels import Channel, as_channel, is_like_bitflip
@@ -27,18 +27,18 @@ from qec_insitu.files.outputs import PathLike
 
 _CHI2_ALLOWANCE = 1.25
 """The variances are estimates themselves, which widens χ². More gives fewer false alarms, and misses more misfits."""
-_ALTERNATIVES_PER_PART = 4
+_ALTERNATIVES_PER_GROUP = 4
 _ROUNDING = 1e-12
 
 
-class _Part(NamedTuple):
+class _QubitGroup(NamedTuple):
     """Qubits that share no mechanism with the others, and so are fitted apart from them."""
 
     objective: IdleObjective
     solution: Solution
 
 
-class _Lookalikes(NamedTuple):
+class _DegeneratePair(NamedTuple):
     """Two qubits whose flips give the same syndrome, by their Stim index."""
 
     first: int
@@ -95,14 +95,13 @@ def fit_memory(
     measured = measure_idle_attenuations(runs, circuit, marked, settings, workers)
 
     share_a_mechanism = measured.flips.T @ measured.flips > 0
-    groups = connected(share_a_mechanism) if per_qubit else [np.arange(len(marked))]
-    objectives = [IdleObjective(measured, qubits, channel, per_qubit, priors) for qubits in groups]
-    names = [name for objective in objectives for name in objective.space.names]
-    families = [family for objective in objectives for family in objective.space.families]
+    members = connected(share_a_mechanism) if per_qubit else [np.arange(len(marked))]
+    objectives = [IdleObjective(measured, qubits, channel, per_qubit, priors) for qubits in members]
+    names, families, _ = _parameters(objectives)
     _check_parameters(names, families, channel, priors)
-    parts = [_Part(objective, solve(objective, explore(objective))) for objective in objectives]
+    groups = [_QubitGroup(objective, solve(objective, explore(objective))) for objective in objectives]
 
-    chi2 = -2 * sum(part.solution.height for part in parts)
+    chi2 = -2 * sum(group.solution.height for group in groups)
     freedom = int((measured.weight > 0).sum()) - len(names)
     p_value = float(chdtrc(freedom, chi2 / _CHI2_ALLOWANCE)) if freedom > 0 else None
     if p_value is not None and p_value < ALPHA:
@@ -110,7 +109,7 @@ def fit_memory(
             f"{channel.name} does not fit these experiments: χ² = {chi2:,.0f} for {freedom}. Do the qubits differ "
             "(--per_qubit), or did other noise change between them?"
         )
-    return _as_fit(parts, measured, channel, per_qubit, priors, shots=sum(run.shots for run in runs), p_value=p_value)
+    return _as_fit(groups, measured, channel, per_qubit, priors, shots=sum(run.shots for run in runs), p_value=p_value)
 
 
 def _common_circuit(runs: Sequence[Experiment]) -> stim.Circuit:
@@ -132,6 +131,13 @@ def _settings_of(runs: Sequence[Experiment], marked: list[int], channel: Channel
     return settings
 
 
+def _parameters(objectives: Sequence[IdleObjective]) -> tuple[list[Any], ...]:
+    """The names, the families and the terms of all their parameters."""
+    spaces = [objective.space for objective in objectives]
+    rows = (row for space in spaces for row in zip(space.names, space.families, space.terms, strict=True))
+    return tuple(map(list, zip(*rows, strict=True)))
+
+
 def _check_parameters(names: Sequence[str], families: Sequence[str], channel: Channel, priors: Priors | None) -> None:
     if set(families).isdisjoint(channel.parameters):
         raise InputError(f"every parameter of {channel.name} is set, so there is nothing to estimate.")
@@ -142,7 +148,7 @@ def _check_parameters(names: Sequence[str], families: Sequence[str], channel: Ch
 
 
 def _as_fit(
-    parts: Sequence[_Part],
+    groups: Sequence[_QubitGroup],
     measured: IdleAttenuations,
     channel: Channel,
     per_qubit: bool,
@@ -150,26 +156,20 @@ def _as_fit(
     shots: int,
     p_value: float | None,
 ) -> Fit:
-    spaces = [part.objective.space for part in parts]
-    solutions = [part.solution for part in parts]
-    names = [name for space in spaces for name in space.names]
-    families = [family for space in spaces for family in space.families]
+    solutions = [group.solution for group in groups]
+    names, families, terms = _parameters([group.objective for group in groups])
     # Every ω, then every γ, and none of the floors.
     shown = [index for kind in channel.parameters for index, family in enumerate(families) if family == kind]
+    names, families, terms = ([each[index] for index in shown] for each in (names, families, terms))
     undetermined = np.concatenate([solution.undetermined for solution in solutions])[shown]
     covariance = scipy.linalg.block_diag(*(solution.covariance for solution in solutions))[np.ix_(shown, shown)]
-    lookalikes = _lookalikes(measured) if per_qubit else []
+    degenerate = _degenerate_pairs(measured) if per_qubit else []
     details = FitDetails(
-        names=[names[index] for index in shown],
+        space=ParameterSpace(names, terms, None, measured.settings, families),
         values=np.concatenate([solution.point for solution in solutions])[shown],
         covariance=blanked(covariance, undetermined),
-        bounds=Box(
-            low=np.concatenate([space.low for space in spaces])[shown],
-            high=np.concatenate([space.high for space in spaces])[shown],
-        ),
-        remarks=_remarks(measured, lookalikes, bool(undetermined.any())),
+        remarks=_remarks(measured, degenerate, bool(undetermined.any())),
         p_value=p_value,
-        families=[families[index] for index in shown],
         left_open="which qubit has which ω",
     )
     return Fit(
@@ -177,26 +177,27 @@ def _as_fit(
         method="mle",
         rounds=shots,
         unit="shots",
-        parameters=details.estimates(),
-        identifiable=not undetermined.any() and not any(pair.swappable for pair in lookalikes),
-        alternatives=[rotations for part in parts for rotations in _other_rotations(part)],
+        identifiable=not undetermined.any() and not any(pair.swappable for pair in degenerate),
+        alternatives=[rotations for group in groups for rotations in _other_rotations(group)],
         priors={name: str(as_prior(prior)) for name, prior in (priors or {}).items()},
-        controls=_controls_for_next_run(parts, measured, per_qubit),
+        controls=_controls_for_next_run(groups, measured, per_qubit),
     )
 
 
-def _other_rotations(part: _Part) -> list[dict[str, float]]:
-    space = part.objective.space
+def _other_rotations(group: _QubitGroup) -> list[dict[str, float]]:
+    space = group.objective.space
     rotations = [name for name, term in zip(space.names, space.terms, strict=True) if term.is_rotation]
-    others = [space.named(other) for other in part.solution.alternatives[:_ALTERNATIVES_PER_PART]]
+    others = [space.named(other) for other in group.solution.alternatives[:_ALTERNATIVES_PER_GROUP]]
     return [{name: other[name] for name in rotations} for other in others]
 
 
-def _controls_for_next_run(parts: Sequence[_Part], measured: IdleAttenuations, per_qubit: bool) -> dict[str, Any]:
+def _controls_for_next_run(
+    groups: Sequence[_QubitGroup], measured: IdleAttenuations, per_qubit: bool
+) -> dict[str, Any]:
     """Rounds of the median length, with the rotation cancelled."""
     rotation = np.zeros((len(measured.marked), 3))
-    for objective, solution in parts:
-        (omega,) = objective.rates(solution.point[None]).omega
+    for objective, solution in groups:
+        (omega,), _ = objective.rates(solution.point[None])
         rotation[objective.qubits, 0] = omega
     if not per_qubit:
         rotation = rotation[:1]
@@ -204,7 +205,7 @@ def _controls_for_next_run(parts: Sequence[_Part], measured: IdleAttenuations, p
     return as_controls(Settings(np.array([tau]), rotation[None]), measured.marked)
 
 
-def _lookalikes(measured: IdleAttenuations) -> list[_Lookalikes]:
+def _degenerate_pairs(measured: IdleAttenuations) -> list[_DegeneratePair]:
     about_x = measured.settings.omega_c[..., 0]
     controls = np.broadcast_to(about_x, (len(about_x), len(measured.marked)))  # [setting, qubit]
     seen = np.flatnonzero(measured.flips.any(axis=0))
@@ -212,17 +213,17 @@ def _lookalikes(measured: IdleAttenuations) -> list[_Lookalikes]:
     for first, second in itertools.combinations(seen, 2):
         if np.array_equal(measured.flips[:, first], measured.flips[:, second]):
             vary_alike = np.ptp(controls[:, first] - controls[:, second]) <= _ROUNDING * abs(controls).max()
-            pairs.append(_Lookalikes(measured.marked[first], measured.marked[second], swappable=bool(vary_alike)))
+            pairs.append(_DegeneratePair(measured.marked[first], measured.marked[second], swappable=bool(vary_alike)))
     return pairs
 
 
-def _remarks(measured: IdleAttenuations, lookalikes: Sequence[_Lookalikes], undetermined: bool) -> tuple[str, ...]:
+def _remarks(measured: IdleAttenuations, degenerate: Sequence[_DegeneratePair], undetermined: bool) -> tuple[str, ...]:
     """What the circuit and the controls leave open."""
     remarks = []
     unseen = [measured.marked[qubit] for qubit in np.flatnonzero(~measured.flips.any(axis=0))]
     if unseen:
         remarks.append(f"No detector sees a flip of qubit {listing(unseen)}.")
-    for pair in lookalikes:
+    for pair in degenerate:
         remark = f"Qubits {pair.first} and {pair.second} give the same syndrome, so their γ is a sum."
         if pair.swappable:
             remark += " Their ω may be swapped: controls that vary differently for each would separate them."

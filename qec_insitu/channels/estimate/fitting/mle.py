@@ -1,7 +1,6 @@
 """Maximum likelihood for records."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +13,7 @@ from qec_insitu.channels.estimate.optimize.objective import (
     Slopes,
     batches_of,
     finite_differences,
+    gauss_newton,
 )
 from qec_insitu.channels.estimate.optimize.search import EQUALLY_GOOD, Climbs, climb, explore, maxima, scatter
 from qec_insitu.channels.estimate.optimize.solution import Solution, solve
@@ -45,23 +45,6 @@ def arbitrary_points(space: ChannelSpace) -> Array:
     return valid[:_PROBES] if len(valid) else np.zeros((1, len(space.names)))
 
 
-def _maximize_per_qubit(objective: CountsObjective) -> Solution:
-    space = objective.space
-    search = explore_qubits(objective)
-    solution = solve(objective, search.climb)
-    if solution.undetermined.any():
-        return solution
-    twins = search.twins
-    is_flip = space.is_probability & (np.array(space.terms) != Term.READOUT)
-    if is_flip.any():
-        # Flipping every qubit may be a logical operator, which no syndrome shows.
-        complement = np.where(is_flip, 1 - solution.point, solution.point)
-        twins = [complement, *twins]
-    candidates = np.array(twins[:_MOST_TWINS]).reshape(-1, len(space.names))
-    as_good = objective.log_likelihood(candidates) > solution.height - EQUALLY_GOOD
-    return dataclasses.replace(solution, alternatives=candidates[as_good])
-
-
 # The search for a fit in which every qubit has its own parameters.
 #
 # A search of all qubits at once is hopeless, but syndromes come close to showing each qubit's errors. So their expected
@@ -86,27 +69,34 @@ _LEAST_CHANCE = 1e-100
 _LEAST_DIVISOR = 1e-12
 
 
-class QubitSearch(NamedTuple):
-    climb: Climbs
-    """The one joint climb."""
-    twins: list[Array]
-    """Its end, with one qubit at a time moved to another solution that is as good for that qubit alone."""
-
-
-def explore_qubits(objective: CountsObjective) -> QubitSearch:
+def _maximize_per_qubit(objective: CountsObjective) -> Solution:
     """Two passes: the first cannot tell an error rate P from 1 − P, and the second starts from it and can."""
     space = objective.space
     guess = np.where(space.is_rotation, _FIRST_ROTATION, _FIRST_RATE) * space.scale
     expected = _expected_errors_without_model(objective, _errors_at(objective, guess))
-    folded = _search_each_qubit(objective, guess, expected, folded=True)
+    best, twins = _search_each_qubit(objective, guess, expected, folded=True)
+    expected = _expected_errors(objective, _errors_at(objective, best.best_end))
+    second, its_aliases = _search_each_qubit(objective, best.best_end, expected, folded=False)
+    if second.best_height > best.best_height + _CLEAR_GAIN:
+        best, twins = second, its_aliases
 
-    point = folded.climb.best_end
-    expected = _expected_errors(objective, _errors_at(objective, point))
-    unfolded = _search_each_qubit(objective, point, expected, folded=False)
-    return unfolded if unfolded.climb.best_height > folded.climb.best_height + _CLEAR_GAIN else folded
+    solution = solve(objective, best)
+    if solution.undetermined.any():
+        return solution
+    is_flip = space.is_probability & (np.array(space.terms) != Term.READOUT)
+    if is_flip.any():
+        # Flipping every qubit may be a logical operator, which no syndrome shows.
+        complement = np.where(is_flip, 1 - solution.point, solution.point)
+        twins = [complement, *twins]
+    candidates = np.array(twins[:_MOST_TWINS]).reshape(-1, len(space.names))
+    as_good = objective.log_likelihood(candidates) > solution.height - EQUALLY_GOOD
+    return dataclasses.replace(solution, alternatives=candidates[as_good])
 
 
-def _search_each_qubit(objective: CountsObjective, start: Array, expected: Array, *, folded: bool) -> QubitSearch:
+def _search_each_qubit(
+    objective: CountsObjective, start: Array, expected: Array, *, folded: bool
+) -> tuple[Climbs, list[Array]]:
+    """The joint maximum, and its copies with one qubit at a time moved to a solution as good for that qubit alone."""
     point = start.copy()
     rivals = []
     for qubit in range(objective.likelihood.code.qubits):
@@ -115,13 +105,10 @@ def _search_each_qubit(objective: CountsObjective, start: Array, expected: Array
         point[alone.own] = best
         rivals += [(alone.own, other) for other in others[:_RIVALS_PER_QUBIT]]
     joint = climb(objective, point[None])
-    return QubitSearch(joint, twins=[_replaced(joint.best_end, own, values) for own, values in rivals])
-
-
-def _replaced(point: Array, which: Array, values: Array) -> Array:
-    changed = point.copy()
-    changed[which] = values
-    return changed
+    twins = np.tile(joint.best_end, (len(rivals), 1))
+    for twin, (own, values) in zip(twins, rivals, strict=True):
+        twin[own] = values
+    return joint, list(twins)
 
 
 def _errors_at(objective: CountsObjective, point: Array) -> Array:
@@ -194,11 +181,7 @@ class _OneQubit(Objective):
         rounds = self._observed.sum(axis=1, keepdims=True)
         divisor = np.maximum(chances.value, _LEAST_DIVISOR)
         residual = (self._observed - rounds * chances.value) / divisor
-        weight = rounds / divisor
-        return Slopes(
-            gradient=np.einsum("pkso,pso->pk", chances.slope, residual),
-            information=np.einsum("pkso,plso->pkl", chances.slope * weight[:, None], chances.slope),
-        )
+        return gauss_newton(chances.slope, residual, rounds / divisor)
 
     def _chances(self, points: Array) -> Array:
         """[point, setting, outcome]."""

@@ -7,7 +7,7 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.particles import sample_posterior
-from qec_insitu.channels.estimate.bayes.summary import Aliases, summarize
+from qec_insitu.channels.estimate.bayes.summary import summarize
 from qec_insitu.channels.estimate.diagnosis import (
     Diagnosis,
     diagnose,
@@ -127,7 +127,7 @@ def fit(
         rounds=counts.rounds,
         identifiable=best.identifiable,
         remarks=diagnosis.remarks,
-        aliases=_aliases(solution),
+        solution=solution,
     )
     return dataclasses.replace(posterior, known=best.known, suggested=best.suggested, validation=best.validation)
 
@@ -137,12 +137,6 @@ def _check_method(method: str, per_qubit: bool, drift: bool | float) -> None:
         raise InputError(f"{method!r} is no method. Choose from {', '.join(METHODS)}.")
     if drift and (method != "mle" or per_qubit):
         raise InputError("drift is fitted by the method mle, with the qubits alike. A Posterior follows it live.")
-
-
-def _aliases(solution: Solution) -> Aliases | None:
-    if not len(solution.alternatives):
-        return None
-    return Aliases(np.vstack([solution.point, solution.alternatives]), np.sqrt(np.diag(solution.covariance)))
 
 
 def _sample(objective: CountsObjective, method: str, particles: int, seed: int) -> PosteriorSample:
@@ -159,8 +153,8 @@ def _beyond_priors(space: ChannelSpace, fit: Fit) -> list[str]:
     for (name, estimate), prior in zip(fit.parameters.items(), space.stated_priors, strict=True):
         if prior is None:
             continue
-        extent = extent_of(prior)
-        distance = max(extent.low - estimate.value, estimate.value - extent.high)
+        low, high = extent_of(prior)
+        distance = max(low - estimate.value, estimate.value - high)
         if distance > _BEYOND_SIGMAS * np.nan_to_num(estimate.stderr):
             outside.append(name)
     return outside
@@ -169,19 +163,16 @@ def _beyond_priors(space: ChannelSpace, fit: Fit) -> list[str]:
 def _as_fit(objective: CountsObjective, solution: Solution, diagnosis: Diagnosis, validation: Validation) -> Fit:
     space = objective.space
     details = FitDetails(
-        names=space.names,
+        space=space,
         values=solution.point,
         covariance=blanked(solution.covariance, solution.undetermined),
-        bounds=space.bounds,
         remarks=diagnosis.remarks,
-        families=space.families,
         objective=objective,
     )
     return Fit(
         details,
         method="mle",
         rounds=objective.counts.rounds,
-        parameters=details.estimates(),
         identifiable=diagnosis.identifiable,
         alternatives=[_alternative(space, other, solution.point) for other in solution.alternatives],
         known=diagnosis.known,

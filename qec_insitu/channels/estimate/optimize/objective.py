@@ -30,6 +30,14 @@ class Slopes(NamedTuple):
     """[point, parameter, parameter]: Fisher's, which is the downward curvature to be expected."""
 
 
+def gauss_newton(jacobian: Array, residual: Array, weight: Array) -> Slopes:
+    """The gradient Σ residual × J and the information Σ weight × J × J, over the cells of J[point, parameter, ...]."""
+    points, parameters, *cells = jacobian.shape
+    residual, weight = (np.broadcast_to(each, (points, *cells)).reshape(points, 1, -1) for each in (residual, weight))
+    flat = jacobian.reshape(points, parameters, -1)
+    return Slopes((flat @ residual.mT)[..., 0], (flat * weight) @ flat.mT)
+
+
 class Objective(ABC):
     """A log-likelihood to maximize. Its value at a point is that point's height."""
 
@@ -99,10 +107,7 @@ class ImpossibleData(InputError):
 
 
 class CellSlopes(NamedTuple):
-    """A cell is a setting with a syndrome.
-
-    Over the cells, the gradient is Σ residual × slope, and the information Σ weight × slope × slope.
-    """
+    """What `gauss_newton` sums. A cell is a setting with a syndrome."""
 
     slope: Array
     """[point, parameter, cell], of the log probability."""
@@ -164,8 +169,9 @@ class CountsObjective(Objective):
         # Finite differences evaluate each point once, and once more for each parameter.
         for batch in batches_of(count, self._points_per_batch // (parameters + 1) + 1):
             for cells in self.cell_slopes(points[batch]):
-                gradient[batch] += (cells.slope @ cells.residual[..., None])[..., 0]
-                information[batch] += (cells.slope * cells.weight[:, None]) @ cells.slope.transpose(0, 2, 1)
+                of_cells = gauss_newton(cells.slope, cells.residual, cells.weight)
+                gradient[batch] += of_cells.gradient
+                information[batch] += of_cells.information
         return Slopes(gradient, information)
 
     def cell_slopes(self, points: Array) -> Iterator[CellSlopes]:
@@ -175,7 +181,8 @@ class CountsObjective(Objective):
         elif self.space.per_qubit:
             yield from self._slopes_of_seen_cells_by_qubit(points)
         else:
-            yield self._slopes_of_seen_cells(points)
+            slope = finite_differences(self.log_rows, points, self.space).slope
+            yield self._seen_cells(np.nan_to_num(slope, posinf=0, neginf=0), rows=slice(None))
 
     def _slopes_of_all_cells(self, points: Array) -> CellSlopes:
         counts = self.counts
@@ -196,10 +203,6 @@ class CountsObjective(Objective):
             weight=floored * rounds,
             setting=setting,
         )
-
-    def _slopes_of_seen_cells(self, points: Array) -> CellSlopes:
-        slope = finite_differences(self.log_rows, points, self.space).slope
-        return self._seen_cells(np.nan_to_num(slope, posinf=0, neginf=0), rows=slice(None))
 
     def _slopes_of_seen_cells_by_qubit(self, points: Array) -> Iterator[CellSlopes]:
         """Each parameter moves one qubit's errors, so one backward pass through the trellis serves them all."""

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.errors import InputError
+from qec_insitu.errors import InputError, listing
 
 _NORMAL_REACH = 6
 """Standard deviations. A normal prior has two billionths of its weight beyond them."""
@@ -92,16 +92,15 @@ def as_prior(prior: Prior | str) -> Prior:
     return kind(first, second)
 
 
-class Extent(NamedTuple):
-    low: float
-    high: float
-
-
-def extent_of(prior: Prior) -> Extent:
+def extent_of(prior: Prior) -> tuple[float, float]:
     """The interval that holds all of a prior's weight, or all that matters."""
     if isinstance(prior, Normal):
-        return Extent(prior.mean - _NORMAL_REACH * prior.sd, prior.mean + _NORMAL_REACH * prior.sd)
-    return Extent(prior.low, prior.high)
+        return prior.mean - _NORMAL_REACH * prior.sd, prior.mean + _NORMAL_REACH * prior.sd
+    return prior.low, prior.high
+
+
+def priors_in_words(priors: Priors) -> str:
+    return listing(f"{name}={prior}" for name, prior in priors.items())
 
 
 def spread_of(prior: Prior) -> float:

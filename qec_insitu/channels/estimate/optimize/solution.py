@@ -29,6 +29,10 @@ class Solution:
     """All that the search made."""
 
     @property
+    def stderr(self) -> Array:
+        return np.asarray(np.sqrt(np.diag(self.covariance)))
+
+    @property
     def rank(self) -> int:
         """How many combinations of the parameters were fitted."""
         return len(self.point) - int(self.hidden.shape[1])

@@ -95,13 +95,9 @@ class ParameterSpace:
         for name, prior, low, high in zip(self.names, self.stated_priors, self.low, self.high, strict=True):
             if prior is None:
                 continue
-            extent = extent_of(prior)
-            if extent.high <= low or extent.low >= high:
+            start, end = extent_of(prior)
+            if end <= low or start >= high:
                 raise InputError(f"the prior {name}={prior} has no weight where {name} can be, {low:g} to {high:g}.")
-
-    @property
-    def bounds(self) -> Box:
-        return Box(self.low, self.high)
 
     def valid(self, points: Array) -> Array:
         """[point]: whether it is physically possible."""
@@ -126,8 +122,8 @@ class ParameterSpace:
         high = np.maximum(self._controls.max(axis=0), 0) + reach
         for index, prior in enumerate(self.stated_priors):
             if prior:
-                low[index] = min(low[index], extent_of(prior).low)
-                high[index] = max(high[index], extent_of(prior).high)
+                start, end = extent_of(prior)
+                low[index], high[index] = min(low[index], start), max(high[index], end)
         return Box(low, high)
 
     def mirrored(self, points: Array, rng: np.random.Generator) -> Array:
@@ -242,13 +238,6 @@ _ROUNDING = 1e-12
 """By which probabilities that add up to 1 may exceed it."""
 
 
-class _Parameter(NamedTuple):
-    name: str
-    family: str
-    term: Term
-    qubit: int | None
-
-
 class ChannelSpace(ParameterSpace):
     """The parameters that a channel leaves unset, for all qubits together or for each.
 
@@ -262,18 +251,22 @@ class ChannelSpace(ParameterSpace):
         self, channel: Channel, qubits: int, settings: Settings, priors: Priors | None = None, per_qubit: bool = False
     ) -> None:
         unset = unset_terms(channel)
-        parameters = _parameters(unset, qubits, per_qubit)
-        names = [parameter.name for parameter in parameters]
+        owners = [
+            (family, qubit)
+            for family, term in unset.items()
+            for qubit in (range(qubits) if per_qubit and not term.is_shared else [None])
+        ]
+        names = [family if qubit is None else f"{family}_{qubit}" for family, qubit in owners]
         if strays := set(priors or ()) - set(unset) - set(names):
             raise InputError(
                 f"there is a prior on {listing(sorted(strays))}, and the parameters to estimate in {channel.name} are "
                 f"{listing(unset) or 'none'}."
             )
-        terms = [parameter.term for parameter in parameters]
-        super().__init__(names, terms, priors, settings, families=[parameter.family for parameter in parameters])
+        families = [family for family, _ in owners]
+        super().__init__(names, [unset[family] for family in families], priors, settings, families)
         self.channel = channel
         self.per_qubit = per_qubit
-        self.qubit_of = [parameter.qubit for parameter in parameters]
+        self.qubit_of = [qubit for _, qubit in owners]
         fixed = physics_of(channel, qubits)
         self._fixed = np.broadcast_to(fixed, (qubits, len(Term))) if per_qubit else fixed
 
@@ -322,16 +315,6 @@ class ChannelSpace(ParameterSpace):
 def unset_terms(channel: Channel) -> dict[str, Term]:
     """The parameters that are left to estimate, and what each stands for."""
     return {name: term for name, term in terms_of(channel).items() if name not in channel.values}
-
-
-def _parameters(unset: dict[str, Term], qubits: int, per_qubit: bool) -> list[_Parameter]:
-    parameters = []
-    for name, term in unset.items():
-        if per_qubit and not term.is_shared:
-            parameters += [_Parameter(f"{name}_{qubit}", name, term, qubit) for qubit in range(qubits)]
-        else:
-            parameters.append(_Parameter(name, name, term, None))
-    return parameters
 
 
 # Before there are data, only the priors and the fixed values can say what unit time is in.
