@@ -13,7 +13,7 @@ from qec_insitu.cli.help import examples
 @click.option("--strategy", default="unitary", show_default=True, help="none, unitary, tau, unitary_tau or budget.")
 @click.option("--rounds", type=parsing.count, default=10_000, show_default=True, metavar="N", help="Of each device.")
 @click.option("--runs", type=parsing.count, default=100, show_default=True, metavar="K", help="Simulated devices.")
-@click.option("--risk", type=parsing.number, help="What budget may spend a round.  [default: 0.0025]")
+@click.option("--risk", type=parsing.number, help="What budget may spend per round.  [default: 0.0025]")
 @click.option(
     "--tau", type=parsing.number, help="The round's length, or the longest if it varies.  [default: 0.718/ω, or 100/ω]"
 )
@@ -25,7 +25,7 @@ from qec_insitu.cli.help import examples
 )
 @options.flag("--per_qubit", "Give each qubit its own parameters and counter-rotation.")
 @click.option(
-    "--drift", type=parsing.number, default=0.0, metavar="SD", help="Let the rotation walk by this much a round."
+    "--drift", type=parsing.number, default=0.0, metavar="SD", help="Let the rotation walk by this much per round."
 )
 @click.option(
     "--method",
@@ -42,7 +42,7 @@ from qec_insitu.cli.help import examples
     help="Draw syndromes from the likelihood, or run the code's Stim circuit.",
 )
 @options.particles(2000)
-@options.path("--out", "Write the curves, a row a round.", "F.csv")
+@options.path("--out", "Write the curves, a row per round.", "F.csv")
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(
     channel: str,

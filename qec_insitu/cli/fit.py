@@ -24,7 +24,7 @@ from qec_insitu.errors import InputError, warn
 )
 @options.flag("--per_qubit", "Give each qubit its own parameters.")
 @options.flag("--drift", "Follow the rotation through ordered records.")
-@click.option("--drift_sd", type=parsing.number, metavar="SD", help="The same, when its step a round is known.")
+@click.option("--drift_sd", type=parsing.number, metavar="SD", help="The same, when its step per round is known.")
 @options.particles(4000)
 @options.path("--circuit", "The experiments' circuit, instead of their own.")
 @options.path("--out", "Write the controls that cancel the estimated rotation.", "controls.json")

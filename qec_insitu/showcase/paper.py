@@ -66,7 +66,7 @@ def paper(
             "risk": _risks(),
             "round_length": _round_lengths(),
             "strategies": _strategies_table(curves, rounds),
-            "contours": _flip_chances(),
+            "contours": _flip_probabilities(),
             "model_choice": _model_choice_table(runs, seed, workers),
             "numbers": pd.DataFrame(numbers),
         }
@@ -76,7 +76,7 @@ def paper(
             figures = {
                 "risk": paper_figures.risk(tables["risk"], tables["round_length"], _THRESHOLD),
                 "strategies": paper_figures.strategies(curves),
-                "contours": paper_figures.contours(tables["contours"], _flip_chance_at_threshold()),
+                "contours": paper_figures.contours(tables["contours"], _flip_probability_at_threshold()),
                 "model_choice": paper_figures.model_choice(tables["model_choice"]),
             }
             for name, figure in figures.items():
@@ -145,21 +145,21 @@ def _round_lengths() -> pd.DataFrame:
     return table.assign(gain=without_rotation / table["longest_tau"])
 
 
-def _flip_chances() -> pd.DataFrame:
+def _flip_probabilities() -> pd.DataFrame:
     """P over ω and γ: with no control, with a counter-rotation, and with that and a longer round."""
     omega, gamma = (mesh.ravel() for mesh in np.meshgrid(np.linspace(0, 1.5, 76), np.linspace(0, 0.03, 31)))
     physics = _physics(omega, gamma)
     settings = [(PAPER_TAU, 0.0), (PAPER_TAU, _PARTIAL_CONTROL), (2 * _longest(1), _PARTIAL_CONTROL)]
     grids = []
     for tau, omega_c in settings:
-        chance = _flip_chance(physics, tau, omega_c)
-        grids.append(pd.DataFrame({"tau": tau, "omega_c": omega_c, "omega": omega, "gamma": gamma, "P": chance}))
+        probability = _flip_probability(physics, tau, omega_c)
+        grids.append(pd.DataFrame({"tau": tau, "omega_c": omega_c, "omega": omega, "gamma": gamma, "P": probability}))
     return pd.concat(grids)
 
 
-def _flip_chance_at_threshold() -> float:
+def _flip_probability_at_threshold() -> float:
     """The P at which three qubits have the risk `_THRESHOLD`."""
-    return float(_flip_chance(_physics(1), _longest(1))[0])
+    return float(_flip_probability(_physics(1), _longest(1))[0])
 
 
 def _printed_numbers() -> list[dict[str, Any]]:
@@ -175,12 +175,12 @@ def _printed_numbers() -> list[dict[str, Any]]:
 
     longest_on_average = brentq(lambda tau: mean_risk(tau) - _THRESHOLD, 0.5, 1)
     rows = [
-        ("P at a risk of 0.05", "0.135", _flip_chance_at_threshold()),
+        ("P at a risk of 0.05", "0.135", _flip_probability_at_threshold()),
         ("longest round at omega = 0", "7.89", _longest(0)),
         ("longest round at omega = 1", "0.722", _longest(1)),
         ("round at which the prior's mean risk is 0.05", "0.718", longest_on_average),
         ("the prior's mean risk at tau = 0.718", "0.05", mean_risk(PAPER_TAU)),
-        ("the prior's mean P at tau = 0.718", "0.133", weight @ _flip_chance(prior, PAPER_TAU)),
+        ("the prior's mean P at tau = 0.718", "0.133", weight @ _flip_probability(prior, PAPER_TAU)),
         ("rounds until an uncorrectable error", "10", 1 / mean_risk(PAPER_TAU)),
     ]
     return [{"quantity": quantity, "paper": printed, "ours": float(ours)} for quantity, printed, ours in rows]
@@ -191,7 +191,7 @@ def _physics(omega: float | Array, gamma: float | Array = GAMMA_PRIOR.mean) -> A
     return _SPACE.physics(np.column_stack(np.broadcast_arrays(np.ravel(omega), np.ravel(gamma))))
 
 
-def _flip_chance(physics: Array, tau: float, omega_c: float = 0.0) -> Array:
+def _flip_probability(physics: Array, tau: float, omega_c: float = 0.0) -> Array:
     """[model]."""
     return pauli_errors(physics, Settings.one(tau, omega_c))[:, 0, 0, PAULI_X]
 

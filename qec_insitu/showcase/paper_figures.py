@@ -65,12 +65,12 @@ def strategies(curves_by_strategy: Mapping[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def contours(chances: pd.DataFrame, threshold: float) -> Figure:
+def contours(probabilities: pd.DataFrame, threshold: float) -> Figure:
     """Contours of P at each setting, over those of the first, which has no control. `threshold` is a value of P."""
     figure = Figure(figsize=(12, 4))
     grids = {
         setting: rows.pivot(index="omega", columns="gamma", values="P")
-        for setting, rows in chances.groupby(["tau", "omega_c"])
+        for setting, rows in probabilities.groupby(["tau", "omega_c"])
     }
     plain = next(iter(grids.values()))
     for letter, ax, (tau, omega_c) in zip("abc", figure.subplots(1, 3, sharey=True), grids, strict=True):

@@ -10,7 +10,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.optimize.design import choose_settings
 from qec_insitu.channels.estimate.optimize.objective import TINY, CountsObjective, finite_differences
 from qec_insitu.channels.estimate.optimize.priors import priors_in_words
-from qec_insitu.channels.estimate.optimize.search import climb
+from qec_insitu.channels.estimate.optimize.search import maximize_locally
 from qec_insitu.channels.estimate.optimize.solution import Solution, generic_point
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace
 from qec_insitu.channels.estimate.validation import goodness
@@ -27,7 +27,7 @@ from qec_insitu.files.columns import to_rows
 # Where records leave parameters undetermined: what they do show, and which settings would show the rest.
 
 _MOST_SETTINGS = 20
-"""Only the first so many are examined, since a feedback loop leaves a setting for every round."""
+"""At most this many are examined, since a feedback loop leaves a setting for every round."""
 _MOST_HIDDEN_NAMED = 6
 
 _STEADY = 1e-4
@@ -54,7 +54,7 @@ def diagnose(objective: CountsObjective, solution: Solution) -> Diagnosis:
         return Diagnosis(identifiable=True, known=[], suggested=[], remarks=())
     space = objective.space
     settings = objective.counts.settings[:_MOST_SETTINGS]
-    known = _known_error_chances(objective, solution, settings)
+    known = _known_error_probabilities(objective, solution, settings)
     tau = _informative_length(objective, solution.point)
     design = choose_settings(objective.likelihood, space, solution.point, tau, have=settings)
     suggested = to_rows(design.settings.columns()) if len(design.settings) else []
@@ -66,24 +66,26 @@ def diagnose(objective: CountsObjective, solution: Solution) -> Diagnosis:
     return Diagnosis(identifiable=False, known=known, suggested=suggested, remarks=tuple(remarks))
 
 
-def _known_error_chances(objective: CountsObjective, solution: Solution, settings: Settings) -> list[dict[str, Any]]:
+def _known_error_probabilities(
+    objective: CountsObjective, solution: Solution, settings: Settings
+) -> list[dict[str, Any]]:
     """The error probability P at each setting, where it stays the same along every hidden direction."""
     space = objective.space
     points = np.array([solution.point, generic_point(space, solution.point)])
-    derivatives = finite_differences(partial(_error_chance, objective, settings), points, space)
-    chance, _ = derivatives.value
-    slope, generic_slope = derivatives.slope  # Each is [parameter, setting].
-    stderr = np.sqrt(np.einsum("ks,kl,ls->s", slope, solution.covariance, slope))
-    change_along_hidden = abs(solution.hidden.T @ (generic_slope * space.scale[:, None])).sum(axis=0)
+    linearized = finite_differences(partial(_error_probability, objective, settings), points, space)
+    probability, _ = linearized.value
+    jacobian, generic_jacobian = linearized.jacobian  # Each is [parameter, setting].
+    stderr = np.sqrt(np.einsum("ks,kl,ls->s", jacobian, solution.covariance, jacobian))
+    change_along_hidden = abs(solution.hidden.T @ (generic_jacobian * space.scale[:, None])).sum(axis=0)
     is_known = (change_along_hidden < _STEADY) & (stderr < _USELESS_STDERR)
     return [
-        {"setting": settings.label(index), "P": chance[index], "stderr": stderr[index]}
+        {"setting": settings.label(index), "P": probability[index], "stderr": stderr[index]}
         for index in np.flatnonzero(is_known).tolist()
     ]
 
 
-def _error_chance(objective: CountsObjective, settings: Settings, points: Array) -> Array:
-    """[point, setting]: the mean chance of a qubit's error that a stabilizer can see."""
+def _error_probability(objective: CountsObjective, settings: Settings, points: Array) -> Array:
+    """[point, setting]: the mean probability of a qubit's error that a stabilizer can see."""
     errors = pauli_errors(objective.space.physics(points), settings)
     visible = error_syndromes(objective.likelihood.code).any(axis=2)  # [qubit, Pauli]
     return np.asarray((errors * visible).sum(axis=3).mean(axis=2))
@@ -109,7 +111,7 @@ CLEAR_GAIN = _SIGNIFICANT_SIGMAS**2 / 2
 _CONFOUNDED = 3
 """A parameter cannot be told from readout error if allowing for that would widen its error by this factor."""
 _STARTS = (0.0, 0.01)
-"""A climb from 0 alone would not leave a point at which some syndrome is impossible."""
+"""A search from 0 alone would not leave a point at which some syndrome is impossible."""
 _ROUNDING = 1e-9
 """The share of the information on the readout that finite differences may leave where there is none."""
 
@@ -118,7 +120,7 @@ class MisreadFit(NamedTuple):
     """The best that a channel does with readout error, near its best without."""
 
     readout: float
-    height: float
+    log_likelihood: float
     fits: bool
 
 
@@ -129,21 +131,21 @@ def may_be_misread(objective: CountsObjective) -> bool:
 
 
 def fit_misread(objective: CountsObjective, point: Array, counts: Counts) -> MisreadFit:
-    """Climbs from the point. `counts` has all the settings, even those that the channel cannot tell apart."""
+    """Maximizes from the point. `counts` has all the settings, even those that the channel cannot tell apart."""
     extended = _with_readout(objective, counts)
-    climbs = climb(extended, np.array([[*point, start] for start in _STARTS]))
-    best = climbs.best_end
+    maxima = maximize_locally(extended, np.array([[*point, start] for start in _STARTS]))
+    best = maxima.best_point
     validation = goodness(extended.likelihood, extended.space.physics_at(best), counts, fitted=len(point))
-    return MisreadFit(readout=float(best[-1]), height=climbs.best_height, fits=validation.agrees)
+    return MisreadFit(readout=float(best[-1]), log_likelihood=maxima.best_log_likelihood, fits=validation.agrees)
 
 
 def readout_remarks(objective: CountsObjective, solution: Solution, counts: Counts) -> tuple[str, ...]:
     """Says which estimates readout error would pass for. Warns if it explains the records better."""
     if not may_be_misread(objective):
         return ()
-    slopes = _with_readout(objective, counts).slopes(np.array([[*solution.point, 0.0]]))
-    (gradient,) = slopes.gradient
-    (information,) = slopes.information
+    derivatives = _with_readout(objective, counts).derivatives(np.array([[*solution.point, 0.0]]))
+    (gradient,) = derivatives.gradient
+    (information,) = derivatives.information
 
     # The other parameters absorb part of a readout error. Only the information that is left can show it.
     scale = objective.space.scale
@@ -165,7 +167,7 @@ def readout_remarks(objective: CountsObjective, solution: Solution, counts: Coun
 
 
 def _warn_if_better(misread: MisreadFit, solution: Solution) -> None:
-    gain = misread.height - solution.height
+    gain = misread.log_likelihood - solution.log_likelihood
     if gain > CLEAR_GAIN and misread.fits:
         warn(
             f"a readout error of {misread.readout:.2g} explains these records better, by {gain:,.1f} in "
@@ -194,11 +196,11 @@ _NOTABLE_BIAS = 1
 """Standard errors."""
 
 
-def warn_if_particles_missed(objective: CountsObjective, points: Array, best_height: float) -> None:
+def warn_if_particles_missed(objective: CountsObjective, points: Array, best_log_likelihood: float) -> None:
     """Warns if no particle comes near the maximum of the likelihood."""
     space = objective.space
     asked = points[:: len(points) // _PARTICLES_ASKED + 1]
-    gap = best_height - objective.log_likelihood(asked).max()
+    gap = best_log_likelihood - objective.log_likelihood(asked).max()
     if gap > _LOST_GAP + len(space.names):
         priors = priors_in_words(space.prior_texts())
         warn(
@@ -231,5 +233,5 @@ def _twirl_bias(objective: CountsObjective, solution: Solution) -> Array:
     points = solution.point[None]
     (twirl_error,) = objective.likelihood.twirl_error(objective.space.physics(points), counts.settings)
     surplus_counts = (twirl_error * counts.per_setting[:, None]).ravel()
-    (slope,) = next(objective.cell_slopes(points)).slope
-    return np.asarray(solution.covariance @ (slope @ surplus_counts))
+    (score,) = next(objective.cell_scores(points)).score
+    return np.asarray(solution.covariance @ (score @ surplus_counts))

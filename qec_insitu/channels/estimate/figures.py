@@ -102,7 +102,7 @@ def _likelihood_panel(details: FitDetails, objective: Objective, identifiable: b
 
 def _likelihood_curve(details: FitDetails, objective: Objective, identifiable: bool, ax: Axes) -> None:
     values = _values_around(details, identifiable, index=0)
-    ax.plot(values, objective.log_likelihood(values[:, None]) - objective.height_at(details.values), color=BLUE)
+    ax.plot(values, objective.log_likelihood(values[:, None]) - objective.log_likelihood_at(details.values), color=BLUE)
     ax.set(xlabel=greek(details.space.names[0]), ylabel="log-likelihood, less its maximum")
 
 
@@ -114,7 +114,7 @@ def _contours(details: FitDetails, objective: Objective, identifiable: bool, ax:
     points = np.tile(details.values, (x_mesh.size, 1))
     points[:, x] = x_mesh.ravel()
     points[:, y] = y_mesh.ravel()
-    best = objective.height_at(details.values)
+    best = objective.log_likelihood_at(details.values)
     fall = np.minimum(best - objective.log_likelihood(points), _MOST_FALL).reshape(x_mesh.shape)
 
     levels = np.array(_REGION_FALLS) if identifiable else np.unique(np.quantile(fall, _RIDGE_SHARES))

@@ -79,7 +79,7 @@ class FitDetails:
         return np.asarray(self.covariance / np.outer(stderr, stderr))
 
 
-def blanked(covariance: Array, undetermined: Array) -> Array:
+def with_undetermined(covariance: Array, undetermined: Array) -> Array:
     """With NaN in the rows and columns of the undetermined parameters."""
     return np.where(undetermined[:, None] | undetermined, np.nan, covariance)
 
@@ -239,7 +239,7 @@ class Fit(Result):
 
     def _notes_on_ambiguity(self) -> Iterator[str]:
         for row in self.known[:_MOST_KNOWN]:
-            yield f"Known at {row['setting']}: a qubit errs with the chance P = {with_error(row['P'], row['stderr'])}."
+            yield f"Known at {row['setting']}: a qubit errs with probability P = {with_error(row['P'], row['stderr'])}."
         for setting in self.suggested:
             yield f"To separate them, add rounds at {_spelled(setting)}."
         for other in self.alternatives[:_MOST_ALTERNATIVES]:

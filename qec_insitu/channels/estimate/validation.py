@@ -49,7 +49,7 @@ class Validation(Result):
     difference in standard deviations as `sigmas`.
 
     Attributes:
-        p_value: The chance of so poor a match if the likelihood is right.
+        p_value: The probability of so poor a match if the likelihood is right.
         alpha: The p-value below which the likelihood is rejected.
         rounds: How many were tested.
         settings: For each, its `setting` as text, its `rounds` and its own `p_value`.
@@ -305,7 +305,7 @@ _MOST_REPLICATES = 10_000
 """Enough to resolve a p-value a tenth of the usual threshold."""
 _BATCH = 500
 _ENOUGH_AS_BAD = 50
-"""Once so many replicates are as bad as the data, a p-value is known to a seventh of itself."""
+"""Once this many replicates are as bad as the data, a p-value is known to a seventh of itself."""
 
 # A replicate with the data's own counts must tie with them, whatever the rounding.
 _RELATIVE_ROUNDING = 1e-9

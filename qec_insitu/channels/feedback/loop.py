@@ -26,11 +26,11 @@ if TYPE_CHECKING:
 
 
 _FIRST_LOOK = 1024
-"""The spending is checked after so many rounds, whenever they have doubled, and at the end."""
+"""The spending is checked after this many rounds, whenever they have doubled, and at the end."""
 _OVERSPENT = 1.1
 """The risk that is sure to have been spent may pass the budget by this factor, for the strategy's approximations."""
 _SETTINGS_FOR_MIX = 12
-"""The latest so many give the mix of errors: both sides of each of three axes, twice."""
+"""This many of the latest give the mix of errors: both sides of each of three axes, twice."""
 
 
 def steps(
@@ -63,7 +63,7 @@ def closed_loop(
         posterior: The running estimate, such as a `Posterior`.
         strategy: A `Strategy`, or the name of one: "none", "unitary", "tau", "unitary_tau" or "budget".
         rounds: How many to run.
-        risk: For "budget": the chance of an uncorrectable error that a round may have. By default 0.0025.
+        risk: For "budget": the probability of an uncorrectable error that a round may have. By default 0.0025.
         tau: For a named strategy: the round's length in the device's unit of time, or the longest if the strategy
             varies it. By default 0.718, or at most 100, in a unit that suits the priors: 1/ω or 0.01/γ, whichever is
             shorter.
@@ -131,20 +131,20 @@ def _check_spending(posterior: Belief, done: Sequence[tuple[float, Rotation, str
     if spent <= _OVERSPENT * budget:
         return True
     warn(
-        f"the loop overspends: the syndromes of its first {len(done):,} rounds show a risk of at least {spent:.2g} a "
-        f"round, and the budget is {budget:g}."
+        f"the loop overspends: the syndromes of its first {len(done):,} rounds show a risk of at least {spent:.2g} "
+        f"per round, and the budget is {budget:g}."
     )
     return False
 
 
-# The risk that a loop really spends, from its syndromes. The loop's own forecast is only as good as its posterior.
+# The risk that a loop really spends, from its syndromes. The loop's own prediction is only as good as its posterior.
 
 _SIGMAS = 3.3
-"""The rate at which stabilizers fire is taken so many standard errors below what was seen."""
+"""The rate at which stabilizers fire is taken this many standard errors below what was seen."""
 _FEWEST_FIRINGS = 30
-"""Below this, that standard error is itself in doubt."""
+"""Below this, that standard error is itself uncertain."""
 _MOST_ERROR = 0.5
-"""Beyond this chance of an error, more errors fire no more stabilizers."""
+"""Beyond this probability of an error, more errors fire no more stabilizers."""
 
 
 def least_risk_spent(tracker: Tracker, syndromes: Sequence[str], settings: Settings) -> float:
@@ -161,21 +161,21 @@ def least_risk_spent(tracker: Tracker, syndromes: Sequence[str], settings: Setti
     channel = tracker.space.channel
     likelihood = Likelihood(tracker.code, channel)
     physics = tracker.space.physics(tracker.moments().mean[None])
-    foreseen = likelihood.errors(physics, settings.acting_on(channel, tracker.code.qubits))[0].mean(axis=0)
-    scalable = slice(len(foreseen) - has_readout(channel))  # Misread bits are no risk to the qubits.
-    largest = (1 - foreseen[scalable, PAULI_I]).max()
+    predicted = likelihood.errors(physics, settings.acting_on(channel, tracker.code.qubits))[0].mean(axis=0)
+    scalable = slice(len(predicted) - has_readout(channel))  # Misread bits are no risk to the qubits.
+    largest = (1 - predicted[scalable, PAULI_I]).max()
     if largest <= 0:
         return 0.0
 
     def errors_at(size: float) -> Array:
-        """[column, outcome], scaled so that the likeliest error has this chance."""
-        errors = foreseen.copy()
+        """[column, outcome], scaled so that the likeliest error has this probability."""
+        errors = predicted.copy()
         errors[scalable] *= size / largest
         errors[:, PAULI_I] = 1 - errors[:, PAULI_X:].sum(axis=1)
         return np.asarray(errors)
 
     def surplus(size: float) -> float:
-        return float(likelihood.trellis.firing_chances(errors_at(size)).sum() - least_fired)
+        return float(likelihood.trellis.firing_probabilities(errors_at(size)).sum() - least_fired)
 
     if surplus(0) >= 0:
         return 0.0

@@ -11,7 +11,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.joint_tracker import unstated
 from qec_insitu.channels.estimate.optimize.priors import Normal, Prior, Priors, Uniform, priors_in_words
 from qec_insitu.channels.estimate.optimize.space import implied_unit, space_before_data, unit_of_values
-from qec_insitu.channels.feedback.simulation import DEVICES, Run, Simulation
+from qec_insitu.channels.feedback.simulation import DEVICES, LoopRun, Simulation
 from qec_insitu.channels.feedback.strategies import GAMMA_PRIOR, OMEGA_PRIOR, RiskBudget, Strategy, as_strategy
 from qec_insitu.channels.model.channels import Channel, Term, as_channel, has_pairs, physics_of, terms_of
 from qec_insitu.channels.model.codes import Code, as_code
@@ -30,14 +30,14 @@ class ControlRuns(Result):
     """What a strategy learned, and what it cost.
 
     `to_frame()` has, against the `round`, the median and the quartiles of each parameter's squared error (NAME_median,
-    NAME_q1 and NAME_q3), and the chance of no uncorrectable error so far (`survival`) with its 95% interval.
+    NAME_q1 and NAME_q3), and the probability of no uncorrectable error so far (`survival`) with its 95% interval.
 
     Attributes:
         strategy: Its name.
         runs: How many devices were simulated.
         rounds: How many rounds each ran.
         median_squared_error: Of each parameter's posterior mean after the last round, over the devices.
-        mean_risk: The chance of an uncorrectable error in a round, averaged over the rounds and the devices.
+        mean_risk: The probability of an uncorrectable error in a round, averaged over the rounds and the devices.
         priors: As text, by parameter.
         failures: How the loop failed, if it did: it overspent its risk budget, or its posteriors missed the truth.
     """
@@ -59,15 +59,15 @@ class ControlRuns(Result):
         name, error = next(iter(self.median_squared_error.items()))
         return (
             f"{failed}After {self.rounds:,} rounds of the strategy {self.strategy}, the median squared error of "
-            f"{name} over {self.runs:,} devices is {error:.2g}, at a mean risk of {self.mean_risk:.2g} a round."
+            f"{name} over {self.runs:,} devices is {error:.2g}, at a mean risk of {self.mean_risk:.2g} per round."
         )
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The chance of surviving all the rounds, and the priors."""
-        interval = f"{self._last('survival_low'):.2g} to {self._last('survival_high'):.2g}"
+        """The probability of surviving all the rounds, and the priors."""
+        survival, low, high = map(self._last, ("survival", "survival_low", "survival_high"))
         return (
-            f"The chance of no uncorrectable error in all the rounds is {self._last('survival'):.2g} ({interval}).",
+            f"The probability of no uncorrectable error in all the rounds is {survival:.2g} ({low:.2g} to {high:.2g}).",
             f"Priors: {priors_in_words(self.priors)}.",
         )
 
@@ -107,7 +107,7 @@ class ControlRuns(Result):
 _MOST_VALUES_KEPT = 3 * 10**7
 """240 MB. Every round is reported, unless the curves of all the runs would take more."""
 _OVERSPENT = 1.5
-"""A mean risk of this many times the risk budget is more than the strategy's approximations and a few runs' luck."""
+"""A mean risk of this many times the risk budget is more than the strategy's approximations and sampling noise."""
 _OTHER_UNIT = 100
 """True values that are off the default priors' scale by this factor are taken to be in another unit of time."""
 _MISSED_SHARE = 0.05
@@ -142,7 +142,7 @@ def control(
             most that `risk` allows.
         rounds: How many each device runs.
         runs: How many devices.
-        risk: For "budget": the chance of an uncorrectable error that a round may have. By default 0.0025.
+        risk: For "budget": the probability of an uncorrectable error that a round may have. By default 0.0025.
         tau: For a named strategy: the round's length, or the longest if the strategy varies it. By default 0.718, or
             at most 100, in a unit that suits the priors: 1/ω or 0.01/γ, whichever is shorter.
         code: A `Code`, or its name.
@@ -160,7 +160,7 @@ def control(
         workers: How many workers run the devices, or an executor, or None for a worker on each core.
 
     Returns:
-        The squared errors and the chance of survival against the round, and the mean risk.
+        The squared errors and the probability of survival against the round, and the mean risk.
 
     Raises:
         InputError: A name is unknown, `risk` or `tau` does not suit the strategy, a prior does not suit the channel,
@@ -253,7 +253,7 @@ def _default_prior(term: Term, unit: float) -> Prior:
     return Normal(prior.mean / unit, prior.sd / unit)
 
 
-def _failures(strategy: Strategy, results: list[Run], mean_risk: float) -> tuple[str, ...]:
+def _failures(strategy: Strategy, results: list[LoopRun], mean_risk: float) -> tuple[str, ...]:
     failures = []
     if isinstance(strategy, RiskBudget) and mean_risk > _OVERSPENT * strategy.risk:
         failures.append(f"the mean risk of {mean_risk:.2g} is beyond the budget of {strategy.risk:g}")
@@ -263,7 +263,7 @@ def _failures(strategy: Strategy, results: list[Run], mean_risk: float) -> tuple
     return tuple(failures)
 
 
-def _run_all(simulation: Simulation, runs: int, root_seed: int, workers: parallel.Workers) -> list[Run]:
+def _run_all(simulation: Simulation, runs: int, root_seed: int, workers: parallel.Workers) -> list[LoopRun]:
     tasks = ((parallel.chunk_seed(root_seed, index),) for index in range(runs))
     results = []
     with parallel.progress("steering", runs * simulation.rounds, "rounds") as advance:
@@ -296,7 +296,7 @@ def _survival_curves(survival: Array) -> Columns:
 
 
 def thinned(curves: Columns, most: int) -> Columns:
-    """At most so many of the rows, evenly spaced on a log scale.
+    """At most `most` of the rows, evenly spaced on a log scale.
 
     >>> thinned({"round": np.arange(1, 101)}, most=3)
     {'round': array([  1,  10, 100])}

@@ -26,28 +26,28 @@ from qec_insitu.channels.simulate.devices import CircuitDevice, LikelihoodDevice
 
 DEVICES = {"likelihood": LikelihoodDevice, "circuit": CircuitDevice}
 
-_ROUNDS_PER_PIECE = 4096
-"""Rounds are scored together, which is quick, and in pieces, which bounds the memory."""
+_ROUNDS_PER_SEGMENT = 4096
+"""Rounds are scored together, which is quick, and in segments, which bounds the memory."""
 
 _MISSED_SIGMAS = 6
-"""A sound posterior is all but never so many of its standard deviations from the truth."""
+"""A sound posterior is all but never this many of its standard deviations from the truth."""
 
 # A run's independent streams of random numbers.
 _DEVICE_STREAM = 0
 _POSTERIOR_STREAM = 1
 
 
-class Run(NamedTuple):
+class LoopRun(NamedTuple):
     squared_errors: Array
     """[reported round, parameter]."""
     survival: Array
-    """[reported round]: the chance of no uncorrectable error so far."""
+    """[reported round]: the probability of no uncorrectable error so far."""
     mean_risk: float
     missed: bool
     """Whether the posterior ended sure of values that are wrong."""
 
 
-class _Piece(NamedTuple):
+class _Segment(NamedTuple):
     """Some successive rounds."""
 
     settings: Settings
@@ -69,7 +69,7 @@ class Simulation:
     strategy: Strategy
     rounds: int
     stride: int
-    """One round in so many is reported, counting back from the last."""
+    """One round in this many is reported, counting back from the last."""
     drift: float
     method: str
     device: str
@@ -81,7 +81,7 @@ class Simulation:
         rounds_left = np.arange(self.rounds)[::-1]
         return np.asarray(rounds_left % self.stride == 0)
 
-    def run(self, seed: int) -> Run:
+    def run(self, seed: int) -> LoopRun:
         rng = np.random.default_rng(seed)
         channel = self._drawn_channel(rng)
         device_seed = parallel.chunk_seed(seed, _DEVICE_STREAM)
@@ -94,16 +94,16 @@ class Simulation:
 
         is_reported = self.is_reported
         squared_errors = []
-        risks_by_piece = []
+        risks_by_segment = []
         with self._global_seed(posterior_seed):
-            for start, stop in parallel.spans(0, self.rounds, _ROUNDS_PER_PIECE):
-                piece = self._record(itertools.islice(loop, stop - start), device, posterior)
-                risks_by_piece.append(self._risks(piece, first_physics))
-                errors = piece.means - self.space.points(piece.physics)
+            for start, stop in parallel.spans(0, self.rounds, _ROUNDS_PER_SEGMENT):
+                segment = self._record(itertools.islice(loop, stop - start), device, posterior)
+                risks_by_segment.append(self._risks(segment, first_physics))
+                errors = segment.means - self.space.points(segment.physics)
                 squared_errors.append(errors[is_reported[start:stop]] ** 2)
-        risks = np.concatenate(risks_by_piece)
+        risks = np.concatenate(risks_by_segment)
         missed = (abs(errors[-1]) > _MISSED_SIGMAS * tracker_of(posterior).moments().sd).any()
-        return Run(
+        return LoopRun(
             np.concatenate(squared_errors), np.cumprod(1 - risks)[is_reported], float(risks.mean()), bool(missed)
         )
 
@@ -132,7 +132,7 @@ class Simulation:
 
     def _record(
         self, rounds: Iterable[tuple[float, Rotation, str]], device: LikelihoodDevice, posterior: Belief
-    ) -> _Piece:
+    ) -> _Segment:
         """Runs the rounds, and notes the state of the device and of the posterior at each."""
         tracker = tracker_of(posterior)
         taus = []
@@ -146,11 +146,11 @@ class Simulation:
             if self.drift:
                 physics.append(true_physics(device))
         if self.drift:
-            physics.pop()  # The device drifts after a round, so the last state belongs to the next piece.
-        return _Piece(settings_of_rounds(taus, rotations), np.array(means), np.array(physics))
+            physics.pop()  # The device drifts after a round, so the last state belongs to the next segment.
+        return _Segment(settings_of_rounds(taus, rotations), np.array(means), np.array(physics))
 
-    def _risks(self, piece: _Piece, first_physics: Array) -> Array:
+    def _risks(self, segment: _Segment, first_physics: Array) -> Array:
         """[round]. A rotation that has walked away is the first one with its control moved back."""
-        felt = piece.settings.acting_on(self.truth, self.code.qubits)
-        walked = (piece.physics - first_physics)[..., TURNS]
+        felt = segment.settings.acting_on(self.truth, self.code.qubits)
+        walked = (segment.physics - first_physics)[..., TURNS]
         return np.asarray(risk(self.code, first_physics[None], Settings(felt.tau, felt.omega_c - walked))[0])

@@ -95,10 +95,10 @@ def as_strategy(strategy: Strategy | str, tau: float | None, risk: float | None,
     return named.make(float(tau or named.default_tau * time_unit), _DEFAULT_RISK if risk is None else risk)
 
 
-# The strategy that learns the most within a risk budget: a chance of an uncorrectable error for each round.
+# The strategy that learns the most within a risk budget: a probability of an uncorrectable error for each round.
 
 # A search costs as much as many rounds, and the posterior changes ever more slowly. So the next one comes when the
-# rounds have grown by one part in so many, and no sooner than after so many of them.
+# rounds have grown by a fraction 1/_SEARCH_AFTER_PART, and by _FEWEST_ROUNDS_PER_SEARCH at least.
 _SEARCH_AFTER_PART = 8
 _FEWEST_ROUNDS_PER_SEARCH = 20
 
@@ -118,7 +118,7 @@ class RiskBudget:
         self._round = 0
         self._channel: Channel | None = None
         self._has_closed_form = False
-        self._flip_chance = 0.0  # It depends on the code, which comes with the first round.
+        self._flip_probability = 0.0  # It depends on the code, which comes with the first round.
         self._detunings: list[Detuning] = []
         self._next_search = 0
 
@@ -140,8 +140,8 @@ class RiskBudget:
 
     def _closed_form(self, tracker: Tracker, side: float) -> tuple[float, Rotation]:
         """P ≈ 2γτ + (δτ)²/4 for a detuning δ. The posterior's variance adds to δ², and the offset gets the rest."""
-        if not self._flip_chance:
-            self._flip_chance = _flip_chance_at(tracker.code, self.risk)
+        if not self._flip_probability:
+            self._flip_probability = _flip_probability_at(tracker.code, self.risk)
         rotation, sd = tracker.rotation_and_sd()
         gamma = tracker.flip_rate()
         if isinstance(rotation, float):
@@ -150,7 +150,7 @@ class RiskBudget:
         else:
             variance = sd[:, 0] ** 2  # [qubit]
             tau = self._round_length(float(np.mean(gamma)), float(np.mean(variance)))
-        allowed_square = 4 * (self._flip_chance - 2 * gamma * tau) / tau**2
+        allowed_square = 4 * (self._flip_probability - 2 * gamma * tau) / tau**2
         if isinstance(rotation, float):
             return tau, rotation + side * math.sqrt(max(allowed_square - variance, 0.0))
         offset = np.sqrt(np.maximum(allowed_square - variance, 0))
@@ -158,15 +158,15 @@ class RiskBudget:
 
     def _round_length(self, gamma: float, variance: float) -> float:
         """The shortest of three lengths, each written as P/τ so that a rate of zero does no harm."""
-        chance = self._flip_chance
+        probability = self._flip_probability
         most_informative = 3 * gamma  # At a fixed P, the information on ω peaks at τ = P/3γ.
         # While the posterior is wide, its width alone may use up the risk budget.
-        with_no_offset = gamma + math.sqrt(gamma * gamma + variance * chance / 4)
-        return chance / max(most_informative, with_no_offset, chance / self._longest)
+        with_no_offset = gamma + math.sqrt(gamma * gamma + variance * probability / 4)
+        return probability / max(most_informative, with_no_offset, probability / self._longest)
 
 
 @lru_cache
-def _flip_chance_at(code: Code, risk: float) -> float:
+def _flip_probability_at(code: Code, risk: float) -> float:
     """The flip probability that gives this risk. A binomial's tail is an incomplete beta function."""
     fatal_flips = min((distance(code, (PAULI_X,)) + 1) // 2, code.qubits)
     return float(betaincinv(fatal_flips, code.qubits - fatal_flips + 1, risk))
@@ -194,20 +194,20 @@ class Detuning(NamedTuple):
 
 def best_detunings(posterior: Belief, risk_budget: float, longest: float, rng: np.random.Generator) -> list[Detuning]:
     """For each axis, the round length and offset that are expected to shrink the rotation's variance most."""
-    forecast = _Forecast(tracker_of(posterior), risk_budget, rng)
+    model = _DetuningModel(tracker_of(posterior), risk_budget, rng)
     axes = rotation_axes(posterior.channel)
     directions = np.eye(3)[axes] if axes else np.zeros((1, 3))
-    lengths = np.minimum(forecast.longest_safe_round(longest) * _LENGTH_FACTORS, longest)
+    lengths = np.minimum(model.longest_safe_round(longest) * _LENGTH_FACTORS, longest)
 
     tau = np.tile(lengths, len(directions))
-    offset = forecast.largest_safe_offset(tau, np.repeat(directions, len(lengths), axis=0))
-    score = np.where(forecast.is_safe(tau, offset), forecast.fall_in_variance(tau, offset), -1)
+    offset = model.largest_safe_offset(tau, np.repeat(directions, len(lengths), axis=0))
+    score = np.where(model.is_safe(tau, offset), model.fall_in_variance(tau, offset), -1)
     by_direction = np.arange(len(tau)).reshape(len(directions), len(lengths))
     winners = [candidates[score[candidates].argmax()] for candidates in by_direction]
     return [Detuning(float(tau[winner]), offset[winner]) for winner in winners]
 
 
-class _Forecast:
+class _DetuningModel:
     """What candidates would risk and teach, averaged over some draws from the posterior."""
 
     def __init__(self, tracker: Tracker, risk_budget: float, rng: np.random.Generator) -> None:
@@ -227,7 +227,7 @@ class _Forecast:
         return np.asarray(risks.reshape(-1, len(tau)).mean(axis=0) <= self._risk_budget)
 
     def longest_safe_round(self, longest: float) -> float:
-        """With no offset. Every shorter round must be safe too, since a whole turn is safe only by luck."""
+        """With no offset. Every shorter round must be safe too, since a whole turn is safe only at its exact angle."""
         ladder = longest * _LADDER
         safe = self.is_safe(ladder, np.zeros((len(ladder), 3)))
         safe_from_here_down = np.logical_and.accumulate(safe[::-1])[::-1]

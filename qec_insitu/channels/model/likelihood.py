@@ -74,12 +74,12 @@ class Likelihood:
         errors = pauli_errors(physics, settings)
         if not self.trellis.shared_columns:
             return errors
-        chances = np.empty((*errors.shape[:2], self.trellis.shared_columns, 1))
+        probabilities = np.empty((*errors.shape[:2], self.trellis.shared_columns, 1))
         if has_pairs(self.channel):
-            chances[:, :, 0, 0] = pair_errors(physics, settings)
+            probabilities[:, :, 0, 0] = pair_errors(physics, settings)
         if has_readout(self.channel):
-            chances[:, :, -1, 0] = physics[:, :1, Term.READOUT]
-        return np.concatenate([errors, _UNTOUCHED + chances * (_FLIPPED - _UNTOUCHED)], axis=2)
+            probabilities[:, :, -1, 0] = physics[:, :1, Term.READOUT]
+        return np.concatenate([errors, _UNTOUCHED + probabilities * (_FLIPPED - _UNTOUCHED)], axis=2)
 
     def table(self, physics: Array, settings: Settings) -> Array:
         """[model, setting, syndrome]: the probability of every syndrome."""
@@ -116,7 +116,7 @@ class Likelihood:
         return TwirlDistance(chi2, float(abs(error).max()))
 
     def warn_of_twirl(self, physics: Array, settings: Settings, rounds: Array | int) -> None:
-        """Warns if so many rounds at each setting can tell the twirl from the whole channel."""
+        """Warns if these rounds at each setting can tell the twirl from the whole channel."""
         distance = self.twirl_distance(physics, settings)
         chi2 = float((distance.chi2 * rounds).sum())
         if chi2 > DETECTABLE:

@@ -15,7 +15,7 @@ from qec_insitu.files.columns import Columns
 from qec_insitu.report.result import Panel, Result
 
 _NEGLIGIBLE_CHI2 = 1e-12
-"""A χ² a round below this gets no warning: it would take some 10¹³ rounds to show."""
+"""A χ² per round below this gets no warning: it would take some 10¹³ rounds to show."""
 
 
 @dataclass(frozen=True, repr=False)

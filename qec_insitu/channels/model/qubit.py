@@ -12,7 +12,7 @@ from qec_insitu.channels.model.channels import Term
 from qec_insitu.channels.model.settings import Settings
 from qec_insitu.compiled import inlined, kernel, vector_kernel
 
-# Errors about x alone. They commute, so a flip's chance has a closed form: P = ½(1 − (1 − 2p) exp(−4γτ) cos ωτ).
+# Errors about x alone. They commute, so a flip's probability has a closed form: P = ½(1 − (1 − 2p) exp(−4γτ) cos ωτ).
 #
 # It is built in two steps, which avoid cancellation. One qubit takes them with the C library's functions, and many
 # particles at once with series that run on the vector units.
@@ -23,7 +23,7 @@ FIXED = -1
 """In place of a row, for a term that is the same for all particles."""
 
 WORK_ROWS = 3
-CHANCE_ROW = 0
+PROBABILITY_ROW = 0
 _POWER_ROW = 1
 LIKELIHOOD_ROW = 2
 
@@ -38,18 +38,18 @@ _SHRINKAGE = 2**_DOUBLINGS
 
 @inlined
 def _after_decay(flip: float, decay_less_one: float) -> float:
-    """From the chance p of a flip, and exp(−4γτ) − 1."""
+    """From the probability p of a flip, and exp(−4γτ) − 1."""
     return flip - (0.5 - flip) * decay_less_one
 
 
 @inlined
 def _after_rotation(flip: float, sine_squared: float) -> float:
-    """From the chance of a flip so far, and sin²(ωτ/2)."""
+    """From the probability of a flip so far, and sin²(ωτ/2)."""
     return flip + (1 - 2 * flip) * sine_squared
 
 
 @kernel
-def flip_chance(flip: float, decay: float, angle: float) -> float:
+def flip_probability(flip: float, decay: float, angle: float) -> float:
     """P, from the probability p, the decay γτ and the angle ωτ."""
     decayed = _after_decay(flip, math.expm1(-4 * decay))
     return _after_rotation(decayed, math.sin(angle / 2) ** 2)
@@ -67,17 +67,17 @@ def flip_likelihoods(
         fixed: [term, particle]: the values of those that are fixed.
         tau: The round's length.
         omega_c: Its counter-rotation.
-        patterns: [weight]: how many patterns of so many flips, among the n qubits, give the syndrome.
-        work: [WORK_ROWS, particle]. The results are left in its `CHANCE_ROW` and `LIKELIHOOD_ROW`.
+        patterns: [weight]: how many patterns of that many flips, among the n qubits, give the syndrome.
+        work: [WORK_ROWS, particle]. The results are left in its `PROBABILITY_ROW` and `LIKELIHOOD_ROW`.
     """
     flip = columns[rows[0]] if rows[0] != FIXED else fixed[0]
     gamma = columns[rows[1]] if rows[1] != FIXED else fixed[1]
     omega = columns[rows[2]] if rows[2] != FIXED else fixed[2]
-    chance = work[CHANCE_ROW]
-    for i in range(len(chance)):
-        chance[i] = _after_decay(flip[i], _decay_less_one(4 * tau * gamma[i]))
-    for i in range(len(chance)):
-        chance[i] = _after_rotation(chance[i], _sine_squared((omega[i] - omega_c) * (tau / 2)))
+    probability = work[PROBABILITY_ROW]
+    for i in range(len(probability)):
+        probability[i] = _after_decay(flip[i], _decay_less_one(4 * tau * gamma[i]))
+    for i in range(len(probability)):
+        probability[i] = _after_rotation(probability[i], _sine_squared((omega[i] - omega_c) * (tau / 2)))
 
     # Horner's rule in 1 − P, with the powers of P alongside.
     power = work[_POWER_ROW]
@@ -85,9 +85,9 @@ def flip_likelihoods(
     power[:] = 1.0
     likelihood[:] = patterns[0]
     for count in patterns[1:]:
-        for i in range(len(chance)):
-            power[i] *= chance[i]
-            likelihood[i] = likelihood[i] * (1 - chance[i]) + count * power[i]
+        for i in range(len(probability)):
+            power[i] *= probability[i]
+            likelihood[i] = likelihood[i] * (1 - probability[i]) + count * power[i]
 
 
 @inlined
@@ -118,7 +118,7 @@ _ROUNDING = 1e-15
 """A probability below this share of tr D is the rounding of an error that cannot occur."""
 
 _SPARE_HALVINGS = 2
-"""The exponent is halved until its norm is below 1, and so many times more."""
+"""The exponent is halved until its norm is below 1, and this many times more."""
 _TAYLOR_ORDER = 12
 """Enough for a float's precision at a norm of ¼."""
 _MOST_HALVINGS = 1100
@@ -185,7 +185,7 @@ def _twirl(physics: Array, tau: Array, omega_c: Array, errors: Array, changes: A
 
                 only_about_x = py == pz == gy == gz == y == z == 0
                 if only_about_x and not changes.size:
-                    error_x = flip_chance(px, gx * t, x)
+                    error_x = flip_probability(px, gx * t, x)
                     error_y = error_z = 0.0
                 else:
                     _fill_generator(x, y, z, gx, gy, gz, t, generator)
@@ -222,7 +222,7 @@ def _fill_generator(x: float, y: float, z: float, gx: float, gy: float, gz: floa
 
 @inlined
 def _precede_with_flips(px: float, py: float, pz: float, change: Array) -> None:
-    """B → B diag(1 − shrink), where each axis shrinks by twice the chance of a flip about the others."""
+    """B → B diag(1 − shrink), where each axis shrinks by twice the probability of a flip about the others."""
     for j, shrink in enumerate((2 * (py + pz), 2 * (px + pz), 2 * (px + py))):
         for i in range(3):
             change[i, j] *= 1 - shrink
@@ -232,8 +232,8 @@ def _precede_with_flips(px: float, py: float, pz: float, change: Array) -> None:
 @inlined
 def _twirled(diagonal: float, trace: float) -> float:
     """P_j = ¼(2 D_jj − tr D)."""
-    chance = (2 * diagonal - trace) / 4
-    return chance * (chance > _ROUNDING * abs(trace))
+    probability = (2 * diagonal - trace) / 4
+    return probability * (probability > _ROUNDING * abs(trace))
 
 
 @kernel

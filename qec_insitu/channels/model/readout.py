@@ -67,10 +67,10 @@ def _class_with_readout(base: type[Channel]) -> type[Channel]:
     )
 
 
-def misread(table: Array, chance: Array) -> Array:
-    """Passes table[model, setting, syndrome] through the readout, whose error is chance[model]."""
-    chance = chance[:, None, None]
+def misread(table: Array, probability: Array) -> Array:
+    """Passes table[model, setting, syndrome] through the readout, whose error is probability[model]."""
+    probability = probability[:, None, None]
     syndromes = np.arange(table.shape[-1])
     for bit in range(table.shape[-1].bit_length() - 1):
-        table = (1 - chance) * table + chance * table[..., syndromes ^ (1 << bit)]
+        table = (1 - probability) * table + probability * table[..., syndromes ^ (1 << bit)]
     return table

@@ -1,4 +1,4 @@
-"""Risk: the chance that more qubits err in a round than the code is sure to correct."""
+"""Risk: the probability that more qubits err in a round than the code is sure to correct."""
 
 import numpy as np
 
@@ -21,29 +21,29 @@ def risk_of_errors(code: Code, errors: Array, pair: Array) -> Array:
 
 
 def excess(errors: Array, pair: Array, qubits: int, correctable: int) -> Array:
-    """The chance that more than `correctable` qubits err, from errors[..., qubit, Pauli] and pair[...].
+    """The probability that more than `correctable` qubits err, from errors[..., qubit, Pauli] and pair[...].
 
-    It passes along the qubits with chance[f][k, ...]: that of k errors so far, and of f flips (0 or 1) of the pair
+    It passes along the qubits with probability[f][k, ...]: that of k errors so far, and of f flips (0 or 1) of the pair
     that reaches the next qubit. The last k holds all that are too many.
     """
     no_errors_yet = np.zeros((correctable + 2, *pair.shape))
     no_errors_yet[0] = 1
-    chance = [no_errors_yet]
+    probability = [no_errors_yet]
     has_pairs = bool(pair.any())
     for qubit in range(qubits):
         starts_a_pair = has_pairs and qubit < qubits - 1
-        pair_chances = [1 - pair, pair] if starts_a_pair else [np.ones(())]
-        chance = _after_qubit(chance, errors[..., qubit % errors.shape[-2], :], pair_chances)
-    (by_errors,) = chance
+        pair_probabilities = [1 - pair, pair] if starts_a_pair else [np.ones(())]
+        probability = _after_qubit(probability, errors[..., qubit % errors.shape[-2], :], pair_probabilities)
+    (by_errors,) = probability
     return np.minimum(by_errors[-1], 1)
 
 
-def _after_qubit(chance: list[Array], errors: Array, pair_chances: list[Array]) -> list[Array]:
-    """One step of `excess`, from the qubit's errors[..., Pauli] and the chances that its next pair stays or flips."""
+def _after_qubit(probability: list[Array], errors: Array, pair_probabilities: list[Array]) -> list[Array]:
+    """One step of `excess`, from a qubit's errors[..., Pauli] and the probabilities of its next pair's outcomes."""
     i, x, y, z = np.moveaxis(errors, -1, 0)
-    following = [np.zeros_like(chance[0]) for _ in pair_chances]
-    for arriving, before in enumerate(chance):
-        for leaving, weight in enumerate(pair_chances):
+    following = [np.zeros_like(probability[0]) for _ in pair_probabilities]
+    for arriving, before in enumerate(probability):
+        for leaving, weight in enumerate(pair_probabilities):
             if arriving == leaving:  # The flips of its two pairs cancel, if there are any.
                 fine = weight * i
                 wrong = weight * (x + y + z)

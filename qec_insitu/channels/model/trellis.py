@@ -33,7 +33,7 @@ _NEAR_UNDERFLOW = 1e-100
 """A running product moves into its logarithm once it is below this: logarithms are too slow to take at every step."""
 
 
-class _Schedule(NamedTuple):
+class _StateBits(NamedTuple):
     """A state is a partial syndrome. It has a bit for each stabilizer that is open, and the bit is then used again."""
 
     masks: Array
@@ -83,8 +83,8 @@ class Trellis:
         pair = errors[-self.shared_columns, PAULI_X] if self._paired else 0.0
         return errors[: len(errors) - self.shared_columns], pair
 
-    def firing_chances(self, errors: Array) -> Array:
-        """[stabilizer]: the chance that its bit is 1, from errors[column, outcome]."""
+    def firing_probabilities(self, errors: Array) -> Array:
+        """[stabilizer]: the probability that its bit is 1, from errors[column, outcome]."""
         by_source = np.einsum("so,sob->sb", errors[self._columns(errors)], self._effects)
         return np.asarray((1 - np.prod(1 - 2 * by_source, axis=0)) / 2)
 
@@ -100,14 +100,16 @@ class Trellis:
     def log_rows(self, errors: Array, setting: Array, syndromes: Array) -> Array:
         """[model, row]: the log probability of each row's syndrome, from errors[model, setting]."""
         columns = self._columns(errors)
-        no_slopes = np.empty((0, 0, _OUTCOMES))
-        return np.array([_walk(model, columns, *self._schedule, setting, syndromes, no_slopes) for model in errors])
+        no_gradients = np.empty((0, 0, _OUTCOMES))
+        return np.array(
+            [_walk(model, columns, *self._state_bits, setting, syndromes, no_gradients) for model in errors]
+        )
 
-    def slopes(self, errors: Array, setting: Array, syndromes: Array) -> Array:
+    def gradients(self, errors: Array, setting: Array, syndromes: Array) -> Array:
         """[row, column, outcome]: the derivative of each row's log probability by errors[setting]."""
-        slopes = np.zeros((len(setting), errors.shape[1], _OUTCOMES))
-        _walk(errors, self._columns(errors), *self._schedule, setting, syndromes, slopes)
-        return slopes
+        gradients = np.zeros((len(setting), errors.shape[1], _OUTCOMES))
+        _walk(errors, self._columns(errors), *self._state_bits, setting, syndromes, gradients)
+        return gradients
 
     def draw(self, errors: Array, rng: np.random.Generator) -> Array:
         """The bits of one random syndrome, from errors[column, outcome]."""
@@ -122,7 +124,7 @@ class Trellis:
         >>> Trellis(Code.repetition(3), paired=False).flip_counts(np.array([1, 0]))
         array([0., 1., 1., 0.])
         """
-        masks, closes = self._schedule
+        masks, closes = self._state_bits
         sources, bits = closes.shape
         states = np.arange(1 << bits)
         bit_values = 1 << np.arange(bits)
@@ -149,7 +151,7 @@ class Trellis:
         return syndrome_numbers(self._effects)
 
     @cached_property
-    def _schedule(self) -> _Schedule:
+    def _state_bits(self) -> _StateBits:
         touches = np.asarray(self._effects.any(axis=1))  # [source, stabilizer]
         sources, stabilizers = touches.shape
         first_source = touches.argmax(axis=0)
@@ -159,7 +161,7 @@ class Trellis:
         limits.OPEN_STABILIZERS.check(bits, self._code.name, "Number neighbouring qubits consecutively.")
         closes = np.full((sources, bits), _NONE)
         closes[last_source, bit] = np.arange(stabilizers)
-        return _Schedule(self._effects @ (1 << bit), closes)
+        return _StateBits(self._effects @ (1 << bit), closes)
 
 
 def _share_out_bits(first_source: Array, last_source: Array) -> Array:
@@ -184,7 +186,7 @@ def _convolve(errors: Array, columns: Array, masks: Array, table: Array) -> None
     block = min(LANES, len(errors))
     before = np.empty((size, block))
     after = np.empty((size, block))
-    chance = np.empty((_OUTCOMES, block))
+    probability = np.empty((_OUTCOMES, block))
     for start in range(0, len(errors), LANES):
         lanes = min(LANES, len(errors) - start)
         before[:] = 0.0
@@ -193,11 +195,11 @@ def _convolve(errors: Array, columns: Array, masks: Array, table: Array) -> None
             if source == 0 or columns[source] != columns[source - 1]:
                 for lane in range(lanes):
                     for outcome in range(_OUTCOMES):
-                        chance[outcome, lane] = errors[start + lane, columns[source], outcome]
-            i = chance[PAULI_I]
-            x = chance[PAULI_X]
-            y = chance[PAULI_Y]
-            z = chance[PAULI_Z]
+                        probability[outcome, lane] = errors[start + lane, columns[source], outcome]
+            i = probability[PAULI_I]
+            x = probability[PAULI_X]
+            y = probability[PAULI_Y]
+            z = probability[PAULI_Z]
             for state in range(size):
                 by_i = before[state]
                 by_x = before[state ^ masks[source, PAULI_X]]
@@ -216,16 +218,16 @@ def _convolve(errors: Array, columns: Array, masks: Array, table: Array) -> None
 
 @kernel
 def _walk(
-    errors: Array, columns: Array, masks: Array, closes: Array, setting: Array, syndromes: Array, slopes: Array
+    errors: Array, columns: Array, masks: Array, closes: Array, setting: Array, syndromes: Array, gradients: Array
 ) -> Array:
     """[row]: the log probability of syndromes[row], from errors[setting, column, outcome], by the forward algorithm.
 
-    If `slopes` has room, it gets the derivatives too. The forward pass stays in this loop: for a repetition code it is
+    If `gradients` has room, it is filled too. The forward pass stays in this loop: for a repetition code it is
     so short that handing its arrays to another function slows it.
     """
     sources, bits = closes.shape
     size = 1 << bits
-    # [k, state]: the chance of that state after k sources, given the stabilizers that have closed.
+    # [k, state]: the probability of that state after k sources, given the stabilizers that have closed.
     forward = np.zeros((sources + 1, size))
     forward[0, 0] = 1.0
     closed = np.empty(sources, np.int64)  # [source]: the bits of the state that close there.
@@ -263,14 +265,14 @@ def _walk(
                 logs[row] += np.log(product)
                 product = 1.0
         logs[row] += np.log(product)
-        if slopes.size and logs[row] != -np.inf:
-            _backward(errors[at], columns, masks, closed, wanted, forward, backward, by_outcome, slopes[row])
+        if gradients.size and logs[row] != -np.inf:
+            _backward(errors[at], columns, masks, closed, wanted, forward, backward, by_outcome, gradients[row])
     return logs
 
 
 @inlined
 def _backward(
-    chances: Array,
+    probabilities: Array,
     columns: Array,
     masks: Array,
     closed: Array,
@@ -278,11 +280,11 @@ def _backward(
     forward: Array,
     backward: Array,
     by_outcome: Array,
-    slopes: Array,
+    gradients: Array,
 ) -> None:
-    """Adds one syndrome's derivatives to slopes[column, outcome].
+    """Adds one syndrome's derivatives to gradients[column, outcome].
 
-    It fills backward[k, state], which is in proportion to the chance of the rest of the syndrome from that state.
+    It fills backward[k, state], which is in proportion to the probability of the rest of the syndrome from that state.
     """
     sources = len(masks)
     size = forward.shape[1]
@@ -293,16 +295,16 @@ def _backward(
             backward[source, state] = 0.0
         total = 0.0
         for outcome in range(_OUTCOMES):
-            chance = chances[columns[source], outcome]
+            probability = probabilities[columns[source], outcome]
             given_outcome = 0.0
             for state in range(size):
                 if not state & closed[source]:
                     origin = state ^ wanted[source] ^ masks[source, outcome]
                     given_outcome += forward[source, origin] * backward[source + 1, state]
-                    backward[source, origin] += chance * backward[source + 1, state]
+                    backward[source, origin] += probability * backward[source + 1, state]
             by_outcome[outcome] = given_outcome
-            total += chance * given_outcome
+            total += probability * given_outcome
         for outcome in range(_OUTCOMES):
-            slopes[columns[source], outcome] += by_outcome[outcome] / total
+            gradients[columns[source], outcome] += by_outcome[outcome] / total
         for state in range(size):
             backward[source, state] /= total

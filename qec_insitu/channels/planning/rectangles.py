@@ -26,9 +26,9 @@ _FEWEST_QUBITS = 7
 _ENOUGH_ERRORS = 1000
 """They fix a logical error to 3%."""
 
-# All shapes get one in so many of the shots. The first few, and any that may be as good as the best, then get them all.
+# All shapes get one in this many of the shots. The first few, and any that may be the best, then get them all.
 _ROUGH_THINNING = 10
-_CONTENDERS = 3
+_FINALISTS = 3
 
 # Each stage has its own stream of random numbers.
 _ROUGH_STAGE = 0
@@ -42,7 +42,7 @@ _FEW_ERRORS = 20
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SurfacePlan(Result):
-    """The logical error of each rectangle that fits: the chance that its X or its Z memory fails, added up.
+    """The logical error of each rectangle that fits: the probability that its X or its Z memory fails, added up.
 
     `to_frame()` has a row for each candidate, the best first.
 
@@ -169,9 +169,9 @@ def plan_surface(
 
     names = [_name(*shape) for shape in _shapes(data_qubits)]
     rough = ranking(names, shots // _ROUGH_THINNING + 1, _ROUGH_STAGE)
-    contenders = _contenders(rough)
-    also_ran = [candidate for candidate in rough if candidate.code not in contenders]
-    ranked = ranking(contenders, shots, _CLOSE_STAGE) + also_ran
+    finalists = _finalists(rough)
+    others = [candidate for candidate in rough if candidate.code not in finalists]
+    ranked = ranking(finalists, shots, _CLOSE_STAGE) + others
 
     # The winner's own figure is flattered by its having won, so it is measured anew.
     best = ranked[0].code
@@ -205,9 +205,9 @@ def _odd_at_most(distance: int) -> int:
     return distance if distance % 2 else distance - 1
 
 
-def _contenders(ranked: Sequence[_Candidate]) -> list[str]:
+def _finalists(ranked: Sequence[_Candidate]) -> list[str]:
     leader = ranked[0]
-    return [rival.code for place, rival in enumerate(ranked) if place < _CONTENDERS or rival.low <= leader.high]
+    return [rival.code for place, rival in enumerate(ranked) if place < _FINALISTS or rival.low <= leader.high]
 
 
 @dataclass(frozen=True)

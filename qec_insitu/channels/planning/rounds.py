@@ -34,7 +34,7 @@ class Plan(Result):
     Lengths of time are in the unit that the channel's rates are per.
 
     Attributes:
-        risk: The chance of an uncorrectable error that a round may have.
+        risk: The probability of an uncorrectable error that a round may have.
         longest_round: That keeps it. Infinite if no round is too long, and 0 if none is short enough.
         longest_round_cancelled: The same with the rotation cancelled.
         tau: The round length at which codes are sized.
@@ -131,7 +131,7 @@ def plan(code: Code | str, channel: Channel | str, *, risk: float = 0.05, tau: f
         code: A `Code`, or its name.
         channel: A `Channel`, or its name. A parameter that is not set is 0. Its gamma is per any one unit of time, and
             its omega in radians per that unit.
-        risk: The chance of an uncorrectable error that a round may have.
+        risk: The probability of an uncorrectable error that a round may have.
         tau: The round length, in that unit, at which to size codes and near which to choose settings. By default the
             longest that keeps the risk, or if there is no such limit 1/ω or 0.01/γ, whichever is shorter.
 

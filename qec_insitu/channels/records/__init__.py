@@ -1,1 +1,1 @@
-"""Records: one syndrome a round from a small code, with that round's controls."""
+"""Records: one syndrome per round from a small code, with that round's controls."""

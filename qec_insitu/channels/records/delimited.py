@@ -25,12 +25,12 @@ _BATCH_ROWS = 2**17
 _PIECE_BLOCKS = 4
 """The blocks of text that a worker gets at a time: a few tenths of a second of parsing."""
 _SPARE_COLUMNS = 4
-"""A row with up to so many cells too many gets our own message, and a longer one that of pandas."""
+"""A row with up to this many cells too many gets our own message, and a longer one that of pandas."""
 _FIRST_VISIBLE = "!"
 """The character after the space. A cell sorts before it if it is empty or starts with white space."""
 
 
-class _Header(NamedTuple):
+class _HeaderRow(NamedTuple):
     line: int
     """Counted from 1."""
     separator: str
@@ -59,13 +59,13 @@ def text_batches(path: Path) -> Iterator[RawBatch]:
 
 
 def text_pieces(path: Path) -> Iterator[Callable[[], Iterator[RawBatch]]]:
-    """What reads each stretch of the file's lines. Each holds its text, and numbers its rows as if it stood first."""
+    """What reads each segment of the file's lines. Each holds its text, and numbers its rows as if it stood first."""
     header, places, blocks = _opened(path)
     while piece := list(itertools.islice(blocks, _PIECE_BLOCKS)):
         yield partial(_batches_below, header, places, piece, path)
 
 
-def _opened(path: Path) -> tuple[_Header, dict[str, int], Iterator[str]]:
+def _opened(path: Path) -> tuple[_HeaderRow, dict[str, int], Iterator[str]]:
     """The header, the place of each column that we read, and the text below."""
     blocks = text_blocks(path)
     lines = next(blocks, "").split("\n", _TITLE_LINES)  # The last holds the rest of the block.
@@ -74,7 +74,7 @@ def _opened(path: Path) -> tuple[_Header, dict[str, int], Iterator[str]]:
     return header, known_columns(header.headings, path), itertools.chain(["\n".join(lines[header.line :])], blocks)
 
 
-def _batches_below(header: _Header, places: dict[str, int], text: Iterable[str], path: Path) -> Iterator[RawBatch]:
+def _batches_below(header: _HeaderRow, places: dict[str, int], text: Iterable[str], path: Path) -> Iterator[RawBatch]:
     blocks = iter(text)
     with _as_csv(path):
         for frame in _frames(header, next(blocks), blocks):
@@ -92,7 +92,7 @@ def _as_csv(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is not readable as CSV: {reason}.") from None
 
 
-def _find_header(lines: list[str], path: Path) -> _Header:
+def _find_header(lines: list[str], path: Path) -> _HeaderRow:
     """The line and the separator that name the most columns."""
     best = None
     most_known = 0
@@ -102,14 +102,14 @@ def _find_header(lines: list[str], path: Path) -> _Header:
             known = sum(column_name(cell) is not None for cell in cells)
             is_prose = separator == " " and known != len(line.split())  # A title may well mention a column.
             if known > most_known and not is_prose:
-                best = _Header(number, separator, cells)
+                best = _HeaderRow(number, separator, cells)
                 most_known = known
     if best is None:
         raise InputError(f"{path} has no header row. It needs one that names its columns: syndrome, tau, omega_c.")
     return best
 
 
-def _frames(header: _Header, start: str, blocks: Iterator[str]) -> Iterator[pd.DataFrame]:
+def _frames(header: _HeaderRow, start: str, blocks: Iterator[str]) -> Iterator[pd.DataFrame]:
     """The rows below the header, numbered from 1."""
     # pandas sizes the table by its first row. An empty one with spare cells lets us see rows that are too long.
     empty_row = header.separator.join(['""'] * (len(header.headings) + _SPARE_COLUMNS))

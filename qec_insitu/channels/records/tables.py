@@ -27,7 +27,7 @@ Piece: TypeAlias = Callable[[], Iterator[RawBatch]]
 _BATCH_ROWS = 2**19
 """Larger batches cost less overhead, and smaller ones less memory."""
 _PIECE_ROWS = 2**22
-"""About so many rows of Parquet go to a worker at a time: half a second of work."""
+"""About this many rows of Parquet go to a worker at a time: half a second of work."""
 _PARQUET_SIGNATURE = b"PAR1"
 _ZIP_SIGNATURE = b"PK\x03\x04"
 
@@ -115,8 +115,8 @@ def _parquet_pieces(path: Path) -> Iterator[Piece]:
     with _parquet(path) as stream:
         metadata = pq.read_metadata(stream)
         stamp = stamp_of(stream)
-    groups_a_piece = max(_PIECE_ROWS * metadata.num_row_groups // max(metadata.num_rows, 1), 1)
-    for start, stop in spans(0, metadata.num_row_groups, groups_a_piece):
+    groups_per_piece = max(_PIECE_ROWS * metadata.num_row_groups // max(metadata.num_rows, 1), 1)
+    for start, stop in spans(0, metadata.num_row_groups, groups_per_piece):
         yield partial(_row_groups, path.resolve(), names, range(start, stop), stamp)
 
 

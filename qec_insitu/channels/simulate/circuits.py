@@ -1,4 +1,4 @@
-"""Explicit circuits for a code: ancillas, gates and detectors. Data qubits come first, then an ancilla a stabilizer."""
+"""Explicit circuits for a code: ancillas, gates and detectors. Data qubits come first, then the ancillas."""
 
 import itertools
 from collections.abc import Iterable, Sequence

@@ -19,7 +19,7 @@ from qec_insitu.channels.model.channels import (
 )
 from qec_insitu.channels.model.codes import PAULI_X, Code, as_code, error_syndromes, syndrome_texts
 from qec_insitu.channels.model.likelihood import Likelihood
-from qec_insitu.channels.model.qubit import flip_chance
+from qec_insitu.channels.model.qubit import flip_probability
 from qec_insitu.channels.model.settings import Rotation, Settings
 from qec_insitu.channels.simulate.circuits import round_circuit, with_errors
 from qec_insitu.errors import InputError
@@ -99,8 +99,10 @@ class LikelihoodDevice:
         """
         if self._has_shortcut and isinstance(omega_c, float) and _are_valid(tau, omega_c):
             term = self._physics.item
-            chance = flip_chance(term(Term.FLIP_X), term(Term.RATE_X) * tau, (term(Term.TURN_X) - omega_c) * tau)
-            syndrome = self._draw_flips(chance)
+            probability = flip_probability(
+                term(Term.FLIP_X), term(Term.RATE_X) * tau, (term(Term.TURN_X) - omega_c) * tau
+            )
+            syndrome = self._draw_flips(probability)
         else:
             setting = Settings.one(tau, omega_c).acting_on(self._channel, self._code.qubits)
             syndrome = self._draw_errors(self._likelihood.errors(self._physics[None], setting)[0, 0])
@@ -108,12 +110,12 @@ class LikelihoodDevice:
             self._physics[:, TURNS] += self._drift_by_axis * self._rng.standard_normal((len(self._physics), _AXES))
         return syndrome
 
-    def _draw_flips(self, chance: float) -> str:
-        """A syndrome when each qubit flips with this chance."""
+    def _draw_flips(self, probability: float) -> str:
+        """A syndrome when each qubit flips with this probability."""
         uniform = self._rng.random
         syndrome = 0
         for mask in self._flip_masks:
-            if uniform() < chance:
+            if uniform() < probability:
                 syndrome ^= mask
         return format(syndrome, self._syndrome_format)
 

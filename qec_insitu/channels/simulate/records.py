@@ -298,10 +298,10 @@ def _count_by_syndrome(fired: Array, counted: Array | np.uint64) -> Array:
     sets = np.empty((1 << detectors, words), np.uint64)
     sets[0] = counted
     for bit, shots_that_fired in enumerate(fired[::-1]):  # The last detector is a syndrome's lowest bit.
-        quiet = sets[: 1 << bit]
-        loud = sets[1 << bit : 2 << bit]
-        np.bitwise_and(quiet, shots_that_fired, out=loud)
-        quiet ^= loud
+        silent = sets[: 1 << bit]
+        firing = sets[1 << bit : 2 << bit]
+        np.bitwise_and(silent, shots_that_fired, out=firing)
+        silent ^= firing
     return np.bitwise_count(sets).sum(axis=1, dtype=np.int64)
 
 

@@ -52,13 +52,13 @@ def measured_distribution(code: Code, physics: Array, setting: Settings) -> Arra
         process = _process(physics[qubit % len(physics)], tau, omega_c[qubit % len(omega_c)])
         state = _after_process(state, process, qubit)
     state = _after_pair_flips(state, physics[0], tau, code.qubits)
-    chances = np.maximum(list(_outcomes(state, stabilizers)), 0)
-    return _as_read(chances / chances.sum(), physics[0, Term.READOUT], len(stabilizers))
+    probabilities = np.maximum(list(_outcomes(state, stabilizers)), 0)
+    return _as_read(probabilities / probabilities.sum(), physics[0, Term.READOUT], len(stabilizers))
 
 
-def _as_read(chances: Array, readout: float, bits: int) -> Array:
-    """[syndrome], after each bit has had its chance to be misread."""
-    by_bit = chances.reshape([2] * bits)
+def _as_read(probabilities: Array, readout: float, bits: int) -> Array:
+    """[syndrome], after the readout error of each bit."""
+    by_bit = probabilities.reshape([2] * bits)
     for axis in range(bits):
         by_bit = by_bit + readout * (np.flip(by_bit, axis) - by_bit)
     return by_bit.ravel()
@@ -99,12 +99,12 @@ def _after_process(state: Array, process: Array, qubit: int) -> Array:
 
 
 def _after_pair_flips(state: Array, physics: Array, tau: float, qubits: int) -> Array:
-    chance = 0.5 - (0.5 - physics[Term.PAIR_FLIP]) * np.exp(-4 * physics[Term.PAIR_RATE] * tau)
-    if not chance:
+    probability = 0.5 - (0.5 - physics[Term.PAIR_FLIP]) * np.exp(-4 * physics[Term.PAIR_RATE] * tau)
+    if not probability:
         return state
     for first in range(qubits - 1):
         flipped = _Operator.of(("I" * first + "XX").ljust(qubits, "I")).column
-        state = (1 - chance) * state + chance * state[flipped][:, flipped]
+        state = (1 - probability) * state + probability * state[flipped][:, flipped]
     return state
 
 

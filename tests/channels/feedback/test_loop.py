@@ -4,7 +4,7 @@ import pytest
 import qec_insitu as qi
 from qec_insitu.channels.feedback.strategies import RiskBudget, best_detunings
 from tests.devices import PAPER_PRIORS
-from tests.oracle import flip_chance
+from tests.oracle import flip_probability
 
 CODE = "repetition:3"
 DEVICE = qi.BitFlip(omega=1, gamma=0.01)
@@ -28,8 +28,8 @@ def test_strategies_against_a_posterior_on_a_lattice(strategy, risk, omega, gamm
     assert result.mean_risk == pytest.approx(mean_risk, rel=0.25)
 
 
-def test_survival_is_the_product_of_the_rounds_chances():
-    p = flip_chance(1, 0.01, 0.718)
+def test_survival_is_the_product_of_the_rounds_probabilities():
+    p = flip_probability(1, 0.01, 0.718)
     curves = qi.control("none", channel=DEVICE, runs=3, rounds=50, seed=2).to_frame()
     assert curves["survival"].tolist() == pytest.approx((1 - 3 * p**2 + 2 * p**3) ** np.arange(1, 51))
 
@@ -38,12 +38,12 @@ def test_the_search_finds_the_closed_form():
     posterior = qi.Posterior(
         CODE, qi.BitFlip(), priors={"omega": "normal:1,0.01", "gamma": "normal:0.01,0.00001"}, seed=3
     )
-    chance = 0.016421  # 3P² − 2P³ = 0.0008
+    probability = 0.016421  # 3P² − 2P³ = 0.0008
     rng = np.random.default_rng(3)
     ((searched, detuning),) = best_detunings(posterior, 0.0008, 100, rng)
     for tau, omega_c in (RiskBudget(0.0008, 100).choose(posterior, rng), (searched, 1 + detuning[0])):
-        assert tau == pytest.approx(chance / 0.03, rel=0.15)
-        assert flip_chance(1 - np.ravel(omega_c)[0], 0.01, tau) == pytest.approx(chance, rel=0.05)
+        assert tau == pytest.approx(probability / 0.03, rel=0.15)
+        assert flip_probability(1 - np.ravel(omega_c)[0], 0.01, tau) == pytest.approx(probability, rel=0.05)
 
 
 def test_the_budget_holds_for_a_channel_with_three_axes():
@@ -86,7 +86,7 @@ def test_a_labs_own_device_and_strategy():
         rng = np.random.default_rng(8)
 
         def round(self, tau, omega_c):
-            a, b, c = self.rng.random(3) < flip_chance(1.1 - omega_c, 0.01, tau)
+            a, b, c = self.rng.random(3) < flip_probability(1.1 - omega_c, 0.01, tau)
             return f"{a ^ b:d}{b ^ c:d}"
 
     class Offset:

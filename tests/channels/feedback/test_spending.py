@@ -7,7 +7,7 @@ import pytest
 
 import qec_insitu as qi
 from tests.devices import PAPER_PRIORS
-from tests.oracle import flip_chance
+from tests.oracle import flip_probability
 
 
 class Lab:
@@ -17,7 +17,7 @@ class Lab:
         self.omega, self.gamma, self.rng, self.risks = omega, gamma, np.random.default_rng(seed), []
 
     def round(self, tau, omega_c):
-        p = flip_chance(self.omega - omega_c, self.gamma, tau)
+        p = flip_probability(self.omega - omega_c, self.gamma, tau)
         self.risks.append(3 * p**2 - 2 * p**3)
         a, b, c = self.rng.random(3) < p
         return f"{a ^ b:d}{b ^ c:d}"

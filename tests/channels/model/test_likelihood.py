@@ -55,7 +55,7 @@ def test_checked_values(code, channel, tau, syndromes, twirled, whole):
 @given(st.floats(-3, 3), st.floats(0, 1), st.floats(0, 5), st.floats(-3, 3))
 def test_the_papers_three_qubit_forms(omega, gamma, tau, omega_c):
     result = qi.probs("ZZI,IZZ", qi.BitFlip(omega=omega, gamma=gamma), tau=tau, omega_c=omega_c)
-    p = oracle.flip_chance(omega - omega_c, gamma, tau)
+    p = oracle.flip_probability(omega - omega_c, gamma, tau)
     assert list(result.probabilities.values()) == pytest.approx(oracle.three_qubit(p), abs=1e-14)
     assert result.risk == pytest.approx(3 * p**2 * (1 - p) + p**3, abs=1e-14)
 
@@ -87,7 +87,7 @@ def test_the_papers_twirl_of_a_general_rotation():
 
 def test_rates_are_probabilities_that_grow_with_tau():
     by_rates = qi.probs("repetition:4", qi.Channel.parse("pairflips", gamma=0.03, gamma_pair=0.01), tau=2)
-    p, q = oracle.flip_chance(0, np.array([0.03, 0.01]), 2)
+    p, q = oracle.flip_probability(0, np.array([0.03, 0.01]), 2)
     assert by_rates.probabilities == pytest.approx(qi.probs("repetition:4", qi.PairFlips(p=p, q=q)).probabilities)
 
 
@@ -109,10 +109,10 @@ def test_pair_flips_and_their_risk_against_a_list_of_all_errors(name, distance):
     code = qi.Code.parse(name)
     p = np.linspace(0.02, 0.2, code.qubits)
     result = qi.probs(code, qi.PairFlips(p=p, q=0.06))
-    chances = [[1 - x, x, 0, 0] for x in p]
-    assert result.probabilities == pytest.approx(dict(oracle.syndromes_of(code.stabilizers, chances, 0.06)))
+    probabilities = [[1 - x, x, 0, 0] for x in p]
+    assert result.probabilities == pytest.approx(dict(oracle.syndromes_of(code.stabilizers, probabilities, 0.06)))
     assert result.risk == pytest.approx(
-        sum(w for e, w in oracle.errors_of(chances, 0.06) if e.weight > (distance - 1) // 2)
+        sum(w for e, w in oracle.errors_of(probabilities, 0.06) if e.weight > (distance - 1) // 2)
     )
 
 
@@ -140,7 +140,7 @@ def test_a_long_code_costs_nothing_like_two_to_its_length():
 
 
 @pytest.mark.parametrize("name", ["steane", "shor", "surface:3", "repetition:6"])
-def test_the_trellis_and_its_slopes_equal_the_table(name):
+def test_the_trellis_and_its_gradients_equal_the_table(name):
     code = qi.Code.parse(name)
     rng = np.random.default_rng(2)
     trellis = Likelihood(code, qi.PairFlips()).trellis
@@ -150,7 +150,7 @@ def test_the_trellis_and_its_slopes_equal_the_table(name):
     assert np.exp(trellis.log_rows(errors[None], setting, bits)) == pytest.approx(trellis.table(errors))
     step = 1e-7 * rng.random(errors.shape)
     change = np.log(trellis.table(errors + step) / trellis.table(errors))[0]
-    assert (trellis.slopes(errors, setting, bits) * step).sum(axis=(1, 2)) == pytest.approx(change, rel=1e-4)
+    assert (trellis.gradients(errors, setting, bits) * step).sum(axis=(1, 2)) == pytest.approx(change, rel=1e-4)
 
 
 @given(

@@ -15,12 +15,14 @@ from qec_insitu.channels.model.settings import Settings
 from tests.oracle import coherent_syndromes, syndromes_of
 
 
-def misread(table, chance):
+def misread(table, probability):
     width = len(next(iter(table)))
     texts = ["".join(bits) for bits in itertools.product("01", repeat=width)]
     distance = {(a, b): sum(x != y for x, y in zip(a, b, strict=True)) for a in texts for b in table}
     return {
-        a: sum(p * chance ** distance[a, b] * (1 - chance) ** (width - distance[a, b]) for b, p in table.items())
+        a: sum(
+            p * probability ** distance[a, b] * (1 - probability) ** (width - distance[a, b]) for b, p in table.items()
+        )
         for a in texts
     }
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.bayes.particles import Moments
+from qec_insitu.channels.estimate.bayes.particles import MeanAndSd
 from qec_insitu.channels.estimate.optimize.priors import Normal, Prior, extent_of
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace
 from qec_insitu.channels.estimate.validation import Validation
@@ -41,7 +41,7 @@ class Tracker(ABC):
         """Takes in one round."""
 
     @abstractmethod
-    def moments(self) -> Moments:
+    def moments(self) -> MeanAndSd:
         """Of the space's parameters. The next update may overwrite them."""
 
     @abstractmethod
@@ -131,7 +131,7 @@ def tracker_of(belief: Belief) -> Tracker:
 _TAIL_SIGMAS = 4
 """If a normal prior is right, the posterior mean gets so far from its centre less than once in 10,000 times."""
 _NARROW_PARTS = 50
-"""A posterior is narrow once its standard deviation is below one part in so many of the prior's extent."""
+"""A posterior is narrow once its standard deviation is below one part in this many of the prior's extent."""
 _PRESSED_SIGMAS = 2
 """A narrow posterior whose mean is this near to the prior's edge is pressed against it."""
 

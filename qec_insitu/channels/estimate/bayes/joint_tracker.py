@@ -10,12 +10,12 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.belief import Tracker
 from qec_insitu.channels.estimate.bayes.one_round import OneRound
-from qec_insitu.channels.estimate.bayes.particles import Cloud, LogDensity, Moments, resample
+from qec_insitu.channels.estimate.bayes.particles import Cloud, LogDensity, MeanAndSd, resample
 from qec_insitu.channels.estimate.diagnosis import may_be_misread, readout_remarks
 from qec_insitu.channels.estimate.optimize.design import information_per_round
 from qec_insitu.channels.estimate.optimize.objective import CountsObjective
 from qec_insitu.channels.estimate.optimize.priors import Prior, Uniform, extent_of
-from qec_insitu.channels.estimate.optimize.search import climb
+from qec_insitu.channels.estimate.optimize.search import maximize_locally
 from qec_insitu.channels.estimate.optimize.solution import generic_point, hidden_directions, solve
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace, implied_unit, space_before_data
 from qec_insitu.channels.estimate.validation import Validation, goodness, pools_by_length
@@ -36,7 +36,7 @@ SettingKey: TypeAlias = tuple[Any, Any]
 """tau and omega_c, in a form that a set can hold."""
 
 
-class Past:
+class History:
     """The rounds so far. They let the particles be moved exactly, and the posterior be tested.
 
     Attributes:
@@ -81,7 +81,7 @@ class Past:
         if turned is not None:
             shifted = Settings(settings.tau, settings.omega_c - Settings.one(None, turned).omega_c)
             counts = Counts(shifted, counts.setting, counts.syndromes, counts.count)
-        # Once the past is not whole, the latest batch is test enough.
+        # Once the history is not whole, the latest batch is test enough.
         self.batches = Counts.total([self.batches, counts]) if self.batches is not None and self.is_whole else counts
 
     def settings_seen(self) -> Settings:
@@ -113,13 +113,13 @@ def _less(omega_c: Any, rotation: Any) -> Any:
 
 
 _PROBES = 4
-"""About so many particles are asked whether a syndrome is possible at all."""
+"""About this many particles are asked whether a syndrome is possible at all."""
 _CANDIDATES = 32
-"""The fit is tested at the best of about so many particles and the mean, which alone might lie between two modes."""
+"""The fit is tested at the best of about this many particles and the mean, which alone might lie between two modes."""
 
 
 class JointTracker(Tracker):
-    """With `drift`, each rotation rate walks at random by that much a round.
+    """With `drift`, each rotation rate walks at random by that much per round.
 
     Attributes:
         rounds: How many it has taken in.
@@ -137,16 +137,16 @@ class JointTracker(Tracker):
         self.cloud = Cloud(space, particles, rng)
         self._one_round = OneRound(likelihood, space, len(self.cloud.weights))
         # Under drift, past rounds speak of values that have since moved.
-        self.past = Past(self._one_round, is_whole=not drift)
+        self.history = History(self._one_round, is_whole=not drift)
 
     def update(self, syndrome: str, tau: float | None, omega_c: Rotation) -> None:
         if self.unsettled and self.rounds.bit_count() <= 1:  # At the start, and whenever the rounds have doubled.
             self._one_round.bits(syndrome)  # A malformed round must change nothing.
             self._suit_priors_to(self._one_round.setting(tau, omega_c))
         cloud = self.cloud
-        foreseen = self._foreseen_rotation() if self.drift else None
+        predicted = self._predicted_rotation() if self.drift else None
         needs_renewing = cloud.weigh(self._one_round.likelihoods(cloud.columns, syndrome, tau, omega_c))
-        self.past.add_round(syndrome, tau, omega_c, foreseen)
+        self.history.add_round(syndrome, tau, omega_c, predicted)
         self.rounds += 1
         if needs_renewing:
             self._renew()
@@ -160,15 +160,15 @@ class JointTracker(Tracker):
         if self.unsettled:
             self._suit_priors_to(counts.settings)
         objective = CountsObjective(self.likelihood, self.space, counts)
-        self.cloud.temper(objective.log_likelihood, self._log_posterior() if self.past.is_cheap else None)
-        self.past.add_counts(counts, self.rotation_and_sd()[0] if self.drift else None)
+        self.cloud.temper(objective.log_likelihood, self._log_posterior() if self.history.is_cheap else None)
+        self.history.add_counts(counts, self.rotation_and_sd()[0] if self.drift else None)
         self.rounds += counts.rounds
-        if self.past.is_whole and not self.past.is_cheap and self.cloud.has_travelled:
+        if self.history.is_whole and not self.history.is_cheap and self.cloud.has_travelled:
             self.cloud.catch_up(self._log_posterior())
         if self.drift:
             self.cloud.diffuse(self.drift * math.sqrt(counts.rounds))
 
-    def moments(self) -> Moments:
+    def moments(self) -> MeanAndSd:
         return self.cloud.moments
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -176,29 +176,31 @@ class JointTracker(Tracker):
 
     def is_identifiable(self) -> bool:
         """Whether the settings so far would determine every parameter, given enough rounds."""
-        if not self.past.settings:
+        if not self.history.settings:
             return False
-        settings = self.past.settings_seen()
+        settings = self.history.settings_seen()
         space = ChannelSpace(self.space.channel, self.code.qubits, settings)  # For the scales of these settings.
         near_mean = generic_point(space, self.cloud.moments.mean)
         information = information_per_round(self.likelihood, space, near_mean, settings)
         return not hidden_directions(information.sum(axis=0), space.scale).size
 
     def validation(self) -> Validation | None:
-        counts = self.past.counts()
+        counts = self.history.counts()
         if counts is None:
             return None
         physics = self.space.physics(self._candidates())
         if self.drift:
-            physics[..., TURNS] = 0  # The past holds each round's control less the rotation that was foreseen for it.
-        heights = self.likelihood.log_rows(physics, counts.settings, counts.setting, counts.syndromes) @ counts.count
-        # A foreseen rotation is right only on average over its two sides, so no pool may sort rounds by side.
-        pools = pools_by_length(counts) if self.drift and self.past.singles else None
-        return goodness(self.likelihood, physics[heights.argmax()], counts, pools=pools)
+            physics[..., TURNS] = (
+                0  # The history holds each round's control less the rotation that was predicted for it.
+            )
+        logs = self.likelihood.log_rows(physics, counts.settings, counts.setting, counts.syndromes) @ counts.count
+        # A predicted rotation is right only on average over its two sides, so no pool may sort rounds by side.
+        pools = pools_by_length(counts) if self.drift and self.history.singles else None
+        return goodness(self.likelihood, physics[logs.argmax()], counts, pools=pools)
 
     def readout_remarks(self) -> tuple[str, ...]:
         """What `fit` would say of readout error on these rounds. Under drift, they have no one maximum to say it of."""
-        counts = self.past.counts()
+        counts = self.history.counts()
         if counts is None or self.drift:
             return ()
         space = ChannelSpace(self.space.channel, self.code.qubits, counts.settings)
@@ -207,7 +209,7 @@ class JointTracker(Tracker):
             return ()
         candidates = self._candidates()
         start = candidates[[objective.log_likelihood(candidates).argmax()]]
-        return readout_remarks(objective, solve(objective, climb(objective, start)), counts)
+        return readout_remarks(objective, solve(objective, maximize_locally(objective, start)), counts)
 
     def _candidates(self) -> Array:
         """[point, parameter]: the mean, and some of the particles."""
@@ -215,8 +217,8 @@ class JointTracker(Tracker):
         picked = resample(cloud.weights, offset=0.5)[:: len(cloud.weights) // _CANDIDATES + 1]
         return np.vstack([cloud.moments.mean, cloud.points[picked]])
 
-    def _foreseen_rotation(self) -> Any:
-        """The mean, plus or minus a standard deviation: on average, these flip a qubit as the posterior foretells."""
+    def _predicted_rotation(self) -> Any:
+        """The mean, plus or minus a standard deviation: on average, these flip a qubit as the posterior predicts."""
         mean, sd = self.rotation_and_sd()
         # The Thue–Morse sequence never falls into step with a strategy that alternates its own sides.
         return mean + sd if self.rounds.bit_count() % 2 else mean - sd
@@ -224,9 +226,9 @@ class JointTracker(Tracker):
     # Moving the particles.
 
     def _renew(self) -> None:
-        if self.past.is_cheap:
+        if self.history.is_cheap:
             self.cloud.renew(self._log_posterior())
-        elif self.past.is_whole and self.cloud.has_travelled:
+        elif self.history.is_whole and self.cloud.has_travelled:
             self.cloud.catch_up(self._log_posterior())
         else:
             self.cloud.renew(target=None)
@@ -237,15 +239,15 @@ class JointTracker(Tracker):
 
     def _log_likelihood(self) -> LogDensity:
         """Of the rounds that were kept, for as many points as there are particles."""
-        past = self.past
-        one_by_one = self._one_round.is_polynomial and not past.is_cheap
-        together = past.batches if one_by_one else past.counts()
+        history = self.history
+        one_by_one = self._one_round.is_polynomial and not history.is_cheap
+        together = history.batches if one_by_one else history.counts()
         objective = None if together is None else CountsObjective(self.likelihood, self.space, together)
 
         def log_likelihood(points: Array) -> Array:
             logs = np.zeros(len(points)) if objective is None else objective.log_likelihood(points)
             if one_by_one:
-                logs += self._one_round.log_likelihoods(np.ascontiguousarray(points.T), past.singles)
+                logs += self._one_round.log_likelihoods(np.ascontiguousarray(points.T), history.singles)
             return np.where(self.space.valid(points), logs, -np.inf)
 
         return log_likelihood
@@ -263,11 +265,11 @@ class JointTracker(Tracker):
         """The first rounds set the default priors, and later ones may widen them."""
         if not (coming.tau > 0).any():
             return
-        kept = self.past.counts()
+        kept = self.history.counts()
         if kept is None:
             self.time_unit = self.time_unit or float(np.median(coming.tau[coming.tau > 0]))
             self._start_over(self._defaults_for(coming))
-        elif self.past.is_whole:
+        elif self.history.is_whole:
             wanted = self._defaults_for(Settings.join([kept.settings, coming]))
             if wider := _widened(self.space, wanted):
                 self._start_over(wider)

@@ -17,10 +17,10 @@ from qec_insitu.channels.model.channels import has_only_flips, is_timed, rotatio
 from qec_insitu.channels.model.codes import syndrome_bits
 from qec_insitu.channels.model.likelihood import Likelihood
 from qec_insitu.channels.model.qubit import (
-    CHANCE_ROW,
     FIXED,
     FLIP_TERMS,
     LIKELIHOOD_ROW,
+    PROBABILITY_ROW,
     WORK_ROWS,
     flip_likelihoods,
     pauli_errors,
@@ -38,7 +38,7 @@ _NO_FLIP_OF_ONE_QUBIT = np.array([1.0, 0.0])
 
 
 class OneRound:
-    """Methods take the particles as columns[parameter, particle], and always so many of them."""
+    """Methods take the particles as columns[parameter, particle], and always `particles` of them."""
 
     def __init__(self, likelihood: Likelihood, space: ChannelSpace, particles: int) -> None:
         self._likelihood = likelihood
@@ -103,11 +103,11 @@ class OneRound:
         """[Pauli, particle], for qubits that are alike. Rows that are all zero may be left out at the end."""
         if self._suits_kernel(tau, omega_c):
             self._run_kernel(columns, tau, omega_c, _NO_FLIP_OF_ONE_QUBIT)
-            return np.array([self._result, self._work[CHANCE_ROW]])
+            return np.array([self._result, self._work[PROBABILITY_ROW]])
         return pauli_errors(self._space.physics(columns.T), self.setting(tau, omega_c))[:, 0, 0].T
 
     def _count_patterns(self, syndrome: str) -> Array:
-        """[weight]: how many patterns of so many flips give the syndrome."""
+        """[weight]: how many patterns of that many flips give the syndrome."""
         return self._likelihood.trellis.flip_counts(self.bits(syndrome)[0])
 
     def _suits_kernel(self, tau: float | None, omega_c: Rotation) -> bool:

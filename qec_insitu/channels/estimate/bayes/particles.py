@@ -24,15 +24,15 @@ _LEAST_WEIGHT = 1e-150
 """A smaller weight is set to zero. Its square would be near the subnormal numbers, whose arithmetic is slow."""
 
 _TAIL_PARTICLES = 50
-"""A cloud holds a tail faithfully only as far out as the density would leave about so many of its particles."""
+"""A cloud holds a tail faithfully only as far out as the density would leave about this many of its particles."""
 _TRAVELLING_SIGMAS = 1.5
 """A cloud that has come so far from its anchor gets larger Liu–West moves."""
 _SETTLED_SIGMAS = 0.5
 _MOST_SETTLINGS = 30
-"""A cloud that fell behind is moved until its mean shifts by less than that, or so many times."""
+"""A cloud that fell behind is moved until its mean shifts by less than that, or this many times."""
 
 
-class Moments(NamedTuple):
+class MeanAndSd(NamedTuple):
     """Of each parameter, as [parameter]."""
 
     mean: Array
@@ -61,7 +61,7 @@ class Cloud:
         self.space = space
         self.rng = rng
         self.log_evidence = 0.0
-        self.moments = Moments(mean=np.empty(len(space.names)), sd=np.empty(len(space.names)))
+        self.moments = MeanAndSd(mean=np.empty(len(space.names)), sd=np.empty(len(space.names)))
         self.place(space.draw(particle_count(particles), rng))
         self.anchor = deepcopy(self.moments)
 
@@ -147,10 +147,10 @@ class Cloud:
         for _ in range(_MOST_SETTLINGS):
             before = self.moments.mean.copy()
             self.renew(target)
-            if not self._is_beyond(Moments(before, self.moments.sd), _SETTLED_SIGMAS):
+            if not self._is_beyond(MeanAndSd(before, self.moments.sd), _SETTLED_SIGMAS):
                 return
 
-    def _is_beyond(self, earlier: Moments, sigmas: float) -> bool:
+    def _is_beyond(self, earlier: MeanAndSd, sigmas: float) -> bool:
         return bool((abs(self.moments.mean - earlier.mean) > sigmas * earlier.sd).any())
 
     def diffuse(self, sd: float) -> None:
@@ -188,7 +188,7 @@ def _weigh(weights: Array, likelihoods: Array, columns: Array, mean: Array, sd: 
         weight = weights[i] * likelihoods[i] / total
         weights[i] = weight if weight > _LEAST_WEIGHT else 0.0
     for k in range(len(columns)):
-        # Moments about the old mean take one pass, and lose no digits to a narrow posterior.
+        # MeanAndSd about the old mean take one pass, and lose no digits to a narrow posterior.
         column = columns[k]
         old_mean = mean[k]
         shift = 0.0
@@ -254,10 +254,10 @@ def check_some_survive(log_weights: Array) -> None:
 # From weighted particles to equal ones, and from those to the modes that they form.
 
 _PARTS_OF_SMALLEST_MODE = 50
-"""A mode holds at least one part in so many of the particles. Smaller groups are taken for a tail's stragglers."""
+"""A mode holds at least one part in this many of the particles. Smaller groups are taken for a tail's stragglers."""
 _WIDE_GAP = 0.05
 """The share of a group's range that must be empty for it to be cut there."""
-_CHANCE_GAP = 60
+_RANDOM_GAP = 60
 """Among few points gaps are wide by chance, so a gap must also be this many times their mean spacing."""
 
 
@@ -297,7 +297,7 @@ def _cut_at_widest_gap(points: Array, smallest: int) -> list[Array]:
     inner = ascending[smallest - 1 : len(points) - smallest + 1]
     if len(inner) < 2:
         return []
-    wide = max(_WIDE_GAP, _CHANCE_GAP / len(points)) * (inner[-1] - inner[0])
+    wide = max(_WIDE_GAP, _RANDOM_GAP / len(points)) * (inner[-1] - inner[0])
     gaps = np.diff(inner, axis=0) / np.where(wide, wide, np.inf)  # A parameter with no spread has no gap.
     if gaps.max() <= 1:
         return []
@@ -326,7 +326,7 @@ _WANTED_ACCEPTANCE = 0.3
 _STRIDE_GAIN = 2
 """How fast the stride's logarithm follows the acceptance."""
 
-# In every other sweep, each particle draws a lot from 0 to 1, which picks its kind of proposal.
+# In every other sweep, each particle draws a number from 0 to 1, which picks its kind of proposal.
 _MIRROR_BELOW = 0.3
 _LEAP_BELOW = 0.5
 
@@ -351,18 +351,18 @@ def _metropolis(
 ) -> Array:
     """Sweeps of Metropolis steps within each mode, and of jumps between modes, which keep their weights right."""
     count, parameters = points.shape
-    heights = target(points)
+    logs = target(points)
     stride = _FIRST_STRIDE / np.sqrt(parameters)
     moves_per_particle = 0.0
     for sweep in range(_MOST_SWEEPS):
         steps = _steps_within_modes(points, groups, stride, rng)
         proposed, is_step = _with_jumps(points, steps, space, rng, jumping=sweep % 2 == 1)
         with np.errstate(invalid="ignore"):
-            proposed_heights = target(proposed)
+            proposed_logs = target(proposed)
             log_uniform = -rng.exponential(size=count)
-            accepted = proposed_heights - heights > log_uniform
+            accepted = proposed_logs - logs > log_uniform
         points = np.where(accepted[:, None], proposed, points)
-        heights = np.where(accepted, proposed_heights, heights)
+        logs = np.where(accepted, proposed_logs, logs)
 
         acceptance = accepted[is_step].mean()
         stride *= np.exp(_STRIDE_GAIN * (acceptance - _WANTED_ACCEPTANCE))
@@ -390,11 +390,11 @@ def _with_jumps(
     Returns the proposals, and which are still steps: only those tune the stride.
     """
     count = len(points)
-    lot = rng.random(count) if jumping else np.ones(count)
+    uniform = rng.random(count) if jumping else np.ones(count)
     leaps = points + points[rng.permutation(count)] - points[rng.permutation(count)]
     mirror_images = space.mirrored(points, rng)
-    is_mirrored = (lot < _MIRROR_BELOW) & space.is_rotation.any()
-    is_leap = (lot > _MIRROR_BELOW) & (lot < _LEAP_BELOW)
+    is_mirrored = (uniform < _MIRROR_BELOW) & space.is_rotation.any()
+    is_leap = (uniform > _MIRROR_BELOW) & (uniform < _LEAP_BELOW)
     proposed = np.where(is_mirrored[:, None], mirror_images, steps)
     proposed = np.where(is_leap[:, None], leaps, proposed)
-    return proposed, lot >= _LEAP_BELOW
+    return proposed, uniform >= _LEAP_BELOW

@@ -12,8 +12,8 @@ import numpy as np
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.belief import TrackedBelief, check_posterior
-from qec_insitu.channels.estimate.bayes.joint_tracker import JointTracker, Past, SettingKey, setting_key
-from qec_insitu.channels.estimate.bayes.particles import Cloud, Moments
+from qec_insitu.channels.estimate.bayes.joint_tracker import History, JointTracker, SettingKey, setting_key
+from qec_insitu.channels.estimate.bayes.particles import Cloud, MeanAndSd
 from qec_insitu.channels.estimate.bayes.summary import summarize
 from qec_insitu.channels.estimate.optimize.priors import Normal, Prior, Priors, Uniform
 from qec_insitu.channels.estimate.optimize.space import space_before_data
@@ -188,7 +188,7 @@ _MOST_ROUNDS = 2**62
 def _state_of(tracker: JointTracker, *, readout_is_stated: bool) -> _State:
     space = tracker.space
     cloud = tracker.cloud
-    past = tracker.past
+    history = tracker.history
     channel, readout = split_readout(space.channel)
     if readout is None and readout_is_stated:
         readout = 0.0  # That leaves no mark on the channel.
@@ -201,7 +201,7 @@ def _state_of(tracker: JointTracker, *, readout_is_stated: bool) -> _State:
         "rounds": tracker.rounds,
         "time_unit": tracker.time_unit,
         "unsettled": tracker.unsettled,
-        "settings": list(past.settings),
+        "settings": list(history.settings),
         "cloud": {
             "columns": cloud.columns,
             "weights": cloud.weights,
@@ -210,9 +210,9 @@ def _state_of(tracker: JointTracker, *, readout_is_stated: bool) -> _State:
             "log_evidence": cloud.log_evidence,
         },
         "generator": cloud.rng.bit_generator.state,
-        "recent": [[*kind, count] for kind, count in past.singles.items()],
-        "whole": past.is_whole,
-        "history": None if past.batches is None else _state_of_counts(past.batches),
+        "recent": [[*kind, count] for kind, count in history.singles.items()],
+        "whole": history.is_whole,
+        "history": None if history.batches is None else _state_of_counts(history.batches),
     }
 
 
@@ -238,7 +238,7 @@ def _restore(tracker: JointTracker, state: _State) -> None:
     tracker.unsettled = [name for name in tracker.space.names if name in state.get("unsettled", ())]
     _restore_cloud(tracker.cloud, state["cloud"])
     tracker.cloud.rng.bit_generator.state = state["generator"]
-    _restore_past(tracker.past, state, len(tracker.code.stabilizers))
+    _restore_history(tracker.history, state, len(tracker.code.stabilizers))
 
 
 def _numbers(name: str, values: Any, low: float = -limits.LARGEST_NUMBER, high: float = limits.LARGEST_NUMBER) -> Array:
@@ -263,27 +263,27 @@ def _restore_cloud(cloud: Cloud, state: _State) -> None:
     cloud.log_evidence = float(_numbers("log_evidence", state["log_evidence"]))
 
 
-def _moments_in(saved: Any, cloud: Cloud) -> Moments:
+def _moments_in(saved: Any, cloud: Cloud) -> MeanAndSd:
     mean, sd = _numbers("moments", saved).reshape(np.shape(cloud.moments))
-    return Moments(mean, _numbers("standard deviations", sd, low=0))
+    return MeanAndSd(mean, _numbers("standard deviations", sd, low=0))
 
 
-def _restore_past(past: Past, state: _State, stabilizers: int) -> None:
-    past.settings = {_setting_key_in(*saved) for saved in state["settings"]}
-    past.is_whole = bool(state.get("whole", state["recent"] is not None))
-    past.singles = {
+def _restore_history(history: History, state: _State, stabilizers: int) -> None:
+    history.settings = {_setting_key_in(*saved) for saved in state["settings"]}
+    history.is_whole = bool(state.get("whole", state["recent"] is not None))
+    history.singles = {
         (syndrome, *_setting_key_in(tau, omega_c)): whole("a count of rounds", count)
         for syndrome, tau, omega_c, count in state["recent"] or ()
     }
-    _numbers("counts", list(past.singles.values()), 0, _MOST_ROUNDS)
-    if any(len(syndrome) != stabilizers or syndrome.strip("01") for syndrome, _, _ in past.singles):
+    _numbers("counts", list(history.singles.values()), 0, _MOST_ROUNDS)
+    if any(len(syndrome) != stabilizers or syndrome.strip("01") for syndrome, _, _ in history.singles):
         raise ValueError(f"its recent syndromes must each have {stabilizers} bits")
     if state["history"]:
-        past.batches = _counts_in(state["history"], stabilizers)
+        history.batches = _counts_in(state["history"], stabilizers)
     # These refuse controls that do not suit the channel, which would otherwise show only in a later estimate.
-    past.counts()
-    if past.settings:
-        past.settings_seen()
+    history.counts()
+    if history.settings:
+        history.settings_seen()
 
 
 def _setting_key_in(tau: Any, omega_c: Any) -> SettingKey:

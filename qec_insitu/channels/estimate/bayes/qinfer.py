@@ -18,7 +18,7 @@ from qec_insitu.channels.estimate.bayes.belief import Tracker
 from qec_insitu.channels.estimate.bayes.one_round import OneRound
 from qec_insitu.channels.estimate.bayes.particles import (
     Cloud,
-    Moments,
+    MeanAndSd,
     check_some_survive,
     particle_count,
     tempering_step,
@@ -247,7 +247,7 @@ class QInferTracker(Tracker):
         model = QInferModel(code, channel)
         self._fields = model.expparams_dtype
         self._updater = qinfer.SMCUpdater(model, particle_count(particles), model.prior(priors, seed=seed))
-        self._cached_moments: Moments | None = None
+        self._cached_moments: MeanAndSd | None = None
 
     def update(self, syndrome: str, tau: float | None, omega_c: Rotation) -> None:
         rotation = [omega_c, 0, 0] if isinstance(omega_c, float) else Settings.one(tau, omega_c).omega_c[0, 0]
@@ -258,10 +258,10 @@ class QInferTracker(Tracker):
             points += self.drift * self.space.is_rotation * np.random.standard_normal(points.shape)
         self._cached_moments = None
 
-    def moments(self) -> Moments:
+    def moments(self) -> MeanAndSd:
         if self._cached_moments is None:
             variance = abs(np.diag(self._updater.est_covariance_mtx()))  # Rounding can make it negative.
-            self._cached_moments = Moments(mean=self._updater.est_mean(), sd=np.sqrt(variance))
+            self._cached_moments = MeanAndSd(mean=self._updater.est_mean(), sd=np.sqrt(variance))
         return self._cached_moments
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
@@ -281,7 +281,7 @@ def sample_with_qinfer(objective: CountsObjective, particles: int, seed: int) ->
         return space.log_prior(points) + (1 - power_left) * objective.log_likelihood(points)
 
     def resampler(_model: Any, weights: Array, points: Array, **_options: Any) -> tuple[Array, Array]:
-        """QInfer's default, Liu and West's, drops modes and biases the evidence over so many steps."""
+        """QInfer's default, Liu and West's, drops modes and biases the evidence over its many steps."""
         cloud.place(points, weights)
         cloud.renew(log_density_so_far)
         return cloud.weights.copy(), cloud.points.copy()

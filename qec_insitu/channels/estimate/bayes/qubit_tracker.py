@@ -5,7 +5,7 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.belief import Tracker
 from qec_insitu.channels.estimate.bayes.one_round import OneRound
-from qec_insitu.channels.estimate.bayes.particles import Cloud, Moments
+from qec_insitu.channels.estimate.bayes.particles import Cloud, MeanAndSd
 from qec_insitu.channels.estimate.optimize.priors import Priors
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace, space_before_data
 from qec_insitu.channels.model.channels import Channel
@@ -40,9 +40,9 @@ class QubitTracker(Tracker):
             self._one_round.errors(cloud.columns, tau, control)
             for cloud, control in zip(self._clouds, self._controls_by_qubit(tau, omega_c), strict=True)
         ]
-        # The likelihood is linear in one qubit's error probabilities, so its slopes are that qubit's evidence.
+        # The likelihood is linear in one qubit's error probabilities, so its derivatives are that qubit's evidence.
         bits = self._one_round.bits(syndrome)
-        (evidence,) = self._likelihood.trellis.slopes(self._mean_errors(errors), np.zeros(1, int), bits)
+        (evidence,) = self._likelihood.trellis.gradients(self._mean_errors(errors), np.zeros(1, int), bits)
         for cloud, own_errors, own_evidence in zip(self._clouds, errors, evidence, strict=True):
             needs_renewing = cloud.weigh(own_evidence[: len(own_errors)] @ own_errors)
             if needs_renewing:
@@ -63,8 +63,8 @@ class QubitTracker(Tracker):
             mean[0, qubit, : len(own_errors)] = own_errors @ cloud.weights
         return mean
 
-    def moments(self) -> Moments:
-        return Moments(
+    def moments(self) -> MeanAndSd:
+        return MeanAndSd(
             mean=np.array([cloud.moments.mean for cloud in self._clouds]).T.ravel(),
             sd=np.array([cloud.moments.sd for cloud in self._clouds]).T.ravel(),
         )

@@ -8,7 +8,7 @@ from qec_insitu.channels.estimate.result import Fit, FitDetails, PosteriorSample
 from qec_insitu.files.columns import spare_heading
 
 _SAME_SOLUTION_SIGMAS = 4
-"""A maximum with a particle within so many standard errors of it is part of the posterior."""
+"""A maximum with a particle within this many standard errors of it is part of the posterior."""
 
 
 def summarize(

@@ -14,7 +14,7 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.particles import FEWEST_PARTICLES, Cloud, LogDensity, sample_posterior
 from qec_insitu.channels.estimate.diagnosis import CLEAR_GAIN, fit_misread, may_be_misread, warn_if_particles_missed
-from qec_insitu.channels.estimate.fitting.mle import arbitrary_points, maximize
+from qec_insitu.channels.estimate.fitting.mle import arbitrary_points, maximum_likelihood
 from qec_insitu.channels.estimate.optimize.objective import CountsObjective, ImpossibleData
 from qec_insitu.channels.estimate.optimize.priors import Priors, priors_in_words
 from qec_insitu.channels.estimate.optimize.search import EQUALLY_GOOD
@@ -131,7 +131,7 @@ class Comparison(Result):
 class _ChannelScore(NamedTuple):
     point: Array
     """Its best one."""
-    height: float
+    log_likelihood: float
     log_evidence: float
     p_value: float
 
@@ -196,7 +196,7 @@ def compare(
         name: {
             "log_evidence": score.log_evidence,
             "probability": probability,
-            "aic": 2 * len(score.point) - 2 * score.height,
+            "aic": 2 * len(score.point) - 2 * score.log_likelihood,
             "p_value": score.p_value,
             "priors": objectives[name].space.prior_texts(),
         }
@@ -207,7 +207,7 @@ def compare(
     if curve:
         shares = np.geomspace(min(_FIRST_ROUNDS / counts.rounds, _LATEST_FIRST_SHARE), 1, _CURVE_POINTS)
         in_order = count_windows(records, code, shares)
-        windows = _dealt(counts, shares, rng) if in_order is None else in_order[0]
+        windows = _random_windows(counts, shares, rng) if in_order is None else in_order[0]
         over_rounds = _probability_curve(objectives, windows, evidence, particles, rng)
     rivals = _readout_rivals(objectives, scores, counts) if readout is None else {}
     result = Comparison(
@@ -229,7 +229,9 @@ def _readout_rivals(
             score = scores[name]
             misread = fit_misread(objective, score.point, counts)
             needed_gain = CLEAR_GAIN if score is best else EQUALLY_GOOD
-            if misread.fits and misread.height > max(score.height + needed_gain, best.height - EQUALLY_GOOD):
+            if misread.fits and misread.log_likelihood > max(
+                score.log_likelihood + needed_gain, best.log_likelihood - EQUALLY_GOOD
+            ):
                 rivals[name] = misread.readout
     return rivals
 
@@ -270,16 +272,16 @@ def _score(objective: CountsObjective, counts: Counts, particles: int, rng: np.r
     space = objective.space
     try:
         if space.names:
-            solution = maximize(objective)
-            point, height, rank = solution.point, solution.height, solution.rank
+            solution = maximum_likelihood(objective)
+            point, log_likelihood, rank = solution.point, solution.log_likelihood, solution.rank
             space.move_default_priors_to(point)
             sample = sample_posterior(objective, particles, rng)
-            warn_if_particles_missed(objective, sample.points, height)
+            warn_if_particles_missed(objective, sample.points, log_likelihood)
             log_evidence = sample.log_evidence
         else:  # With every parameter set, the evidence is the likelihood.
             point, rank = np.zeros(0), 0
             objective.check_possible(point[None])
-            height = log_evidence = objective.height_at(point)
+            log_likelihood = log_evidence = objective.log_likelihood_at(point)
     except ImpossibleData as error:
         warn(str(error))
         return _ChannelScore(arbitrary_points(space)[0], -np.inf, log_evidence=-np.inf, p_value=0.0)
@@ -287,13 +289,13 @@ def _score(objective: CountsObjective, counts: Counts, particles: int, rng: np.r
     physics = space.physics_at(point)
     objective.likelihood.warn_of_twirl(physics, objective.counts.settings, objective.counts.per_setting)
     p_value = goodness(objective.likelihood, physics, counts, fitted=rank).p_value
-    return _ChannelScore(point, height, log_evidence, p_value)
+    return _ChannelScore(point, log_likelihood, log_evidence, p_value)
 
 
 # How the evidence for each model grows as the rounds come in.
 
 _CURVE_POINTS = 24
-# The curve begins after so many rounds, or after this share of them if that is sooner.
+# The curve begins after this many rounds, or after this share of them if that is sooner.
 _FIRST_ROUNDS = 10
 _LATEST_FIRST_SHARE = 0.1
 
@@ -301,7 +303,7 @@ _MOST_ORDERS = 12
 _ORDERS_TIMES_ROWS = 20_000
 """An order's cost grows with the rows of the counts, so the more of those there are, the fewer orders are tried."""
 
-# The curve is for the eye, and its band more so: they make do with one in so many of the particles.
+# The curve is for the eye, and its band more so: they make do with one in this many of the particles.
 _THINNING_OF_CURVE = 4
 _THINNING_OF_BAND = 16
 
@@ -313,7 +315,7 @@ def evidence_curve(
     objective_of = partial(CountsObjective, likelihood, space)
     felt = [window.acting_on(space.channel, likelihood.code.qubits) for window in windows]
     if not space.names:
-        return np.cumsum([objective_of(counts).height_at(np.zeros(0)) for counts in felt])
+        return np.cumsum([objective_of(counts).log_likelihood_at(np.zeros(0)) for counts in felt])
     cloud = Cloud(space, max(particles, FEWEST_PARTICLES), rng)
     log_evidence = np.full(len(windows), -np.inf)
     so_far: LogDensity = space.log_prior
@@ -352,7 +354,7 @@ def _probability_curve(
 
     actual = probabilities(windows, _THINNING_OF_CURVE)
     orders = min(_MOST_ORDERS, _ORDERS_TIMES_ROWS // len(total.count))
-    others = [probabilities(_dealt(total, rounds / rounds[-1], rng), _THINNING_OF_BAND) for _ in range(orders)]
+    others = [probabilities(_random_windows(total, rounds / rounds[-1], rng), _THINNING_OF_BAND) for _ in range(orders)]
     lower, upper = np.quantile([actual, *others], [0.25, 0.75], axis=0)
     columns = {"rounds": rounds}
     for index, name in enumerate(models):
@@ -364,7 +366,7 @@ def _rounds_after(windows: Sequence[Counts]) -> Array:
     return np.cumsum([window.rounds for window in windows])
 
 
-def _dealt(counts: Counts, shares: Array, rng: np.random.Generator) -> list[Counts]:
+def _random_windows(counts: Counts, shares: Array, rng: np.random.Generator) -> list[Counts]:
     """Windows that end at about these shares of the rounds, in which each round falls at random."""
     by_row = rng.multinomial(counts.count, np.diff(shares, prepend=0))
     return [counts.with_count(count) for count in by_row.T if count.any()]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.optimize.objective import CountsObjective, Objective, Slopes
-from qec_insitu.channels.estimate.optimize.search import EQUALLY_GOOD, climb, maxima
+from qec_insitu.channels.estimate.optimize.objective import CountsObjective, Derivatives, Objective
+from qec_insitu.channels.estimate.optimize.search import EQUALLY_GOOD, distinct_maxima, maximize_locally
 from qec_insitu.channels.estimate.optimize.solution import Solution
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace, ParameterSpace
 from qec_insitu.channels.estimate.result import Fit, FitDetails, cancelling_controls
@@ -77,24 +77,24 @@ class WalkObjective(Objective):
         sigmas = points @ self.steps.T / self.step_sd
         return np.asarray(of_data - (sigmas**2).sum(axis=1) / 2)
 
-    def slopes(self, points: Array) -> Slopes:
+    def derivatives(self, points: Array) -> Derivatives:
         stiffness = self.steps.T @ self.steps / self.step_sd**2
         gradient = -points @ stiffness
         information = np.repeat(stiffness[None], len(points), axis=0)
         for index, path in enumerate(points):
-            self._add_slopes_of_data(path, gradient[index], information[index])
-        return Slopes(gradient, information)
+            self._add_derivatives_of_data(path, gradient[index], information[index])
+        return Derivatives(gradient, information)
 
-    def _add_slopes_of_data(self, path: Array, gradient: Array, information: Array) -> None:
-        """Each cell's slopes by the steady parameters go to the places that those have in the cell's window."""
+    def _add_derivatives_of_data(self, path: Array, gradient: Array, information: Array) -> None:
+        """Each cell's scores for the steady parameters go to the places that those have in the cell's window."""
         view = self._steady_view(path)
-        for cells in view.objective.cell_slopes(view.points):
-            (slope,) = cells.slope
+        for cells in view.objective.cell_scores(view.points):
+            (score,) = cells.score
             (residual,) = cells.residual
             (weight,) = cells.weight
             place = self.place[self._window_of_setting[cells.setting]].T  # [steady parameter, cell]
-            np.add.at(gradient, place, slope * residual)
-            np.add.at(information, (place[:, None], place), slope[:, None] * slope * weight)
+            np.add.at(gradient, place, score * residual)
+            np.add.at(information, (place[:, None], place), score[:, None] * score * weight)
 
     def validation(self, path: Array, fitted: int, steady_point: Array) -> Validation:
         """The goodness of fit along a path, which has the freedom of `fitted` parameters: the worse of two tests.
@@ -106,7 +106,7 @@ class WalkObjective(Objective):
         counts = replace(self._counts, settings=view.objective.counts.settings)
         (physics,) = self._steady_space.physics(view.points)
 
-        # The path follows the rounds' own luck, so pooling them by its error rate would sort them by that luck.
+        # The path follows the sampling noise, so pooling rounds by its error rate would sort them by that noise.
         by_time = pools_of(likelihood, physics, counts, in_order=True)
         # Pools of several windows average the path's freedom away.
         is_pooled = counts.per_setting.min() < FEW_ROUNDS
@@ -146,11 +146,11 @@ _WINDOWS = 100
 """More windows resolve faster changes, and solving for a step takes time in the cube of their number."""
 
 _TOTAL_WALKS = np.geomspace(1e-4, 2, 16)
-"""The walks to try, by how far they go in all the records, in radians a typical round: up to most of a period."""
+"""The walks to try, by how far they go in all the records, in radians per typical round: up to most of a period."""
 _PATIENCE = 40
 
 # Drift itself can make a wrong copy of the solution the best steady fit, so its near rivals are followed too. A rival
-# is within a share of the log-likelihood, plus a margin for small data. Each start costs a whole ladder of climbs.
+# is within a share of the log-likelihood, plus a margin for small data. Each start costs many fits.
 _RIVAL_SHARE = 0.01
 _RIVAL_MARGIN = 30
 _MOST_RIVALS = 12
@@ -173,7 +173,7 @@ def fit_drift(
     windows, times = _windows_and_times(records, objective)
     walk = WalkObjective(objective, windows, times)
     ladder = _ladder(objective.space, times, step_sd)
-    by_start = [_loosen(walk, start, ladder) for start in _starts(objective, steady)]
+    by_start = [_paths_by_step(walk, start, ladder) for start in _starts(objective, steady)]
     if step_sd is None:
         finalists = [max(paths, key=lambda path: path.log_evidence) for paths in by_start]
     else:
@@ -200,9 +200,7 @@ def _remark(step_sd: float, walks: bool, fits: bool, window: int) -> str:
         return f"Neither a steady rotation nor a walking one explains these records. {unseen}"
     if not walks:
         return f"The data show no drift: a steady rotation explains them as well. {unseen}"
-    return (
-        f"The rotation walks by {step_sd:.2g} a round; its value here is the last window's, and the track has the rest."
-    )
+    return f"The rotation walks by {step_sd:.2g} per round; its value is the last window's, and the track has the rest."
 
 
 def _windows_and_times(records: Table, objective: CountsObjective) -> tuple[list[Counts], Array]:
@@ -212,13 +210,13 @@ def _windows_and_times(records: Table, objective: CountsObjective) -> tuple[list
         windows, times = cut
         if len(windows) > 1:
             return [window.acting_on(objective.space.channel, code.qubits) for window in windows], times
-    raise InputError("drift needs records in order of time: a row a round, or counts with a round column.")
+    raise InputError("drift needs records in order of time: a row per round, or counts with a round column.")
 
 
 def _starts(objective: CountsObjective, steady: Solution) -> Array:
     """[start, steady parameter], the preferred first."""
-    within = _RIVAL_SHARE * abs(steady.height) + _RIVAL_MARGIN
-    starts = maxima(objective, steady.climbs, within=within, most=_MOST_RIVALS)[:_MOST_STARTS]
+    within = _RIVAL_SHARE * abs(steady.log_likelihood) + _RIVAL_MARGIN
+    starts = distinct_maxima(objective, steady.maxima, within=within, most=_MOST_RIVALS)[:_MOST_STARTS]
     scale = objective.space.scale
     if np.isclose(starts / scale, steady.point / scale).all(axis=1).any():
         return starts
@@ -232,19 +230,19 @@ def _ladder(space: ChannelSpace, times: Array, last: float | None) -> list[float
     return list(ladder) if last is None else [*ladder[ladder < last], last]
 
 
-def _loosen(walk: WalkObjective, start: Array, ladder: Iterable[float]) -> list[_Path]:
+def _paths_by_step(walk: WalkObjective, start: Array, ladder: Iterable[float]) -> list[_Path]:
     """Loosening the walk by degrees keeps the path on the branch of the steady solution."""
     paths = []
     point = start[walk.source]
     for step_sd in ladder:
         walk.step_sd = step_sd
-        climbed = climb(walk, point[None], patience=_PATIENCE)
-        point = climbed.best_end
+        found = maximize_locally(walk, point[None], patience=_PATIENCE)
+        point = found.best_point
         # A prior as wide as each parameter's scale keeps the determinant above zero.
         information = walk.information_at(point) + np.diag(walk.space.scale**-2)
         # Laplace's approximation, with the normalization of the walk's prior.
         log_volume = -np.linalg.slogdet(information).logabsdet / 2
-        log_evidence = climbed.best_height + log_volume - len(walk.steps) * np.log(step_sd)
+        log_evidence = found.best_log_likelihood + log_volume - len(walk.steps) * np.log(step_sd)
         paths.append(_Path(step_sd, point, information, log_evidence))
     return paths
 
@@ -262,13 +260,13 @@ def _as_fit(
     covariance = np.linalg.inv(best.information)
     stderr = np.sqrt(np.diag(covariance))
     last = walk.place[-1]
-    blur = _blur(objective, best.step_sd, times)
-    if blurred := [space.names[index] for index in np.flatnonzero(blur > stderr[last])]:
-        remarks += (f"The walk within a window passes for {listing(blurred)}, whose error is widened to allow for it.",)
+    bias = _drift_bias(objective, best.step_sd, times)
+    if biased := [space.names[index] for index in np.flatnonzero(bias > stderr[last])]:
+        remarks += (f"The walk within a window passes for {listing(biased)}, whose error is widened to allow for it.",)
     details = FitDetails(
         space=space,
         values=best.point[last],
-        covariance=covariance[np.ix_(last, last)] + np.diag(blur**2),
+        covariance=covariance[np.ix_(last, last)] + np.diag(bias**2),
         remarks=remarks,
         track=_track(space, times, best.point[walk.place], stderr[walk.place]),
     )
@@ -285,7 +283,7 @@ def _as_fit(
     )
 
 
-def _blur(objective: CountsObjective, step_sd: float, times: Array) -> Array:
+def _drift_bias(objective: CountsObjective, step_sd: float, times: Array) -> Array:
     """[steady parameter]: how much of it the walk within a window would pass for.
 
     A walk of n steps has the variance n·step²/6 about its own mean. A rotation rate with the variance v flips a qubit
@@ -294,11 +292,11 @@ def _blur(objective: CountsObjective, step_sd: float, times: Array) -> Array:
     counts = objective.counts
     terms = objective.space.terms
     variance = np.diff(times).mean() * step_sd**2 / 6
-    flip_chance = variance * np.average(counts.settings.tau**2, weights=counts.per_setting) / 4
-    flip_rate = flip_chance / np.average(2 * counts.settings.tau, weights=counts.per_setting)
+    flip_probability = variance * np.average(counts.settings.tau**2, weights=counts.per_setting) / 4
+    flip_rate = flip_probability / np.average(2 * counts.settings.tau, weights=counts.per_setting)
     by_term = {}
     for axis in (term - Term.TURN_X for term in terms if term.is_rotation):
-        by_term[Term.FLIP_X + axis] = flip_chance
+        by_term[Term.FLIP_X + axis] = flip_probability
         by_term[Term.RATE_X + axis] = flip_rate
     return np.array([by_term.get(term, 0.0) for term in terms])
 

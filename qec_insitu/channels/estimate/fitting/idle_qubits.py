@@ -13,7 +13,7 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, distinct, sum_by
-from qec_insitu.channels.estimate.optimize.objective import Objective, Slopes, finite_differences, gauss_newton
+from qec_insitu.channels.estimate.optimize.objective import Derivatives, Objective, finite_differences, gauss_newton
 from qec_insitu.channels.estimate.optimize.priors import Priors
 from qec_insitu.channels.estimate.optimize.space import ParameterSpace, unset_terms
 from qec_insitu.channels.model.channels import Channel, Term, physics_of
@@ -175,9 +175,9 @@ class IdleObjective(Objective):
         residual = self._attenuation - self._predicted(points)
         return np.asarray(-(residual**2 * self._weight).sum(axis=(1, 2)) / 2)
 
-    def slopes(self, points: Array) -> Slopes:
+    def derivatives(self, points: Array) -> Derivatives:
         predicted = finite_differences(self._predicted, points, self.space)
-        return gauss_newton(predicted.slope, (self._attenuation - predicted.value) * self._weight, self._weight)
+        return gauss_newton(predicted.jacobian, (self._attenuation - predicted.value) * self._weight, self._weight)
 
     def _predicted(self, points: Array) -> Array:
         """[point, setting, class]: the attenuation."""

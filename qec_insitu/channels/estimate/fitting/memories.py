@@ -13,10 +13,10 @@ from qec_insitu import parallel
 from qec_insitu.arrays import connected
 from qec_insitu.channels.estimate.fitting.idle_qubits import IdleAttenuations, IdleObjective, measure_idle_attenuations
 from qec_insitu.channels.estimate.optimize.priors import Priors, as_prior
-from qec_insitu.channels.estimate.optimize.search import explore
+from qec_insitu.channels.estimate.optimize.search import maximize_globally
 from qec_insitu.channels.estimate.optimize.solution import Solution, solve
 from qec_insitu.channels.estimate.optimize.space import ParameterSpace
-from qec_insitu.channels.estimate.result import Fit, FitDetails, blanked
+from qec_insitu.channels.estimate.result import Fit, FitDetails, with_undetermined
 from qec_insitu.channels.estimate.validation import ALPHA
 from qec_insitu.channels.model.channels import Channel, as_channel, is_like_bitflip
 from qec_insitu.channels.model.settings import Settings, as_columns, as_controls, marked_settings
@@ -99,9 +99,9 @@ def fit_memory(
     objectives = [IdleObjective(measured, qubits, channel, per_qubit, priors) for qubits in members]
     names, families, _ = _parameters(objectives)
     _check_parameters(names, families, channel, priors)
-    groups = [_QubitGroup(objective, solve(objective, explore(objective))) for objective in objectives]
+    groups = [_QubitGroup(objective, solve(objective, maximize_globally(objective))) for objective in objectives]
 
-    chi2 = -2 * sum(group.solution.height for group in groups)
+    chi2 = -2 * sum(group.solution.log_likelihood for group in groups)
     freedom = int((measured.weight > 0).sum()) - len(names)
     p_value = float(chdtrc(freedom, chi2 / _CHI2_ALLOWANCE)) if freedom > 0 else None
     if p_value is not None and p_value < ALPHA:
@@ -167,7 +167,7 @@ def _as_fit(
     details = FitDetails(
         space=ParameterSpace(names, terms, None, measured.settings, families),
         values=np.concatenate([solution.point for solution in solutions])[shown],
-        covariance=blanked(covariance, undetermined),
+        covariance=with_undetermined(covariance, undetermined),
         remarks=_remarks(measured, degenerate, bool(undetermined.any())),
         p_value=p_value,
         left_open="which qubit has which ω",

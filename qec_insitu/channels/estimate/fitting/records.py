@@ -16,12 +16,12 @@ from qec_insitu.channels.estimate.diagnosis import (
     warn_of_twirl_bias,
 )
 from qec_insitu.channels.estimate.fitting.drift import fit_drift
-from qec_insitu.channels.estimate.fitting.mle import maximize
+from qec_insitu.channels.estimate.fitting.mle import maximum_likelihood
 from qec_insitu.channels.estimate.optimize.objective import CountsObjective
 from qec_insitu.channels.estimate.optimize.priors import Priors, extent_of
 from qec_insitu.channels.estimate.optimize.solution import Solution
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace
-from qec_insitu.channels.estimate.result import Fit, FitDetails, PosteriorSample, blanked, cancelling_controls
+from qec_insitu.channels.estimate.result import Fit, FitDetails, PosteriorSample, cancelling_controls, with_undetermined
 from qec_insitu.channels.estimate.validation import Validation, goodness
 from qec_insitu.channels.model.channels import Channel
 from qec_insitu.channels.model.codes import Code, as_code
@@ -97,7 +97,7 @@ def fit(
     objective = CountsObjective(likelihood, space, felt)
 
     # Every method begins with the maximum, which says whether the channel fits and what the data determine.
-    solution = maximize(objective)
+    solution = maximum_likelihood(objective)
     warn_of_twirl_bias(objective, solution)
     diagnosis = diagnose(objective, solution)
     if readout is None:
@@ -119,7 +119,7 @@ def fit(
 
     space.move_default_priors_to(solution.point)
     sample = _sample(objective, method, particles, parallel.root_seed(seed))
-    warn_if_particles_missed(objective, sample.points[sample.weights > 0], solution.height)
+    warn_if_particles_missed(objective, sample.points[sample.weights > 0], solution.log_likelihood)
     posterior = summarize(
         space,
         sample,
@@ -165,7 +165,7 @@ def _as_fit(objective: CountsObjective, solution: Solution, diagnosis: Diagnosis
     details = FitDetails(
         space=space,
         values=solution.point,
-        covariance=blanked(solution.covariance, solution.undetermined),
+        covariance=with_undetermined(solution.covariance, solution.undetermined),
         remarks=diagnosis.remarks,
         objective=objective,
     )
@@ -178,7 +178,7 @@ def _as_fit(objective: CountsObjective, solution: Solution, diagnosis: Diagnosis
         known=diagnosis.known,
         suggested=diagnosis.suggested,
         priors=space.prior_texts(stated_only=True),
-        log_likelihood=solution.height,
+        log_likelihood=solution.log_likelihood,
         validation=validation,
         controls=cancelling_controls(space, solution.point),
     )

@@ -22,7 +22,7 @@ _ANGLES = (0.4, 0.9)
 _DIGITS = 3
 """Short numbers are easier to set, and to read."""
 _NO_ANGLE = 1e-6
-"""Radians a round. A counter-rotation below this is rounding, and is written as 0."""
+"""Radians per round. A counter-rotation below this is rounding, and is written as 0."""
 
 _PRIOR_INFORMATION = 1e-7
 """Per scale². It keeps the error ellipsoid's volume finite while some directions are still hidden."""
@@ -41,8 +41,8 @@ def information_per_round(likelihood: Likelihood, space: ChannelSpace, point: Ar
         return np.asarray(sum(by_window))
     table = finite_differences(lambda points: likelihood.table(space.physics(points), settings), point[None], space)
     (probability,) = table.value
-    (slope,) = table.slope
-    return np.asarray(np.einsum("ksc,lsc->skl", slope / np.maximum(probability, _LEAST_PROBABILITY), slope))
+    (jacobian,) = table.jacobian
+    return np.asarray(np.einsum("ksc,lsc->skl", jacobian / np.maximum(probability, _LEAST_PROBABILITY), jacobian))
 
 
 def choose_settings(

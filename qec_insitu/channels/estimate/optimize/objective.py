@@ -23,23 +23,23 @@ _STEP_AT_ZERO = 1e-10
 """In units of a parameter's scale. A step in proportion to the value would vanish at a rate of zero."""
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     gradient: Array
     """[point, parameter]."""
     information: Array
     """[point, parameter, parameter]: Fisher's, which is the downward curvature to be expected."""
 
 
-def gauss_newton(jacobian: Array, residual: Array, weight: Array) -> Slopes:
+def gauss_newton(jacobian: Array, residual: Array, weight: Array) -> Derivatives:
     """The gradient Σ residual × J and the information Σ weight × J × J, over the cells of J[point, parameter, ...]."""
     points, parameters, *cells = jacobian.shape
     residual, weight = (np.broadcast_to(each, (points, *cells)).reshape(points, 1, -1) for each in (residual, weight))
     flat = jacobian.reshape(points, parameters, -1)
-    return Slopes((flat @ residual.mT)[..., 0], (flat * weight) @ flat.mT)
+    return Derivatives((flat @ residual.mT)[..., 0], (flat * weight) @ flat.mT)
 
 
 class Objective(ABC):
-    """A log-likelihood to maximize. Its value at a point is that point's height."""
+    """A log-likelihood to maximize."""
 
     space: ParameterSpace
 
@@ -48,25 +48,25 @@ class Objective(ABC):
         """[point], from points[point, parameter]."""
 
     @abstractmethod
-    def slopes(self, points: Array) -> Slopes:
+    def derivatives(self, points: Array) -> Derivatives:
         """At points[point, parameter]."""
 
-    def height_at(self, point: Array) -> float:
+    def log_likelihood_at(self, point: Array) -> float:
         return float(self.log_likelihood(point[None])[0])
 
     def information_at(self, point: Array) -> Array:
         """[parameter, parameter]."""
-        return np.asarray(self.slopes(point[None]).information[0])
+        return np.asarray(self.derivatives(point[None]).information[0])
 
 
-class Derivatives(NamedTuple):
+class Linearization(NamedTuple):
     value: Array
     """[point, ...]."""
-    slope: Array
+    jacobian: Array
     """[point, parameter, ...]."""
 
 
-def finite_differences(function: Callable[[Array], Array], points: Array, space: ParameterSpace) -> Derivatives:
+def finite_differences(function: Callable[[Array], Array], points: Array, space: ParameterSpace) -> Linearization:
     """Differentiates a function from [point, parameter] to [point, ...], with a single call of it."""
     count, parameters = points.shape
     steps = _steps_within_bounds(points, space)
@@ -78,7 +78,7 @@ def finite_differences(function: Callable[[Array], Array], points: Array, space:
     values = values.reshape(count, parameters + 1, *value_shape)
     steps = steps.reshape(count, parameters, *[1] * len(value_shape))
     with np.errstate(invalid="ignore"):
-        return Derivatives(value=values[:, 0], slope=(values[:, 1:] - values[:, :1]) / steps)
+        return Linearization(value=values[:, 0], jacobian=(values[:, 1:] - values[:, :1]) / steps)
 
 
 def _steps_within_bounds(points: Array, space: ParameterSpace) -> Array:
@@ -92,7 +92,7 @@ def _steps_within_bounds(points: Array, space: ParameterSpace) -> Array:
 # Counts, as a function of a channel's unknown parameters.
 
 _BATCH_FLOATS = 2**21
-"""Work is cut into batches whose arrays hold about so many numbers, 16 MB: that trades memory against calls."""
+"""Work is cut into batches whose arrays hold about this many numbers, 16 MB: that trades memory against calls."""
 _PAULIS = 4
 
 _LEAST_SEEN_PROBABILITY = 1e-100
@@ -106,11 +106,11 @@ class ImpossibleData(InputError):
     """The data have probability zero under the model."""
 
 
-class CellSlopes(NamedTuple):
+class CellScores(NamedTuple):
     """What `gauss_newton` sums. A cell is a setting with a syndrome."""
 
-    slope: Array
-    """[point, parameter, cell], of the log probability."""
+    score: Array
+    """[point, parameter, cell]: the derivative of the log probability."""
     residual: Array
     """[point, cell]."""
     weight: Array
@@ -162,29 +162,29 @@ class CountsObjective(Objective):
             "Is the code or the channel another, or is there readout error (--readout)?"
         )
 
-    def slopes(self, points: Array) -> Slopes:
+    def derivatives(self, points: Array) -> Derivatives:
         count, parameters = points.shape
         gradient = np.zeros((count, parameters))
         information = np.zeros((count, parameters, parameters))
         # Finite differences evaluate each point once, and once more for each parameter.
         for batch in batches_of(count, self._points_per_batch // (parameters + 1) + 1):
-            for cells in self.cell_slopes(points[batch]):
-                of_cells = gauss_newton(cells.slope, cells.residual, cells.weight)
+            for cells in self.cell_scores(points[batch]):
+                of_cells = gauss_newton(cells.score, cells.residual, cells.weight)
                 gradient[batch] += of_cells.gradient
                 information[batch] += of_cells.information
-        return Slopes(gradient, information)
+        return Derivatives(gradient, information)
 
-    def cell_slopes(self, points: Array) -> Iterator[CellSlopes]:
+    def cell_scores(self, points: Array) -> Iterator[CellScores]:
         """In one piece or several: for every syndrome if they can be listed, and else for those that were seen."""
         if self.likelihood.tabulated:
-            yield self._slopes_of_all_cells(points)
+            yield self._scores_of_all_cells(points)
         elif self.space.per_qubit:
-            yield from self._slopes_of_seen_cells_by_qubit(points)
+            yield from self._scores_of_seen_cells_by_qubit(points)
         else:
-            slope = finite_differences(self.log_rows, points, self.space).slope
-            yield self._seen_cells(np.nan_to_num(slope, posinf=0, neginf=0), rows=slice(None))
+            score = finite_differences(self.log_rows, points, self.space).jacobian
+            yield self._seen_cells(np.nan_to_num(score, posinf=0, neginf=0), rows=slice(None))
 
-    def _slopes_of_all_cells(self, points: Array) -> CellSlopes:
+    def _scores_of_all_cells(self, points: Array) -> CellScores:
         counts = self.counts
 
         def table_at(points: Array) -> Array:
@@ -197,14 +197,14 @@ class CountsObjective(Objective):
         probability = table.value.reshape(len(points), -1)
         least = np.where(observed > 0, _LEAST_SEEN_PROBABILITY, _LEAST_UNSEEN_COUNT / counts.rounds)
         floored = np.maximum(probability, least)
-        return CellSlopes(
-            slope=table.slope.reshape(*points.shape, -1) / floored[:, None],
+        return CellScores(
+            score=table.jacobian.reshape(*points.shape, -1) / floored[:, None],
             residual=observed - probability * rounds,
             weight=floored * rounds,
             setting=setting,
         )
 
-    def _slopes_of_seen_cells_by_qubit(self, points: Array) -> Iterator[CellSlopes]:
+    def _scores_of_seen_cells_by_qubit(self, points: Array) -> Iterator[CellScores]:
         """Each parameter moves one qubit's errors, so one backward pass through the trellis serves them all."""
         counts = self.counts
 
@@ -215,21 +215,21 @@ class CountsObjective(Objective):
         trellis = self.likelihood.trellis
         owners = zip(self.space.qubit_of, self.space.terms, strict=True)
         column = np.array([trellis.shared_column(term) if qubit is None else qubit for qubit, term in owners])
-        own_slopes = errors.slope[:, np.arange(len(column)), :, column]
-        error_by_parameter = own_slopes.transpose(1, 2, 0, 3)  # [point, setting, parameter, Pauli]
+        own_jacobian = errors.jacobian[:, np.arange(len(column)), :, column]
+        error_by_parameter = own_jacobian.transpose(1, 2, 0, 3)  # [point, setting, parameter, Pauli]
         for rows in batches_of(len(counts.count), _BATCH_FLOATS // (_PAULIS * len(column)) + 1):
             setting = counts.setting[rows]
-            slopes = []
+            scores = []
             for at_point, by_parameter in zip(errors.value, error_by_parameter, strict=True):
-                log_by_error = trellis.slopes(at_point, setting, counts.syndromes[rows])[:, column]
-                slopes.append(np.einsum("rko,rko->kr", log_by_error, by_parameter[setting]))  # The chain rule.
-            yield self._seen_cells(np.array(slopes), rows)
+                log_by_error = trellis.gradients(at_point, setting, counts.syndromes[rows])[:, column]
+                scores.append(np.einsum("rko,rko->kr", log_by_error, by_parameter[setting]))  # The chain rule.
+            yield self._seen_cells(np.array(scores), rows)
 
-    def _seen_cells(self, slope: Array, rows: slice) -> CellSlopes:
+    def _seen_cells(self, score: Array, rows: slice) -> CellScores:
         """The rounds that were seen stand in for the expectation over all syndromes."""
         setting = self.counts.setting[rows]
-        count = np.broadcast_to(self.counts.count[rows], (len(slope), len(setting)))
-        return CellSlopes(slope, residual=count, weight=count, setting=setting)
+        count = np.broadcast_to(self.counts.count[rows], (len(score), len(setting)))
+        return CellScores(score, residual=count, weight=count, setting=setting)
 
     @property
     def _points_per_batch(self) -> int:

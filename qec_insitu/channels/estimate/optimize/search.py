@@ -1,7 +1,7 @@
 """Finds every maximum of a periodic likelihood, with no starting value.
 
-Points are scattered over the space, and the best of each region is climbed. So is every peak along each rotation rate,
-through the best end. The numbers of points and of climbs trade time against the chance of missing a maximum.
+Points are scattered over the space, and the best of each region starts a local search. So does every peak along each
+rotation rate, through the best point. More points and starts take longer, and miss fewer maxima.
 """
 
 from typing import NamedTuple
@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array, distinct
-from qec_insitu.channels.estimate.optimize.objective import Objective, Slopes
+from qec_insitu.channels.estimate.optimize.objective import Derivatives, Objective
 from qec_insitu.channels.estimate.optimize.space import ParameterSpace
 
 # Local maxima, from many starts at once: Fisher scoring with Levenberg–Marquardt damping.
 
 _PATIENCE = 300
-"""Steps. It only ends climbs that crawl, since the others stop once they have settled."""
+"""Steps. It only ends searches that converge slowly, since the others stop earlier."""
 
 # Damping is added to an information whose diagonal is scaled to at most 1. With little of it a step is Newton's, and
 # with much a short one up the gradient. It falls after a step that gains, and rises more steeply after one that fails.
@@ -26,109 +26,113 @@ _LEAST_DAMPING = 1e-10
 """Keeps the step finite where the information is singular."""
 
 _MOST_SHRINKAGE = 100
-"""A wary step divides a rate or a probability by at most this."""
+"""A heavily damped step divides a rate or a probability by at most this."""
 
 _SETTLED_GAIN = 1e-7
 """In log-likelihood. A step that promises no more is under a thousandth of a standard error long."""
 _ROUNDING = 1e-15
-"""A gain below this share of the height is lost in rounding."""
+"""A gain below this share of the log-likelihood is lost in rounding."""
 
-_GRACE = 4
-"""No climb is given up until after this iteration."""
+_FIRST_PRUNING = 4
+"""No start is given up until after this iteration."""
 _OPTIMISM = 1000
-"""Early steps may be heavily damped, so a climb may gain this many times what its next step promises."""
+"""Early steps may be heavily damped, so a search may gain this many times what its next step promises."""
 _OPTIMISM_FADES = 10
 """The squared iteration at which that factor has halved."""
 _FAR_BELOW = 100
 """In log-likelihood. A wider margin keeps more rivals, and spends more steps on losers."""
 
 
-class Climbs(NamedTuple):
-    ends: Array
-    """[climb, parameter]."""
-    heights: Array
-    """[climb]: the log-likelihood at each end."""
+class LocalMaxima(NamedTuple):
+    points: Array
+    """[start, parameter]."""
+    log_likelihoods: Array
+    """[start]: the log-likelihood at each point."""
 
     @property
-    def best_end(self) -> Array:
-        return np.asarray(self.ends[self.heights.argmax()])
+    def best_point(self) -> Array:
+        return np.asarray(self.points[self.log_likelihoods.argmax()])
 
     @property
-    def best_height(self) -> float:
-        return float(self.heights.max())
+    def best_log_likelihood(self) -> float:
+        return float(self.log_likelihoods.max())
 
-    def near_best(self, margin: float) -> "Climbs":
-        """Those that ended within so much log-likelihood of the best."""
-        return self.select(self.heights >= self.best_height - margin)
+    def near_best(self, margin: float) -> "LocalMaxima":
+        """Those within this much log-likelihood of the best."""
+        return self.select(self.log_likelihoods >= self.best_log_likelihood - margin)
 
-    def select(self, which: Array | slice) -> "Climbs":
-        return Climbs(self.ends[which], self.heights[which])
+    def select(self, which: Array | slice) -> "LocalMaxima":
+        return LocalMaxima(self.points[which], self.log_likelihoods[which])
 
-    def joined_with(self, other: "Climbs") -> "Climbs":
-        return Climbs(np.concatenate([self.ends, other.ends]), np.concatenate([self.heights, other.heights]))
+    def joined_with(self, other: "LocalMaxima") -> "LocalMaxima":
+        return LocalMaxima(
+            np.concatenate([self.points, other.points]), np.concatenate([self.log_likelihoods, other.log_likelihoods])
+        )
 
 
-def climb(objective: Objective, starts: Array, *, patience: int = _PATIENCE, pinned: Array | None = None) -> Climbs:
-    """Climbs from each start, within the bounds. A start at which the data are impossible stays where it is.
+def maximize_locally(
+    objective: Objective, starts: Array, *, patience: int = _PATIENCE, pinned: Array | None = None
+) -> LocalMaxima:
+    """Maximizes from each start, within the bounds. A start at which the data are impossible stays where it is.
 
     Args:
         objective: What to maximize.
-        starts: [climb, parameter].
+        starts: [start, parameter].
         patience: The most steps.
-        pinned: [parameter]: which to hold at their starting values. Without it the climbs are rivals, and those that
+        pinned: [parameter]: which to hold at their starting values. Without it the starts are rivals, and those that
             cannot catch up with the best are left where they are.
     """
     space = objective.space
     points = starts.copy()
-    heights = objective.log_likelihood(points)
+    logs = objective.log_likelihood(points)
     damping = np.full(len(points), _FIRST_DAMPING)
-    active = np.flatnonzero(np.isfinite(heights))
+    active = np.flatnonzero(np.isfinite(logs))
     for iteration in range(patience):
         if not active.size:
             break
         here = points[active]
-        slopes = objective.slopes(here)
-        free = _free_to_move(space, here, slopes.gradient, pinned)
-        step = _damped_step(space, slopes, free, damping[active])
+        derivatives = objective.derivatives(here)
+        free = _free_to_move(space, here, derivatives.gradient, pinned)
+        step = _damped_step(space, derivatives, free, damping[active])
         trial = np.clip(here + step, _lowest_allowed(space, here, damping[active]), space.high)
 
-        gain = objective.log_likelihood(trial) - heights[active]
+        gain = objective.log_likelihood(trial) - logs[active]
         gained = gain > 0
         points[active[gained]] = trial[gained]
-        heights[active[gained]] += gain[gained]
+        logs[active[gained]] += gain[gained]
         damping[active] = _next_damping(damping[active], gained)
 
-        promised_gain = (slopes.gradient * step).sum(axis=1)
-        done = promised_gain < _SETTLED_GAIN + _ROUNDING * abs(heights[active])
-        if pinned is None and iteration > _GRACE:
-            done |= _cannot_catch_up(heights[active], promised_gain, heights.max(), iteration)
+        promised_gain = (derivatives.gradient * step).sum(axis=1)
+        done = promised_gain < _SETTLED_GAIN + _ROUNDING * abs(logs[active])
+        if pinned is None and iteration > _FIRST_PRUNING:
+            done |= _cannot_catch_up(logs[active], promised_gain, logs.max(), iteration)
         active = active[~done]
-    return Climbs(points, heights)
+    return LocalMaxima(points, logs)
 
 
 def _free_to_move(space: ParameterSpace, points: Array, gradient: Array, pinned: Array | None) -> Array:
-    """[climb, parameter]: those that are neither pinned nor pressed against a bound."""
+    """[start, parameter]: those that are neither pinned nor pressed against a bound."""
     pressed_down = (points <= space.low) & (gradient < 0)
     pressed_up = (points >= space.high) & (gradient > 0)
     free = ~(pressed_down | pressed_up)
     return np.asarray(free if pinned is None else free & ~pinned)
 
 
-def _damped_step(space: ParameterSpace, slopes: Slopes, free: Array, damping: Array) -> Array:
-    """[climb, parameter]: solves (information + damping) step = gradient, in units that make the parameters alike."""
-    curvature = np.einsum("pkk->pk", slopes.information)
+def _damped_step(space: ParameterSpace, derivatives: Derivatives, free: Array, damping: Array) -> Array:
+    """[start, parameter]: solves (information + damping) step = gradient, in units that make the parameters alike."""
+    curvature = np.einsum("pkk->pk", derivatives.information)
     # A standard error, or the parameter's scale if that is less. A unit of zero holds a parameter still.
     unit = free / np.sqrt(curvature + space.scale**-2)
-    information = slopes.information * unit[:, :, None] * unit[:, None]
+    information = derivatives.information * unit[:, :, None] * unit[:, None]
     damped = information + damping[:, None, None] * np.eye(len(space.names))
-    gradient = slopes.gradient * unit
+    gradient = derivatives.gradient * unit
     return np.asarray(unit * np.linalg.solve(damped, gradient[..., None])[..., 0])
 
 
 def _lowest_allowed(space: ParameterSpace, points: Array, damping: Array) -> Array:
-    """[climb, parameter]. A step to a bound of zero can make the data impossible; most of the way there never does.
+    """[start, parameter]. A step to a bound of zero can make the data impossible; most of the way there never does.
 
-    So only a climb that is going well may step onto the bound.
+    So only a search that is going well may step onto the bound.
     """
     going_well = damping[:, None] < _FIRST_DAMPING
     return np.where(space.is_rotation | going_well, space.low, points / _MOST_SHRINKAGE)
@@ -139,10 +143,10 @@ def _next_damping(damping: Array, gained: Array) -> Array:
     return np.asarray(np.maximum(damping * factor, _LEAST_DAMPING))
 
 
-def _cannot_catch_up(heights: Array, promised_gain: Array, best: float, iteration: int) -> Array:
-    """The climbs that would end far below the best one, even on a generous guess at what they will gain."""
+def _cannot_catch_up(logs: Array, promised_gain: Array, best: float, iteration: int) -> Array:
+    """The starts that would end far below the best one, even on a generous guess at what they will gain."""
     generous_gain = _OPTIMISM * promised_gain / (1 + iteration**2 / _OPTIMISM_FADES)
-    return heights + generous_gain < best - _FAR_BELOW
+    return logs + generous_gain < best - _FAR_BELOW
 
 
 # The global search.
@@ -151,10 +155,10 @@ EQUALLY_GOOD = 3.0
 """Maxima within this much log-likelihood of the best are ones that the data cannot choose between."""
 
 _ROTATION_REACHES = (np.inf, np.pi, 1.0)
-"""In radians a typical round. A third of the points each reach over the whole window, half a turn, and small angles."""
+"""In radians per typical round. A third of the points each span the whole window, half a turn, and small angles."""
 _LARGEST_SMALL = 0.3
 _DECADES = 3
-"""Rates and probabilities are scattered over so many decades below `_LARGEST_SMALL` of their scale."""
+"""Rates and probabilities are scattered over this many decades below `_LARGEST_SMALL` of their scale."""
 
 _GROWTH_PER_ROTATION = 4
 _MOST_ROTATIONS = 3
@@ -169,22 +173,22 @@ _BEST_POINTS = 8
 _SCAN_STEPS_PER_PERIOD = 8
 _LONGEST_SCAN = 10_000
 _PEAKS_TIMES_SETTINGS = 5000
-"""A climb's cost grows with the settings, so the more of those there are, the fewer peaks are climbed."""
+"""A local search's cost grows with the settings, so the more of those there are, the fewer peaks start one."""
 _FEWEST_PEAKS = 8
 
 _MOST_MAXIMA = 1000
 _TIED_DECIMALS = 3
-"""Heights that agree to so many decimals are tied, and the preferred end stands for their maximum."""
+"""Log-likelihoods that agree to this many decimals are tied, and the preferred point stands for their maximum."""
 _VALLEY_PROBES = (0.31, 0.5, 0.77)
-"""Shares of the way between two ends. They are uneven, so as not to all land on a row of evenly spaced maxima."""
+"""Shares of the way between two points. They are uneven, so as not to all land on a row of evenly spaced maxima."""
 _VALLEY_DEPTH = 0.05
 """In log-likelihood. A shallower dip is taken for a bend in one ridge."""
 
 
-def explore(objective: Objective, *, effort: float = 1.0) -> Climbs:
-    """Climbs from all over the space. `effort` scales the number of points that are tried."""
-    broad = climb(objective, _promising_starts(objective, effort))
-    fine = climb(objective, _peaks_along_rotations(objective, broad.best_end))
+def maximize_globally(objective: Objective, *, effort: float = 1.0) -> LocalMaxima:
+    """Maximizes from all over the space. `effort` scales the number of points that are tried."""
+    broad = maximize_locally(objective, _promising_starts(objective, effort))
+    fine = maximize_locally(objective, _peaks_along_rotations(objective, broad.best_point))
     return broad.joined_with(fine)
 
 
@@ -257,32 +261,34 @@ def _line_through(space: ParameterSpace, point: Array, index: int) -> Array:
     return line
 
 
-def _peaks_of(heights: Array) -> Array:
+def _peaks_of(logs: Array) -> Array:
     """The places of the local maxima, the highest first.
 
     >>> _peaks_of(np.array([2.0, 1.0, 3.0, 0.0]))
     array([2, 0])
     """
-    padded = np.pad(heights, 1, constant_values=-np.inf)
-    peaks = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
-    return peaks[np.argsort(-heights[peaks])]
+    padded = np.pad(logs, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((logs > padded[:-2]) & (logs >= padded[2:]))
+    return peaks[np.argsort(-logs[peaks])]
 
 
-def maxima(objective: Objective, climbs: Climbs, *, within: float = EQUALLY_GOOD, most: int = _MOST_MAXIMA) -> Array:
-    """[maximum, parameter]: the different maxima that came `within` so much of the best, the preferred one first."""
-    good = climbs.near_best(within)
-    shortfall = np.round(good.best_height - good.heights, _TIED_DECIMALS)
-    waiting = good.select(np.lexsort((objective.space.distaste(good.ends), shortfall)))
+def distinct_maxima(
+    objective: Objective, maxima: LocalMaxima, *, within: float = EQUALLY_GOOD, most: int = _MOST_MAXIMA
+) -> Array:
+    """[maximum, parameter]: the different maxima that came `within` this much of the best, the preferred one first."""
+    good = maxima.near_best(within)
+    shortfall = np.round(good.best_log_likelihood - good.log_likelihoods, _TIED_DECIMALS)
+    waiting = good.select(np.lexsort((objective.space.penalty(good.points), shortfall)))
     found: list[Array] = []
-    while len(waiting.ends) and len(found) < most:
-        highest = waiting.ends[0]
+    while len(waiting.points) and len(found) < most:
+        highest = waiting.points[0]
         found.append(highest)
         rest = waiting.select(slice(1, None))
         waiting = rest.select(_across_a_valley(objective, highest, rest))
     return objective.space.by_preference(np.array(found))
 
 
-def _across_a_valley(objective: Objective, summit: Array, climbs: Climbs) -> Array:
-    """[climb]: whether the likelihood dips on the way from its end to the summit. If not, they are one maximum."""
-    on_the_way = [objective.log_likelihood(share * summit + (1 - share) * climbs.ends) for share in _VALLEY_PROBES]
-    return np.asarray(np.min(on_the_way, axis=0) < climbs.heights - _VALLEY_DEPTH)
+def _across_a_valley(objective: Objective, best: Array, maxima: LocalMaxima) -> Array:
+    """[start]: whether the likelihood dips on the way from its point to `best`. If not, they are one maximum."""
+    on_the_way = [objective.log_likelihood(share * best + (1 - share) * maxima.points) for share in _VALLEY_PROBES]
+    return np.asarray(np.min(on_the_way, axis=0) < maxima.log_likelihoods - _VALLEY_DEPTH)

@@ -1,12 +1,12 @@
-"""Reads the ends of a search: the best point, its errors, its rivals, and what the data leave open."""
+"""Reads the maxima of a search: the best point, its errors, its rivals, and what the data leave open."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.optimize.objective import TINY, Objective, Slopes
-from qec_insitu.channels.estimate.optimize.search import Climbs, climb, maxima
+from qec_insitu.channels.estimate.optimize.objective import TINY, Derivatives, Objective
+from qec_insitu.channels.estimate.optimize.search import LocalMaxima, distinct_maxima, maximize_locally
 from qec_insitu.channels.estimate.optimize.space import FAINT_STIFFNESS, ParameterSpace
 from qec_insitu.errors import listing
 from qec_insitu.report.numbers import Z95
@@ -16,7 +16,7 @@ from qec_insitu.report.numbers import Z95
 class Solution:
     point: Array
     """[parameter]: the preferred one of the best points."""
-    height: float
+    log_likelihood: float
     covariance: Array
     """[parameter, parameter], of what the data determine: it is zero along hidden directions."""
     undetermined: Array
@@ -25,8 +25,8 @@ class Solution:
     """[parameter, direction], in units of the parameters' scales."""
     alternatives: Array
     """[maximum, parameter]: others that are as good."""
-    climbs: Climbs
-    """All that the search made."""
+    maxima: LocalMaxima
+    """All that the search found."""
 
     @property
     def stderr(self) -> Array:
@@ -38,18 +38,18 @@ class Solution:
         return len(self.point) - int(self.hidden.shape[1])
 
 
-def solve(objective: Objective, climbs: Climbs) -> Solution:
-    """The best of the climbs is either a point on a ridge, or one of some separate maxima."""
-    hidden = hidden_near(objective, climbs.best_end)
+def solve(objective: Objective, maxima: LocalMaxima) -> Solution:
+    """The best local maximum is either a point on a ridge, or one of some separate maxima."""
+    hidden = hidden_near(objective, maxima.best_point)
     others: list[Array] = []
     if hidden.size:
-        point = preferred_on_ridge(objective, climbs)
+        point = preferred_on_ridge(objective, maxima)
         # A ridge may bend, so its directions are taken anew, unless the new point is special and has more or fewer.
         hidden_there = hidden_near(objective, point)
         if hidden_there.shape == hidden.shape:
             hidden = hidden_there
     else:
-        point, *others = maxima(objective, climbs)
+        point, *others = distinct_maxima(objective, maxima)
 
     covariance = covariance_at(objective, point, hidden=hidden.shape[1])
     stderr = np.sqrt(np.diag(covariance))
@@ -57,16 +57,16 @@ def solve(objective: Objective, climbs: Climbs) -> Solution:
     widths = widths_at(objective, point, stderr, undetermined=along_ridge)
     undetermined = along_ridge | np.isinf(widths)
     # The widths replace the standard errors, and the correlations stay.
-    stretch = np.where(undetermined, 1, widths / np.maximum(stderr, TINY))
+    factor = np.where(undetermined, 1, widths / np.maximum(stderr, TINY))
     beyond_errors = [other for other in others if (abs(other - point) > widths).any()]
     return Solution(
         point=point,
-        height=objective.height_at(point),
-        covariance=covariance * np.outer(stretch, stretch),
+        log_likelihood=objective.log_likelihood_at(point),
+        covariance=covariance * np.outer(factor, factor),
         undetermined=undetermined,
         hidden=hidden,
         alternatives=np.reshape(beyond_errors, (-1, len(point))),
-        climbs=climbs,
+        maxima=maxima,
     )
 
 
@@ -86,11 +86,11 @@ _NO_INFORMATION = 1e-11
 
 _ON_THE_RIDGE = 0.01
 """Points within this much log-likelihood of the best count as being on its ridge."""
-_SLIDE_HEIGHTS = np.geomspace(1e4, 1e10, 4)
+_SLIDE_MAGNITUDES = np.geomspace(1e4, 1e10, 4)
 """The data are weighted so that their log-likelihood has each of these sizes in turn."""
 _SLIDE_PATIENCE = 60
 _NO_ROTATION = 1e-6
-"""In radians a typical round. A slide that ends so near to zero was heading there."""
+"""In radians per typical round. A slide that ends so near to zero was heading there."""
 
 
 def generic_point(space: ParameterSpace, point: Array) -> Array:
@@ -138,25 +138,25 @@ def _eliminated(rows: Array) -> Array:
     return rows
 
 
-def preferred_on_ridge(objective: Objective, climbs: Climbs) -> Array:
-    """Slides along the ridge of the best climbs to the point that the space prefers.
+def preferred_on_ridge(objective: Objective, maxima: LocalMaxima) -> Array:
+    """Slides along the ridge of the best maxima to the point that the space prefers.
 
     With little weight on the data, the ridge is broad and easy to follow. More and more weight then leads back onto it.
     """
     space = objective.space
-    on_ridge = climbs.near_best(_ON_THE_RIDGE).ends
-    start = np.asarray(on_ridge[space.distaste(on_ridge).argmin()])
+    on_ridge = maxima.near_best(_ON_THE_RIDGE).points
+    start = np.asarray(on_ridge[space.penalty(on_ridge).argmin()])
     points = start[None]
-    for weight in _SLIDE_HEIGHTS / max(abs(climbs.best_height), 1):
-        points = climb(_Pulled(objective, weight), points, patience=_SLIDE_PATIENCE).ends
-    released = climb(objective, points)
-    end = released.best_end
+    for weight in _SLIDE_MAGNITUDES / max(abs(maxima.best_log_likelihood), 1):
+        points = maximize_locally(_Penalized(objective, weight), points, patience=_SLIDE_PATIENCE).points
+    released = maximize_locally(objective, points)
+    end = released.best_point
     end[space.is_rotation & (abs(end) < _NO_ROTATION * space.scale)] = 0
-    return end if released.best_height > climbs.best_height - _ON_THE_RIDGE else start
+    return end if released.best_log_likelihood > maxima.best_log_likelihood - _ON_THE_RIDGE else start
 
 
-class _Pulled(Objective):
-    """The data at some weight, and a spring toward the preferred point."""
+class _Penalized(Objective):
+    """The data at some weight, and a quadratic penalty around the preferred point."""
 
     def __init__(self, objective: Objective, weight: float) -> None:
         self.space = objective.space
@@ -167,12 +167,12 @@ class _Pulled(Objective):
         self._stiffness = (1 / FAINT_STIFFNESS) * self.space.preference.stiffness
 
     def log_likelihood(self, points: Array) -> Array:
-        spring = (points - self._centre) ** 2 @ self._stiffness / 2
-        return np.asarray(self._weight * self._objective.log_likelihood(points) - spring)
+        penalty = (points - self._centre) ** 2 @ self._stiffness / 2
+        return np.asarray(self._weight * self._objective.log_likelihood(points) - penalty)
 
-    def slopes(self, points: Array) -> Slopes:
-        data = self._objective.slopes(points)
-        return Slopes(
+    def derivatives(self, points: Array) -> Derivatives:
+        data = self._objective.derivatives(points)
+        return Derivatives(
             gradient=self._weight * data.gradient - (points - self._centre) * self._stiffness,
             information=self._weight * data.information + np.diag(self._stiffness),
         )
@@ -190,7 +190,7 @@ _NEAR_BOUND = 3
 _BROAD = 0.1
 """Over more than this share of a parameter's scale, the curvature is unlikely to stay as it is at the maximum."""
 _MOST_PROFILED = 12
-"""Each profile costs dozens of climbs, so a fit of more parameters than this makes do with the curvature."""
+"""Each profile costs dozens of maximizations, so a fit of more parameters than this makes do with the curvature."""
 
 _PROFILE_STEPS = 24
 _FIRST_STEP_DIVISOR = 1000
@@ -246,8 +246,8 @@ def _distance_to_interval_end(objective: Objective, point: Array, index: int, st
     space = objective.space
     pinned = np.arange(len(point)) == index
     starts = np.clip(point + np.outer(steps, pinned), space.low, space.high)
-    profile = climb(objective, starts, patience=_PROFILE_PATIENCE, pinned=pinned).heights
-    fall = np.maximum(objective.height_at(point) - profile, 0)
+    profile = maximize_locally(objective, starts, patience=_PROFILE_PATIENCE, pinned=pinned).log_likelihoods
+    fall = np.maximum(objective.log_likelihood_at(point) - profile, 0)
 
     # Both begin with the maximum itself. For a Gaussian, one is in proportion to the other.
     sigmas = np.append(0, np.sqrt(2 * fall))

@@ -28,7 +28,7 @@ _DEFAULT_MOST_DECAY = 0.25
 _CROWDED = 0.7
 """A rate above this share of its default prior's end gets a wider prior, so that its upper tail has room."""
 _MOST_DRAWS = 100
-"""Batches of draws. Priors under which fewer than about one point in so many is valid are refused."""
+"""Batches of draws. Priors under which fewer than about one point in this many is valid are refused."""
 
 FAINT_STIFFNESS = 1e-3
 """The preference for small values, per scale². It is faint so that a stated prior outweighs it."""
@@ -44,7 +44,7 @@ class Box(NamedTuple):
 
 
 class Preference(NamedTuple):
-    """Which of equally good points to report: the one that least stretches a spring on each parameter."""
+    """Which of equally good points to report: the one with the least quadratic penalty."""
 
     centre: Array
     stiffness: Array
@@ -127,7 +127,7 @@ class ParameterSpace:
         return Box(low, high)
 
     def mirrored(self, points: Array, rng: np.random.Generator) -> Array:
-        """Reflects rotations at random about a control, where likelihoods tend to have a twin.
+        """Reflects rotations at random about a control, where likelihoods tend to have an alias.
 
         The same reflection undoes it, so it is a symmetric proposal for a Metropolis step.
         """
@@ -219,17 +219,17 @@ class ParameterSpace:
                 stiffness[index] = spread_of(prior) ** -2
         return Preference(centre, stiffness)
 
-    def distaste(self, points: Array) -> Array:
+    def penalty(self, points: Array) -> Array:
         """[point]: the lower, the more it is preferred. With no stated prior, a probability above ½ costs 1."""
         leaning = points - _POSITIVE_BIAS * abs(points) * self.is_rotation
-        stretch = (leaning - self.preference.centre) ** 2 @ self.preference.stiffness
+        quadratic = (leaning - self.preference.centre) ** 2 @ self.preference.stiffness
         unstated = np.array([prior is None for prior in self.stated_priors], bool)
         above_half = (points > 0.5) & self.is_probability & unstated
-        return np.asarray(stretch + above_half.sum(axis=1))
+        return np.asarray(quadratic + above_half.sum(axis=1))
 
     def by_preference(self, points: Array) -> Array:
         """The same points, the preferred one first."""
-        return points[np.argsort(self.distaste(points), kind="stable")]
+        return points[np.argsort(self.penalty(points), kind="stable")]
 
 
 # A channel's unknown parameters, and the physics that a point in their space stands for.

@@ -5,7 +5,7 @@ from scipy.stats import beta, norm
 
 from qec_insitu.channels.estimate.bayes.particles import Cloud, effective_share, modes, resample, tempering_step
 from qec_insitu.channels.estimate.optimize.objective import ImpossibleData
-from tests.channels.estimate.optimize.shapes import CHANCE, FREE, space_of
+from tests.channels.estimate.optimize.shapes import FREE, PROBABILITY, space_of
 
 PARTICLES = 4000
 # Four standard errors, when half of the particles are effective.
@@ -34,7 +34,7 @@ def has_moments_of(cloud, law):
 
 @pytest.mark.parametrize(("hits", "misses"), [(3, 7), (30_000, 970_000)])
 def test_tempering_gives_the_beta_posterior_and_its_evidence(hits, misses):
-    cloud = cloud_of(CHANCE, "uniform:0,1", seed=1)
+    cloud = cloud_of(PROBABILITY, "uniform:0,1", seed=1)
     cloud.temper(binomial(hits, misses), cloud.space.log_prior)
     assert has_moments_of(cloud, beta(hits + 1, misses + 1))
     assert not has_moments_of(cloud, beta(2 * hits + 1, 2 * misses + 1))  # The data, counted twice.
@@ -42,7 +42,7 @@ def test_tempering_gives_the_beta_posterior_and_its_evidence(hits, misses):
 
 
 def test_a_prior_half_as_wide_doubles_the_evidence():
-    cloud = cloud_of(CHANCE, "uniform:0,0.5", seed=2)
+    cloud = cloud_of(PROBABILITY, "uniform:0,0.5", seed=2)
     cloud.temper(binomial(100, 900), cloud.space.log_prior)
     assert cloud.log_evidence == pytest.approx(betaln(101, 901) + np.log(2), abs=LOG_EVIDENCE)
     assert cloud.log_evidence != pytest.approx(betaln(101, 901), abs=LOG_EVIDENCE)
@@ -57,7 +57,7 @@ def test_a_gaussian_prior_pulls_a_gaussian_likelihood():
 
 
 def test_weighing_equals_its_numpy_twin():
-    cloud = cloud_of(CHANCE, "uniform:0,1", seed=4)
+    cloud = cloud_of(PROBABILITY, "uniform:0,1", seed=4)
     p = cloud.points[:, 0].copy()
     # The effective share is 3/4 for the weights p, and 7/16 for p³.
     assert [cloud.weigh(p), cloud.weigh(p**2)] == [False, True]
@@ -68,7 +68,7 @@ def test_weighing_equals_its_numpy_twin():
 
 
 def test_impossible_data_are_refused_and_change_nothing():
-    cloud = cloud_of(CHANCE, "uniform:0,1", seed=5)
+    cloud = cloud_of(PROBABILITY, "uniform:0,1", seed=5)
     with pytest.raises(ImpossibleData, match="syndrome is impossible"):
         cloud.weigh(np.zeros(PARTICLES))
     with pytest.raises(ImpossibleData, match="everywhere in the prior"):
@@ -79,7 +79,7 @@ def test_impossible_data_are_refused_and_change_nothing():
 
 @pytest.mark.parametrize("exact", [True, False])
 def test_renewing_parts_the_copies_and_keeps_the_posterior(exact):
-    cloud = cloud_of(CHANCE, "uniform:0,1", seed=6)
+    cloud = cloud_of(PROBABILITY, "uniform:0,1", seed=6)
     cloud.weigh(cloud.points[:, 0] ** 3 * (1 - cloud.points[:, 0]) ** 7)
     assert len(np.unique(resample(cloud.weights, 0.5))) < 0.6 * PARTICLES
     cloud.renew((lambda points: cloud.space.log_prior(points) + binomial(3, 7)(points)) if exact else None)
@@ -103,7 +103,7 @@ def test_two_modes_keep_their_weights():
 
 
 def test_drift_adds_its_variance_to_rotations_alone():
-    space = space_of(FREE, CHANCE, priors={"a": "normal:0,3"})
+    space = space_of(FREE, PROBABILITY, priors={"a": "normal:0,3"})
     cloud = Cloud(space, PARTICLES, np.random.default_rng(8))
     before = cloud.points.copy()
     cloud.diffuse(4)

@@ -5,7 +5,7 @@ import pytest
 
 import qec_insitu as qi
 from tests.devices import PAPER_PRIORS
-from tests.oracle import flip_chance
+from tests.oracle import flip_probability
 
 CODE = "repetition:3"
 
@@ -19,7 +19,7 @@ def gamma_on_a_lattice(records):
     is_silent = (records["syndrome"] == "00").to_numpy()
     logs = -(((omega - 1) / 0.1) ** 2 + ((gamma[:, None] - 0.01) / 0.001) ** 2) / 2
     for row, rate in zip(logs, gamma, strict=True):
-        p = flip_chance(detuning, rate, tau)
+        p = flip_probability(detuning, rate, tau)
         row += np.log(np.where(is_silent, 1 - 3 * p * (1 - p), p * (1 - p))).sum(axis=1)
     weights = np.exp(logs - logs.max()).sum(axis=1)
     mean = np.average(gamma, weights=weights)
@@ -46,7 +46,7 @@ def test_it_notices_another_channel(drift, pairs):
     posterior = qi.Posterior(CODE, "bitflip", priors=PAPER_PRIORS, particles=500, drift=drift, seed=2)
     for omega in 1 + np.cumsum(rng.normal(0, drift, 6000)):
         omega_c = posterior.mean["omega"] + rng.choice([-0.3, 0.3])
-        a, b, c = rng.random(3) < flip_chance(omega - omega_c, 0.01, 0.7)
+        a, b, c = rng.random(3) < flip_probability(omega - omega_c, 0.01, 0.7)
         is_paired = rng.random() < pairs  # XX on the first two qubits fires the second stabilizer alone.
         posterior.update(f"{a ^ b:d}{b ^ c ^ is_paired:d}", tau=0.7, omega_c=omega_c)
     estimate = posterior.estimate()
@@ -78,7 +78,7 @@ def test_a_rotation_may_walk_away_from_its_prior():
     posterior = qi.Posterior(CODE, "bitflip", priors=PAPER_PRIORS, particles=500, drift=0.005, seed=4)
     for omega in np.linspace(1, 1.8, 10_000):
         omega_c = posterior.mean["omega"] + rng.choice([-0.4, 0.4])
-        a, b, c = rng.random(3) < flip_chance(omega - omega_c, 0.01, 1.0)
+        a, b, c = rng.random(3) < flip_probability(omega - omega_c, 0.01, 1.0)
         posterior.update(f"{a ^ b:d}{b ^ c:d}", tau=1.0, omega_c=omega_c)
     value, stderr = posterior.estimate().parameters["omega"]
     assert abs(value - 1.8) < 4 * stderr < 0.4

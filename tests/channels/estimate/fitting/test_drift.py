@@ -5,7 +5,7 @@ import pytest
 import qec_insitu as qi
 from tests.channels.estimate.helpers import sigmas
 from tests.devices import PAPER_PRIORS, three_qubit_counts
-from tests.oracle import flip_chance, three_qubit
+from tests.oracle import flip_probability, three_qubit
 
 CODE = "repetition:3"
 
@@ -13,8 +13,8 @@ CODE = "repetition:3"
 def test_omega_against_time():
     rng, rounds = np.random.default_rng(9), 400_000
     omega, omega_c = 1 + np.cumsum(rng.normal(0, 3e-4, rounds)), np.resize([0.4, 1.6], rounds)
-    chances = three_qubit(flip_chance(omega - omega_c, 0.01, 0.6))
-    outcome = (chances.cumsum(axis=1)[:, :3] < rng.random((rounds, 1))).sum(axis=1)
+    probabilities = three_qubit(flip_probability(omega - omega_c, 0.01, 0.6))
+    outcome = (probabilities.cumsum(axis=1)[:, :3] < rng.random((rounds, 1))).sum(axis=1)
     records = pd.DataFrame({"syndrome": np.array(["00", "01", "10", "11"])[outcome], "tau": 0.6, "omega_c": omega_c})
     track = qi.fit(records, CODE, "bitflip", priors=PAPER_PRIORS, drift=True).track
     missed = track["omega"] - omega.reshape(100, -1).mean(axis=1)
@@ -49,7 +49,7 @@ def test_a_rotation_that_swings_within_a_window_is_a_misfit_and_no_drift_is_clai
     tau = np.resize([0.3, 0.3, 0.6, 0.6], rounds)
     omega_c = np.resize([0.7, 1.3], rounds)
     omega = 1 + 0.3 * np.sin(600 * np.pi * np.arange(rounds) / rounds)
-    flips = rng.random((rounds, 3)) < flip_chance(omega - omega_c, 0.01, tau)[:, None]
+    flips = rng.random((rounds, 3)) < flip_probability(omega - omega_c, 0.01, tau)[:, None]
     syndromes = np.array(["00", "01", "10", "11"])[(flips[:, :2] ^ flips[:, 1:]) @ [2, 1]]
     records = pd.DataFrame({"syndrome": syndromes, "tau": tau, "omega_c": omega_c})
     with pytest.warns(qi.InsituWarning, match="does not fit"):
@@ -64,7 +64,7 @@ def test_the_error_of_gamma_allows_for_a_rotation_that_the_windows_barely_follow
     tau = np.resize([0.3, 0.3, 0.6, 0.6], rounds)
     omega_c = np.resize([0.7, 1.3], rounds)
     omega = 1 + 0.3 * np.sin(80 * np.pi * np.arange(rounds) / rounds)
-    flips = rng.random((rounds, 3)) < flip_chance(omega - omega_c, 0.01, tau)[:, None]
+    flips = rng.random((rounds, 3)) < flip_probability(omega - omega_c, 0.01, tau)[:, None]
     syndromes = np.array(["00", "01", "10", "11"])[(flips[:, :2] ^ flips[:, 1:]) @ [2, 1]]
     fit = qi.fit(pd.DataFrame({"syndrome": syndromes, "tau": tau, "omega_c": omega_c}), CODE, "bitflip", drift=True)
     assert abs(sigmas(fit, {"gamma": 0.01})) < 4

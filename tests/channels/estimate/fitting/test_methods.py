@@ -4,7 +4,7 @@ import pytest
 import qec_insitu as qi
 from tests.channels.estimate.helpers import counted
 from tests.devices import PAPER_PRIORS, three_qubit_counts
-from tests.oracle import flip_chance, three_qubit
+from tests.oracle import flip_probability, three_qubit
 
 CODE = "repetition:3"
 
@@ -21,7 +21,7 @@ def test_the_three_methods_agree_with_each_other_and_with_a_lattice(rounds):
     omega, gamma = np.meshgrid(*axes)
     logs = -(((omega - 1) / 0.1) ** 2 + ((gamma - 0.01) / 0.001) ** 2) / 2 - np.log(2 * np.pi * 0.1 * 0.001)
     for (tau, omega_c), rows in records.groupby(["tau", "omega_c"]):
-        logs += np.log(three_qubit(flip_chance(omega - omega_c, gamma, tau))) @ rows["count"].to_numpy()
+        logs += np.log(three_qubit(flip_probability(omega - omega_c, gamma, tau))) @ rows["count"].to_numpy()
     weights = np.exp(logs - logs.max())
     evidence = logs.max() + np.log(weights.sum() * np.diff(axes)[:, 0].prod())
     for fit in bayes:

@@ -8,7 +8,7 @@ from scipy.stats import binom
 import qec_insitu as qi
 from tests.channels.estimate.helpers import sigmas
 from tests.devices import three_qubit_counts
-from tests.oracle import flip_chance
+from tests.oracle import flip_probability
 
 CODE = "repetition:3"
 
@@ -41,7 +41,7 @@ def test_one_setting_gives_only_p_and_the_suggested_control_gives_the_rest():
     fit = qi.fit(records, CODE, "bitflip")
     assert not fit.identifiable
     assert np.isnan(fit.parameters["omega"].stderr)
-    assert abs(fit.known[0]["P"] - flip_chance(1, 0.01, 0.718)) < 4 * fit.known[0]["stderr"] < 0.001
+    assert abs(fit.known[0]["P"] - flip_probability(1, 0.01, 0.718)) < 4 * fit.known[0]["stderr"] < 0.001
     more = three_qubit_counts(1, 0.01, 10**6, rng, [(s["tau"], s["omega_c"]) for s in fit.suggested])
     assert qi.fit(pd.concat([records, more]), CODE, "bitflip").identifiable
     assert abs(sigmas(qi.fit(records, CODE, qi.BitFlip(gamma=0.01)), {"omega": 1})) < 4

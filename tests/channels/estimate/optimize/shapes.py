@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import xlogy
 
-from qec_insitu.channels.estimate.optimize.objective import Objective, Slopes
+from qec_insitu.channels.estimate.optimize.objective import Derivatives, Objective
 from qec_insitu.channels.estimate.optimize.space import ParameterSpace
 from qec_insitu.channels.model.channels import Term
 from qec_insitu.channels.model.settings import Settings
 
-FREE, POSITIVE, CHANCE = Term.TURN_X, Term.RATE_X, Term.FLIP_X
+FREE, POSITIVE, PROBABILITY = Term.TURN_X, Term.RATE_X, Term.FLIP_X
 
 
 def space_of(*terms, priors=None):
@@ -26,8 +26,10 @@ class Quadratic(Objective):
         offset = points - self.centre
         return -np.einsum("pk,kl,pl->p", offset, self.information, offset) / 2
 
-    def slopes(self, points):
-        return Slopes((self.centre - points) @ self.information, np.repeat(self.information[None], len(points), axis=0))
+    def derivatives(self, points):
+        return Derivatives(
+            (self.centre - points) @ self.information, np.repeat(self.information[None], len(points), axis=0)
+        )
 
 
 class Ripples(Objective):
@@ -40,19 +42,19 @@ class Ripples(Objective):
     def log_likelihood(self, points):
         return 100 * np.cos(4 * (points[:, 0] - 0.2)) + self.tilt * points[:, 0]
 
-    def slopes(self, points):
-        return Slopes(self.tilt - 400 * np.sin(4 * (points - 0.2)), np.full((len(points), 1, 1), 1600.0))
+    def derivatives(self, points):
+        return Derivatives(self.tilt - 400 * np.sin(4 * (points - 0.2)), np.full((len(points), 1, 1), 1600.0))
 
 
 class Binomial(Objective):
     def __init__(self, hits, trials):
-        self.space = space_of(CHANCE)
+        self.space = space_of(PROBABILITY)
         self.hits = hits
         self.trials = trials
 
     def log_likelihood(self, points):
         return xlogy(self.hits, points[:, 0]) + xlogy(self.trials - self.hits, 1 - points[:, 0])
 
-    def slopes(self, points):
+    def derivatives(self, points):
         p = np.clip(points, 1e-12, 1 - 1e-12)
-        return Slopes((self.hits - self.trials * p) / (p * (1 - p)), (self.trials / (p * (1 - p)))[..., None])
+        return Derivatives((self.hits - self.trials * p) / (p * (1 - p)), (self.trials / (p * (1 - p)))[..., None])

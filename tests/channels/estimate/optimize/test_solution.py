@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qec_insitu.channels.estimate.optimize.search import explore
+from qec_insitu.channels.estimate.optimize.search import maximize_globally
 from qec_insitu.channels.estimate.optimize.solution import hidden_directions, name_directions, profile_width, solve
 from tests.channels.estimate.optimize.shapes import FREE, POSITIVE, Binomial, Quadratic, Ripples, space_of
 
@@ -10,7 +10,7 @@ ONLY_A_PLUS_2B = [[400, 800, 0], [800, 1600, 0], [0, 0, 2500]]
 
 
 def solved(objective):
-    return solve(objective, explore(objective))
+    return solve(objective, maximize_globally(objective))
 
 
 def stderr_of(solution):
@@ -46,7 +46,7 @@ def test_the_preferred_point_of_a_ridge_is_reported(priors, expected):
     solution = solved(Quadratic(space_of(FREE, FREE, FREE, priors=priors), [1, 0, 0.5], ONLY_A_PLUS_2B))
     a, b, c = solution.point
     assert (a + 2 * b, c) == pytest.approx((1, 0.5), abs=1e-6)
-    # The fit is promised exactly, and the preference nearly: the last climb back to the ridge is not at right angles.
+    # The fit is promised exactly, and the preference nearly: the last step back to the ridge is not at right angles.
     assert solution.point @ solution.point == pytest.approx(np.dot(expected, expected) + 0.25, rel=1e-3)
 
 
