@@ -7,7 +7,7 @@ import pandas as pd
 import stim
 
 import qec_insitu as qi
-from tests.oracle import flip_chance, three_qubit
+from tests.oracle import flip_probability, three_qubit
 
 PAPER_PRIORS = {"omega": "normal:1,0.1", "gamma": "normal:0.01,0.001"}
 FOUR_SETTINGS = list(itertools.product((0.3, 0.6), (0.7, 1.3)))
@@ -16,7 +16,7 @@ FOUR_SETTINGS = list(itertools.product((0.3, 0.6), (0.7, 1.3)))
 def three_qubit_counts(omega, gamma, rounds, rng, settings=FOUR_SETTINGS):
     rows = []
     for tau, omega_c in settings:
-        counts = rng.multinomial(rounds, three_qubit(flip_chance(omega - omega_c, gamma, tau)))
+        counts = rng.multinomial(rounds, three_qubit(flip_probability(omega - omega_c, gamma, tau)))
         rows += [(s, tau, omega_c, n) for s, n in zip(("00", "01", "10", "11"), counts, strict=True)]
     return pd.DataFrame(rows, columns=["syndrome", "tau", "omega_c", "count"])
 

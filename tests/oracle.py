@@ -11,7 +11,7 @@ from scipy.linalg import expm
 SIGMA = {"I": np.eye(2), "X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
 
 
-def flip_chance(omega, gamma, tau):
+def flip_probability(omega, gamma, tau):
     return (1 - np.exp(-4 * gamma * tau) * np.cos(omega * tau)) / 2
 
 

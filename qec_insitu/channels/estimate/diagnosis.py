@@ -11,7 +11,7 @@ from qec_insitu.channels.estimate.optimize.design import choose_settings
 from qec_insitu.channels.estimate.optimize.objective import TINY, CountsObjective, finite_differences
 from qec_insitu.channels.estimate.optimize.priors import priors_in_words
 from qec_insitu.channels.estimate.optimize.search import maximize_locally
-from qec_insitu.channels.estimate.optimize.solution import Solution, generic_point
+from qec_insitu.channels.estimate.optimize.solution import MleSolution, generic_point
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace
 from qec_insitu.channels.estimate.validation import goodness
 from qec_insitu.channels.model.channels import RATES
@@ -49,7 +49,7 @@ class Diagnosis(NamedTuple):
     remarks: tuple[str, ...]
 
 
-def diagnose(objective: CountsObjective, solution: Solution) -> Diagnosis:
+def diagnose(objective: CountsObjective, solution: MleSolution) -> Diagnosis:
     if not solution.undetermined.any():
         return Diagnosis(identifiable=True, known=[], suggested=[], remarks=())
     space = objective.space
@@ -67,7 +67,7 @@ def diagnose(objective: CountsObjective, solution: Solution) -> Diagnosis:
 
 
 def _known_error_probabilities(
-    objective: CountsObjective, solution: Solution, settings: Settings
+    objective: CountsObjective, solution: MleSolution, settings: Settings
 ) -> list[dict[str, Any]]:
     """The error probability P at each setting, where it stays the same along every hidden direction."""
     space = objective.space
@@ -139,7 +139,7 @@ def fit_misread(objective: CountsObjective, point: Array, counts: Counts) -> Mis
     return MisreadFit(readout=float(best[-1]), log_likelihood=maxima.best_log_likelihood, fits=validation.agrees)
 
 
-def readout_remarks(objective: CountsObjective, solution: Solution, counts: Counts) -> tuple[str, ...]:
+def readout_remarks(objective: CountsObjective, solution: MleSolution, counts: Counts) -> tuple[str, ...]:
     """Says which estimates readout error would pass for. Warns if it explains the records better."""
     if not may_be_misread(objective):
         return ()
@@ -166,7 +166,7 @@ def readout_remarks(objective: CountsObjective, solution: Solution, counts: Coun
     )
 
 
-def _warn_if_better(misread: MisreadFit, solution: Solution) -> None:
+def _warn_if_better(misread: MisreadFit, solution: MleSolution) -> None:
     gain = misread.log_likelihood - solution.log_likelihood
     if gain > CLEAR_GAIN and misread.fits:
         warn(
@@ -209,7 +209,7 @@ def warn_if_particles_missed(objective: CountsObjective, points: Array, best_log
         )
 
 
-def warn_of_twirl_bias(objective: CountsObjective, solution: Solution) -> None:
+def warn_of_twirl_bias(objective: CountsObjective, solution: MleSolution) -> None:
     """Names the parameter that the twirl biases most. Failing that, warns if the data could tell the twirl at all."""
     space = objective.space
     if objective.likelihood.twirl_is_checkable:
@@ -227,7 +227,7 @@ def warn_of_twirl_bias(objective: CountsObjective, solution: Solution) -> None:
     objective.likelihood.warn_of_twirl(space.physics_at(solution.point), counts.settings, counts.per_setting)
 
 
-def _twirl_bias(objective: CountsObjective, solution: Solution) -> Array:
+def _twirl_bias(objective: CountsObjective, solution: MleSolution) -> Array:
     """[parameter]: how far a twirled fit would move if the data came from the whole channel, by one Newton step."""
     counts = objective.counts
     points = solution.point[None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.channels.estimate.bayes.joint_tracker import unstated
+from qec_insitu.channels.estimate.bayes.trackers import unstated
 from qec_insitu.channels.estimate.optimize.priors import Normal, Prior, Priors, Uniform, priors_in_words
 from qec_insitu.channels.estimate.optimize.space import implied_unit, space_before_data, unit_of_values
 from qec_insitu.channels.feedback.simulation import DEVICES, LoopRun, Simulation

@@ -13,7 +13,7 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.belief import Belief, TrackedBelief, tracker_of
 from qec_insitu.channels.estimate.bayes.posterior import Posterior
-from qec_insitu.channels.estimate.bayes.qubit_tracker import QubitTracker
+from qec_insitu.channels.estimate.bayes.trackers import QubitTracker
 from qec_insitu.channels.estimate.optimize.priors import Priors
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace
 from qec_insitu.channels.feedback.loop import steps

@@ -119,7 +119,7 @@ class RiskBudget:
         self._channel: Channel | None = None
         self._has_closed_form = False
         self._flip_probability = 0.0  # It depends on the code, which comes with the first round.
-        self._detunings: list[Detuning] = []
+        self._detunings: list[_Detuning] = []
         self._next_search = 0
 
     def choose(self, posterior: Belief, rng: np.random.Generator) -> tuple[float, Rotation]:
@@ -186,13 +186,13 @@ _LENGTH_FACTORS = np.geomspace(1.3, 0.3, 8)
 _BISECTIONS = 10
 
 
-class Detuning(NamedTuple):
+class _Detuning(NamedTuple):
     tau: float
     offset: Array
     """[axis]: what to add to the estimated rotation, or to take from it."""
 
 
-def best_detunings(posterior: Belief, risk_budget: float, longest: float, rng: np.random.Generator) -> list[Detuning]:
+def best_detunings(posterior: Belief, risk_budget: float, longest: float, rng: np.random.Generator) -> list[_Detuning]:
     """For each axis, the round length and offset that are expected to shrink the rotation's variance most."""
     model = _DetuningModel(tracker_of(posterior), risk_budget, rng)
     axes = rotation_axes(posterior.channel)
@@ -204,7 +204,7 @@ def best_detunings(posterior: Belief, risk_budget: float, longest: float, rng: n
     score = np.where(model.is_safe(tau, offset), model.fall_in_variance(tau, offset), -1)
     by_direction = np.arange(len(tau)).reshape(len(directions), len(lengths))
     winners = [candidates[score[candidates].argmax()] for candidates in by_direction]
-    return [Detuning(float(tau[winner]), offset[winner]) for winner in winners]
+    return [_Detuning(float(tau[winner]), offset[winner]) for winner in winners]
 
 
 class _DetuningModel:

@@ -1,8 +1,9 @@
 """Chooses the shape of a surface code for a biased channel, by sampling and decoding the candidates."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import stim
@@ -160,11 +161,11 @@ def plan_surface(
         raise InputError("the codes differ in size, so each parameter takes one value for all qubits.")
     root_seed = parallel.root_seed(seed)
     shots = whole("shots", shots)
-    memories = _Memories(channel, tau, noise, whole("rounds", rounds))
+    memory = partial(circuit, channel=channel, tau=tau, rounds=whole("rounds", rounds), noise=noise)
 
     def ranking(names: Sequence[str], most_shots: int, stage: int) -> list[_Candidate]:
         tasks = [(name, most_shots, parallel.chunk_seed(root_seed, stage, index)) for index, name in enumerate(names)]
-        candidates = parallel.run(memories.measure, tasks, workers)
+        candidates = parallel.run(partial(_measure, memory), tasks, workers)
         return sorted(candidates, key=lambda candidate: (candidate.logical_error, candidate.qubits))
 
     names = [_name(*shape) for shape in _shapes(data_qubits)]
@@ -210,37 +211,26 @@ def _finalists(ranked: Sequence[_Candidate]) -> list[str]:
     return [rival.code for place, rival in enumerate(ranked) if place < _FINALISTS or rival.low <= leader.high]
 
 
-@dataclass(frozen=True)
-class _Memories:
-    """What all the candidates' memory experiments share. It is sent to the workers."""
+def _measure(memory: Callable[..., stim.Circuit], name: str, most_shots: int, seed: int) -> _Candidate:
+    """Counts the logical errors of a code's two memories under correlated matching."""
+    code = Code.parse(name)
+    counted = []
+    for stream, basis in enumerate("xz"):
+        noisy = memory(code, basis=basis)
+        if not has_noise(noisy):
+            raise InputError("the channel and the gates have no noise, so every code is perfect. Set some.")
+        dem = error_model(noisy, decompose=True)
+        sampled = Sampled(Sampler.of(dem), most_shots, parallel.chunk_seed(seed, stream))
+        job = Job(sampled, [CORRELATED.with_model(dem)])
+        ((counts,),) = collect([job], "checking", workers=1, enough_errors=_ENOUGH_ERRORS)
+        counted.append((int(counts["errors"]), int(counts["shots"])))
 
-    channel: Channel
-    tau: float | None
-    noise: float
-    rounds: int
-
-    def measure(self, name: str, most_shots: int, seed: int) -> _Candidate:
-        code = Code.parse(name)
-        tallies = []
-        for stream, basis in enumerate("xz"):
-            memory = circuit(code, self.channel, tau=self.tau, rounds=self.rounds, noise=self.noise, basis=basis)
-            tallies.append(_count_errors(memory, most_shots, parallel.chunk_seed(seed, stream)))
-        intervals = [wilson_interval(errors, shots) for errors, shots in tallies]
-        return _Candidate(
-            code=name,
-            qubits=2 * code.qubits - 1,
-            logical_error=sum(errors / shots for errors, shots in tallies),
-            low=sum(low for low, _ in intervals),
-            high=sum(high for _, high in intervals),
-            errors=sum(errors for errors, _ in tallies),
-        )
-
-
-def _count_errors(memory: stim.Circuit, most_shots: int, seed: int) -> tuple[int, int]:
-    """The logical errors under correlated matching, and the shots that they were counted in."""
-    if not has_noise(memory):
-        raise InputError("the channel and the gates have no noise, so every code is perfect. Set some.")
-    dem = error_model(memory, decompose=True)
-    job = Job(Sampled(Sampler.of(dem), most_shots, seed), [CORRELATED.with_model(dem)])
-    ((counts,),) = collect([job], "checking", workers=1, enough_errors=_ENOUGH_ERRORS)
-    return int(counts["errors"]), int(counts["shots"])
+    intervals = [wilson_interval(errors, shots) for errors, shots in counted]
+    return _Candidate(
+        code=name,
+        qubits=2 * code.qubits - 1,
+        logical_error=sum(errors / shots for errors, shots in counted),
+        low=sum(low for low, _ in intervals),
+        high=sum(high for _, high in intervals),
+        errors=sum(errors for errors, _ in counted),
+    )

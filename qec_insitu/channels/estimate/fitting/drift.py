@@ -11,7 +11,7 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.optimize.objective import CountsObjective, Derivatives, Objective
 from qec_insitu.channels.estimate.optimize.search import EQUALLY_GOOD, distinct_maxima, maximize_locally
-from qec_insitu.channels.estimate.optimize.solution import Solution
+from qec_insitu.channels.estimate.optimize.solution import MleSolution
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace, ParameterSpace
 from qec_insitu.channels.estimate.result import Fit, FitDetails, cancelling_controls
 from qec_insitu.channels.estimate.validation import FEW_ROUNDS, Pools, Validation, goodness, pools_of
@@ -34,7 +34,7 @@ class _SteadyView(NamedTuple):
     """[1, steady parameter]: the first window's values."""
 
 
-class WalkObjective(Objective):
+class _WalkObjective(Objective):
     """The likelihood with each window's own rotation, times the walk's prior.
 
     A point, or path, holds the rotation rates of each window in turn, and then the parameters that stay still.
@@ -167,11 +167,11 @@ class _Path(NamedTuple):
 
 
 def fit_drift(
-    records: Table, objective: CountsObjective, steady: Solution, step_sd: float | None, remarks: tuple[str, ...]
+    records: Table, objective: CountsObjective, steady: MleSolution, step_sd: float | None, remarks: tuple[str, ...]
 ) -> Fit:
     """Follows the walk from the steady solution. Unless `step_sd` gives its step in a round, the evidence does."""
     windows, times = _windows_and_times(records, objective)
-    walk = WalkObjective(objective, windows, times)
+    walk = _WalkObjective(objective, windows, times)
     ladder = _ladder(objective.space, times, step_sd)
     by_start = [_paths_by_step(walk, start, ladder) for start in _starts(objective, steady)]
     if step_sd is None:
@@ -188,7 +188,7 @@ def fit_drift(
     return _as_fit(objective, walk, times, best, rivals, (remark, *remarks), validation)
 
 
-def _freedom(walk: WalkObjective, path: _Path) -> int:
+def _freedom(walk: _WalkObjective, path: _Path) -> int:
     """A smooth path has fewer free parameters than windows: the walk's prior fixes the rest."""
     fixed_by_prior = np.trace(np.linalg.solve(path.information, walk.steps.T @ walk.steps)) / path.step_sd**2
     return round(len(path.point) - fixed_by_prior)
@@ -213,7 +213,7 @@ def _windows_and_times(records: Table, objective: CountsObjective) -> tuple[list
     raise InputError("drift needs records in order of time: a row per round, or counts with a round column.")
 
 
-def _starts(objective: CountsObjective, steady: Solution) -> Array:
+def _starts(objective: CountsObjective, steady: MleSolution) -> Array:
     """[start, steady parameter], the preferred first."""
     within = _RIVAL_SHARE * abs(steady.log_likelihood) + _RIVAL_MARGIN
     starts = distinct_maxima(objective, steady.maxima, within=within, most=_MOST_RIVALS)[:_MOST_STARTS]
@@ -230,7 +230,7 @@ def _ladder(space: ChannelSpace, times: Array, last: float | None) -> list[float
     return list(ladder) if last is None else [*ladder[ladder < last], last]
 
 
-def _paths_by_step(walk: WalkObjective, start: Array, ladder: Iterable[float]) -> list[_Path]:
+def _paths_by_step(walk: _WalkObjective, start: Array, ladder: Iterable[float]) -> list[_Path]:
     """Loosening the walk by degrees keeps the path on the branch of the steady solution."""
     paths = []
     point = start[walk.source]
@@ -249,7 +249,7 @@ def _paths_by_step(walk: WalkObjective, start: Array, ladder: Iterable[float]) -
 
 def _as_fit(
     objective: CountsObjective,
-    walk: WalkObjective,
+    walk: _WalkObjective,
     times: Array,
     best: _Path,
     rivals: Sequence[_Path],

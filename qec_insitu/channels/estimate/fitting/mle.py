@@ -23,7 +23,7 @@ from qec_insitu.channels.estimate.optimize.search import (
     maximize_locally,
     scatter,
 )
-from qec_insitu.channels.estimate.optimize.solution import Solution, solve
+from qec_insitu.channels.estimate.optimize.solution import MleSolution, solve
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace, ParameterSpace
 from qec_insitu.channels.model.channels import Term
 from qec_insitu.channels.model.codes import error_syndromes
@@ -37,7 +37,7 @@ _MOST_ALIASES = 30
 """Each costs a pass over the data."""
 
 
-def maximum_likelihood(objective: CountsObjective) -> Solution:
+def maximum_likelihood(objective: CountsObjective) -> MleSolution:
     """Searches the whole space. Refuses data that the channel cannot give."""
     objective.check_possible(arbitrary_points(objective.space))
     if all(qubit is None for qubit in objective.space.qubit_of):
@@ -76,7 +76,7 @@ _LEAST_PROBABILITY = 1e-100
 _LEAST_DIVISOR = 1e-12
 
 
-def _maximize_per_qubit(objective: CountsObjective) -> Solution:
+def _maximize_per_qubit(objective: CountsObjective) -> MleSolution:
     """Two passes: the first cannot tell an error rate P from 1 − P, and the second starts from it and can."""
     space = objective.space
     guess = np.where(space.is_rotation, _FIRST_ROTATION, _FIRST_RATE) * space.scale

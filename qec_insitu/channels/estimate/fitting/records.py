@@ -7,7 +7,7 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.channels.estimate.bayes.particles import sample_posterior
-from qec_insitu.channels.estimate.bayes.summary import summarize
+from qec_insitu.channels.estimate.bayes.posterior import summarize
 from qec_insitu.channels.estimate.diagnosis import (
     Diagnosis,
     diagnose,
@@ -19,7 +19,7 @@ from qec_insitu.channels.estimate.fitting.drift import fit_drift
 from qec_insitu.channels.estimate.fitting.mle import maximum_likelihood
 from qec_insitu.channels.estimate.optimize.objective import CountsObjective
 from qec_insitu.channels.estimate.optimize.priors import Priors, extent_of
-from qec_insitu.channels.estimate.optimize.solution import Solution
+from qec_insitu.channels.estimate.optimize.solution import MleSolution
 from qec_insitu.channels.estimate.optimize.space import ChannelSpace
 from qec_insitu.channels.estimate.result import Fit, FitDetails, PosteriorSample, cancelling_controls, with_undetermined
 from qec_insitu.channels.estimate.validation import Validation, goodness
@@ -160,7 +160,7 @@ def _beyond_priors(space: ChannelSpace, fit: Fit) -> list[str]:
     return outside
 
 
-def _as_fit(objective: CountsObjective, solution: Solution, diagnosis: Diagnosis, validation: Validation) -> Fit:
+def _as_fit(objective: CountsObjective, solution: MleSolution, diagnosis: Diagnosis, validation: Validation) -> Fit:
     space = objective.space
     details = FitDetails(
         space=space,

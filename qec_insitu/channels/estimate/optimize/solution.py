@@ -13,7 +13,7 @@ from qec_insitu.report.numbers import Z95
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class MleSolution:
     point: Array
     """[parameter]: the preferred one of the best points."""
     log_likelihood: float
@@ -38,7 +38,7 @@ class Solution:
         return len(self.point) - int(self.hidden.shape[1])
 
 
-def solve(objective: Objective, maxima: LocalMaxima) -> Solution:
+def solve(objective: Objective, maxima: LocalMaxima) -> MleSolution:
     """The best local maximum is either a point on a ridge, or one of some separate maxima."""
     hidden = hidden_near(objective, maxima.best_point)
     others: list[Array] = []
@@ -59,7 +59,7 @@ def solve(objective: Objective, maxima: LocalMaxima) -> Solution:
     # The widths replace the standard errors, and the correlations stay.
     factor = np.where(undetermined, 1, widths / np.maximum(stderr, TINY))
     beyond_errors = [other for other in others if (abs(other - point) > widths).any()]
-    return Solution(
+    return MleSolution(
         point=point,
         log_likelihood=objective.log_likelihood_at(point),
         covariance=covariance * np.outer(factor, factor),
