@@ -7,3 +7,10 @@ def test_biased_noise_wants_a_rectangle():
     assert dx < dz
     assert 2 * dx * dz - 1 <= 49
     assert plan.checked[plan.best]["high"] < plan.checked["surface:5x5"]["low"]
+
+
+def test_each_row_gives_its_interval_as_a_pair():
+    found = qi.plan_surface(qi.Pauli(px=0.01, pz=0.05), tau=1, qubits=17, shots=1000, rounds=2, seed=1).to_dict()
+    for row in [*found["candidates"], *found["checked"].values()]:
+        assert row["interval"] == [row["low"], row["high"]]
+        assert row["low"] < row["logical_error"] < row["high"]
