@@ -46,6 +46,13 @@ from .decoding.for_sinter import sinter_decoders as sinter_decoders
 from .decoding.scores import Benchmark as Benchmark
 from .decoding.tuning import tune as tune
 from .decoding.validate import validate_model as validate_model
+from .device.learned import LearnedTwin as LearnedTwin
+from .device.learner import learn_twin as learn_twin
+from .device.loader import load_model as load_model
+from .device.model import NoiseModel as NoiseModel
+from .device.states import HiddenState as HiddenState
+from .device.twin import Twin as Twin
+from .device.validation.result import ModelValidation as ModelValidation
 from .errors import InputError as InputError
 from .errors import InsituError as InsituError
 from .errors import InsituWarning as InsituWarning
@@ -62,12 +69,5 @@ from .showcase.demo import demo as demo
 from .showcase.paper import paper as paper
 from .showcase.story import Story as Story
 from .simulate.experiments import sample_circuit as sample_circuit
-from .twin.learned import LearnedTwin as LearnedTwin
-from .twin.learner import learn_twin as learn_twin
-from .twin.loader import load_model as load_model
-from .twin.model import NoiseModel as NoiseModel
-from .twin.states import HiddenState as HiddenState
-from .twin.twin import Twin as Twin
-from .twin.validation.result import ModelValidation as ModelValidation
 
 __version__: str

@@ -77,7 +77,7 @@ def experiments_of(
 def one_experiment(folder: str | None, model: str, **files: Any) -> qi.Experiment:
     """The same for a command that takes just one. With no folder and no circuit, the model stands in for that."""
     if folder is None and files["circuit"] is None:
-        from qec_insitu.twin.files import is_twin_file
+        from qec_insitu.device.files import is_twin_file
 
         files["circuit"] = qi.load_model(model).circuit if is_twin_file(Path(model)) else model
     found = experiments_of([folder] if folder else [], **files)

@@ -14,11 +14,11 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.shots.checking import sample_of
 from qec_insitu.data.shots.experiment import (
     Experiment,
-    blueprint_of,
     checked_experiments,
     files_of,
     identity_of,
     recording_of,
+    structure_of,
 )
 from qec_insitu.data.shots.measurements import has_pauli_observable
 from qec_insitu.decoding.collector import Job, Recorded, add_counts, collect, empty_counts
@@ -28,13 +28,13 @@ from qec_insitu.decoding.postselection import Postselection, postselection_mask
 from qec_insitu.decoding.scores import Benchmark, Entry, ExperimentScores
 from qec_insitu.decoding.tuning import tuner
 from qec_insitu.dem.stim_files import Structure, file_text
+from qec_insitu.device.loader import Model, load_model
+from qec_insitu.device.model import NoiseModel, check_size, was_learned_from
 from qec_insitu.errors import InputError, InsituWarning, listing, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
 from qec_insitu.learning.learned import fit_state_of
 from qec_insitu.learning.learner import learn
-from qec_insitu.twin.loader import Model, load_model
-from qec_insitu.twin.model import NoiseModel, check_size, was_learned_from
 
 _Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
 
@@ -184,7 +184,7 @@ class HeldOut:
         self._experiment = experiment
         self._label = label
         self._decoders = decoders
-        self._layout = blueprint_of(experiment).layout
+        self._layout = structure_of(experiment).layout
         self._pieces: list[tuple[Recorded, dict[Entry, DecoderSpec]]] = []
         """Some shots, and the decoder and model that each entry stands for on them."""
         self._methods: set[str] = set()
@@ -194,7 +194,7 @@ class HeldOut:
         if self._mask is not None:
             self._fingerprint += self._mask.tobytes().hex()
 
-        given = blueprint_of(experiment).given_model
+        given = structure_of(experiment).given_model
         for name, model in others.items():
             check_size(model, name, given, label)
         self._fixed_models = {"given": str(given)} | {name: str(model.dem) for name, model in others.items()}
@@ -295,8 +295,8 @@ class HeldOut:
 
 def _affordable_stride(experiment: Experiment, model: str) -> int | None:
     """One shot in this many gets its likelihood worked out. None if the sum is not exact."""
-    layout = blueprint_of(experiment).layout
-    if layout.layers > 1 and layout.sites > _NARROW_SITES and blueprint_of(experiment).mechanisms.weight.max() > 2:
+    layout = structure_of(experiment).layout
+    if layout.layers > 1 and layout.sites > _NARROW_SITES and structure_of(experiment).mechanisms.weight.max() > 2:
         return None  # That spares a large model the search for its narrowest sum.
     best = BEST.with_model(model).compiled
     return best.stride_within(_LIKELIHOOD_WORK, experiment.shots, len(layout.site)) if best.is_exact else None

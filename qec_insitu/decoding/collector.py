@@ -17,8 +17,8 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.decoding.decoders import Decoded, DecoderSpec, shots_per_chunk
 from qec_insitu.decoding.postselection import BINS, by_failure_probability
+from qec_insitu.device.sampler import Batch, Sampler
 from qec_insitu.files.journal import Journal
-from qec_insitu.twin.sampler import Batch, Sampler
 
 _FIRST_SAMPLES = 1024
 """Chunks of samples start at this size and double, since a noisy model may soon have given enough errors."""

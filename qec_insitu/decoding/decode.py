@@ -20,6 +20,9 @@ from qec_insitu.data.shots.writing import STIM_FORMATS, write_observables
 from qec_insitu.decoding.collector import Job, Sampled, add_counts, collect, counts_of, empty_counts
 from qec_insitu.decoding.decoders import Decoded, DecoderLike, DecoderSpec, shots_per_chunk, spec_of
 from qec_insitu.decoding.postselection import ERRORS, EXPECTED_ERRORS, LOG_ODDS, SHOTS, log_odds, postselection_curve
+from qec_insitu.device.loader import Model, load_model, name_of
+from qec_insitu.device.model import check_size, was_learned_from
+from qec_insitu.device.sampler import Sampler
 from qec_insitu.errors import InputError, either, warn
 from qec_insitu.files.columns import Columns
 from qec_insitu.files.journal import Journal
@@ -27,9 +30,6 @@ from qec_insitu.files.outputs import PathLike, check_outputs, is_path
 from qec_insitu.files.streams import format_of, is_gzip
 from qec_insitu.files.tables import write_records
 from qec_insitu.report.result import Panel, Result
-from qec_insitu.twin.loader import Model, load_model, name_of
-from qec_insitu.twin.model import check_size, was_learned_from
-from qec_insitu.twin.sampler import Sampler
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -23,9 +23,9 @@ from qec_insitu.decoding.decoders import DecoderLike, DecoderSpec, spec_of
 from qec_insitu.dem.decomposition import Decomposition, for_matchers
 from qec_insitu.dem.origin import marked_as_tuned
 from qec_insitu.dem.text import ErrorList, Indices, detectors_of, parts_of
+from qec_insitu.device.loader import Model, load_model
+from qec_insitu.device.model import NoiseModel, sampler_of
 from qec_insitu.errors import InputError, either, warn, whole
-from qec_insitu.twin.loader import Model, load_model
-from qec_insitu.twin.model import NoiseModel, sampler_of
 
 _TRIALS = 28
 """About twice the 15 coefficients of a quadratic in four knobs."""

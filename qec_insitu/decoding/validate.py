@@ -9,13 +9,13 @@ from qec_insitu import parallel
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, recording_of
 from qec_insitu.decoding.collector import Job, Recorded, collect
 from qec_insitu.decoding.decoders import BEST, spec_of
+from qec_insitu.device.loader import Model, load_model, name_of
+from qec_insitu.device.model import check_size, was_learned_from
+from qec_insitu.device.twin import Twin
+from qec_insitu.device.validation.comparison import compared_with_samples, verdict_on
+from qec_insitu.device.validation.result import ModelValidation
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.outputs import PathLike
-from qec_insitu.twin.loader import Model, load_model, name_of
-from qec_insitu.twin.model import check_size, was_learned_from
-from qec_insitu.twin.twin import Twin
-from qec_insitu.twin.validation.comparison import compared_with_samples, verdict_on
-from qec_insitu.twin.validation.result import ModelValidation
 
 _LIKELIHOOD_WORK = 2**37
 """The likelihood is worked out on as many shots as take about a quarter of a minute."""

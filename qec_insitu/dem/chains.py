@@ -72,8 +72,6 @@ class Chains:
         """[chain, round t]: start λᵗ + rate (1 + λ + … + λᵗ⁻¹), where λ = stay − rate."""
         return self._weighted(self._powers(rounds))
 
-    on_chance = on_probability
-
     def on_probability_gradient(self, rounds: int) -> Array:
         """[(rate, stay, start), chain, round]."""
         powers = self._powers(rounds)

@@ -8,7 +8,7 @@ import numpy as np
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.experiment import Experiment, blueprint_of, checked_experiments, identity_of, recording_of
+from qec_insitu.data.shots.experiment import Experiment, checked_experiments, identity_of, recording_of, structure_of
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.files.journal import Journal
@@ -155,7 +155,7 @@ def _result(
     fingerprint = " ".join(recording_of(run).dets.fingerprint() for run in group)
     timeline = Timeline.of(whole.inversion.parities.blocks, whole.shots.width, ordered=whole.shots.ordered)
     state = FitState.of(group[0].circuit, fingerprint, statistics, fit, timeline)
-    state = replace(state, discovered=len(whole.mechanisms) - len(blueprint_of(group[0]).mechanisms))
+    state = replace(state, discovered=len(whole.mechanisms) - len(structure_of(group[0]).mechanisms))
     warn_of_shots(name, whole.inversion, state.dead, state.stuck)
     if drift:
         timeline = find_changes(whole.shots, whole.layout, options.counter)
@@ -178,9 +178,9 @@ def _by_circuit(experiments: Iterable[Experiment]) -> list[list[Experiment]]:
 
 
 def _counted(group: Sequence[Experiment], *, thorough: bool, counter: ShotCounter) -> SufficientStatistics:
-    blueprint = blueprint_of(group[0])
+    structure = structure_of(group[0])
     shots = Shots.joined([recording_of(run).dets for run in group])
-    return SufficientStatistics.of(blueprint.mechanisms, blueprint.layout, shots, thorough=thorough, counter=counter)
+    return SufficientStatistics.of(structure.mechanisms, structure.layout, shots, thorough=thorough, counter=counter)
 
 
 def _with_discoveries(statistics: SufficientStatistics, fit: CircuitFit, counter: ShotCounter) -> SufficientStatistics:

@@ -18,10 +18,10 @@ from qec_insitu.data.shots.formats import read_shots
 from qec_insitu.data.shots.layout import Layout
 from qec_insitu.data.shots.orders import one_register, stated_order
 from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
-from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms, holding_any
 from qec_insitu.dem.stim_files import ANNOTATE, Structure, file_text, parse_structure, read_structure
+from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.errors import InputError, listing, naming_file, refusing_damage, warn, whole
 from qec_insitu.files.outputs import PathLike, new_file
 from qec_insitu.files.stored_arrays import read_npz
@@ -87,8 +87,8 @@ class RunningLearner:
         width = self.circuit.num_detectors
         if not width:
             raise InputError(f"the circuit has no detectors, so there is nothing to learn from. {ANNOTATE}")
-        self._blueprint = Blueprint(self.circuit, rounds)
-        self._start_counting(self._blueprint.mechanisms)
+        self._structure = CircuitStructure(self.circuit, rounds)
+        self._start_counting(self._structure.mechanisms)
         self._queue = np.empty((min(_WAITING_SHOTS, chunk_shots(width)), row_bytes(width)), np.uint8)
         self._waiting = 0
 
@@ -128,7 +128,7 @@ class RunningLearner:
         self._count_waiting()
         if not self.shots:
             return ()
-        timeline = changes_in(self._counts.windows.blocks(only_full=True), self._blueprint.layout)
+        timeline = changes_in(self._counts.windows.blocks(only_full=True), self._structure.layout)
         return tuple(self._first_remembered + shot for shot in timeline.change_points)
 
     def model(self, *, pool: bool = True) -> LearnedModel:
@@ -157,7 +157,7 @@ class RunningLearner:
         timeline = Timeline.of(self._counts.windows.blocks(), moments.mechanisms.width, ordered=True)
         timeline = replace(timeline, edges=timeline.edges + self._first_remembered)
         fit = CircuitFit(MOMENTS, model, pooled.group, check(moments.inversion, model))
-        state = FitState.of(self._blueprint.structure, _NO_FINGERPRINT, statistics, fit, timeline)
+        state = FitState.of(self._structure.source, _NO_FINGERPRINT, statistics, fit, timeline)
         name = _NAME if self.half_life is None else f"{_NAME}, with older shots counted as less"
         return LearnedModel(name, round(moments.inversion.shots), state)
 
@@ -171,12 +171,12 @@ class RunningLearner:
             InsituError: The file cannot be written.
         """
         self._count_waiting()
-        structure = self._blueprint.structure
+        structure = self._structure.source
         stored: dict[str, Any] = {
             "format_version": limits.FORMAT_VERSION,
             "circuit" if isinstance(structure, stim.Circuit) else "dem": np.bytes_(file_text(structure).encode()),
             "half_life": self.half_life or 0,
-            "rounds": self._blueprint.rounds or 0,
+            "rounds": self._structure.rounds or 0,
             **self._counts.arrays(),
         }
         with new_file(path) as stream:
@@ -227,8 +227,8 @@ class RunningLearner:
     def _shots_of(self, batch: Any) -> Shots:
         if not isinstance(batch, Experiment):
             width = self._subsets.tree.width
-            return read_shots(batch, Layout(width, "detectors", stabilizers=lambda: self._blueprint.layout.sites))
-        if batch.circuit != self._blueprint.structure:
+            return read_shots(batch, Layout(width, "detectors", stabilizers=lambda: self._structure.layout.sites))
+        if batch.circuit != self._structure.source:
             raise InputError(f"{batch.name} is of another circuit than the learner's.")
         return recording_of(checked_experiment(batch)).dets
 
@@ -246,7 +246,7 @@ class RunningLearner:
         """It only warns: all batches must be read alike, so none is put in another order."""
         registers = one_register(shots.width)
         order = stated_order(None, None, registers, _NAME)
-        checked_order(Saved(shots, registers, order, True, _NAME), self._blueprint, to_events=lambda bits: bits)
+        checked_order(Saved(shots, registers, order, True, _NAME), self._structure, to_events=lambda bits: bits)
 
     @property
     def _first_remembered(self) -> int:
@@ -259,7 +259,7 @@ class RunningLearner:
         inversion = Inversion(mechanisms.detectors, mechanisms.given, self._subsets, parities, parallel.cores())
         no_shots = Shots.in_memory(self._queue[:0], mechanisms.width)
         return SufficientStatistics.of_counts_alone(
-            Moments.of_inversion(mechanisms, self._blueprint.layout, no_shots, inversion)
+            Moments.of_inversion(mechanisms, self._structure.layout, no_shots, inversion)
         )
 
     def __repr__(self) -> str:

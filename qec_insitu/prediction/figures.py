@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from qec_insitu.device.figures import Coordinates, qubit_map
 from qec_insitu.prediction.sources import CAUSE, PLACE
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, ranked
-from qec_insitu.twin.figures import Coordinates, qubit_map
 
 _MOST_PLACES = 15
 

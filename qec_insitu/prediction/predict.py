@@ -11,14 +11,14 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.decoding.collector import Job, Sampled, collect
 from qec_insitu.decoding.decoders import DecoderLike, quickest_good_decoder, spec_of
+from qec_insitu.device.loader import Model, load_model
+from qec_insitu.device.model import sampler_of, uncertain_directions
+from qec_insitu.device.sampler import Sampler
+from qec_insitu.device.twin import Twin
 from qec_insitu.errors import InputError, warn, whole
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.prediction.result import Prediction
 from qec_insitu.prediction.sources import Sources
-from qec_insitu.twin.loader import Model, load_model
-from qec_insitu.twin.model import sampler_of, uncertain_directions
-from qec_insitu.twin.sampler import Sampler
-from qec_insitu.twin.twin import Twin
 
 _ENOUGH_ERRORS = 20_000
 """So many fix the rate to 0.7%, and a qubit's share to about a tenth of itself."""

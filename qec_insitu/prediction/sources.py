@@ -16,11 +16,11 @@ import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults
-from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.circuit_noise import CircuitNoise
+from qec_insitu.dem.structure import CircuitStructure
+from qec_insitu.device.model import NoiseModel
+from qec_insitu.device.states import HiddenState
 from qec_insitu.errors import InputError, listing
-from qec_insitu.twin.model import NoiseModel
-from qec_insitu.twin.states import HiddenState
 
 PLACE = "place"
 CAUSE = "cause"
@@ -117,17 +117,17 @@ def _shared_out(dem: stim.DetectorErrorModel, circuit: stim.Circuit | None) -> _
     errors = dem.flattened().num_errors
     if not errors:
         return _Sharing(scipy.sparse.csr_array((0, 1)), [unaccounted], is_guess=False)
-    blueprint = Blueprint(dem)
-    mechanisms = blueprint.mechanisms
-    weights, parts, is_guess = _by_stabilizer(blueprint) if circuit is None else _by_location(blueprint, circuit)
+    structure = CircuitStructure(dem)
+    mechanisms = structure.mechanisms
+    weights, parts, is_guess = _by_stabilizer(structure) if circuit is None else _by_location(structure, circuit)
     by_error = scipy.sparse.vstack([weights, scipy.sparse.csr_array((1, len(parts)))], format="csr")[mechanisms.owner]
     total = by_error.sum(axis=1)
     shares = scipy.sparse.hstack([by_error / np.maximum(total, 1e-300)[:, None], (total == 0)[:, None]], format="csr")
     return _Sharing(shares, [*parts, unaccounted], is_guess)
 
 
-def _by_location(blueprint: Blueprint, circuit: stim.Circuit) -> _Sharing:
-    mechanisms = blueprint.mechanisms
+def _by_location(structure: CircuitStructure, circuit: stim.Circuit) -> _Sharing:
+    mechanisms = structure.mechanisms
     noise = CircuitNoise(circuit)
     weights = noise.by_part(mechanisms.detectors)
     by_operation = [_sources_of_operation(operation) for operation in noise.table.operations]
@@ -145,11 +145,11 @@ def _scales(weights: scipy.sparse.csr_array, attenuation: Array) -> Array:
     return scales
 
 
-def _by_stabilizer(blueprint: Blueprint) -> _Sharing:
+def _by_stabilizer(structure: CircuitStructure) -> _Sharing:
     """A model alone knows no qubits and no gates. A stabilizer is named by its first detector."""
-    site = blueprint.layout.site_number
-    sets = blueprint.mechanisms.sets
-    rows = np.repeat(np.arange(len(sets)), blueprint.mechanisms.weight)
+    site = structure.layout.site_number
+    sets = structure.mechanisms.sets
+    rows = np.repeat(np.arange(len(sets)), structure.mechanisms.weight)
     weights = scipy.sparse.csr_array(
         (np.ones(len(rows)), (rows, site[np.concatenate(sets)])), (len(sets), site.max() + 1)
     )

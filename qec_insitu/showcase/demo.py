@@ -21,6 +21,9 @@ from qec_insitu.decoding.bench import bench
 from qec_insitu.decoding.decode import decode
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.stim_files import file_text
+from qec_insitu.device.learner import learn_twin
+from qec_insitu.device.states import HiddenState
+from qec_insitu.device.twin import Twin
 from qec_insitu.files.outputs import PathLike, new_folder, write_text
 from qec_insitu.learning.error_budgets.assignment import error_budget
 from qec_insitu.learning.learner import learn
@@ -29,9 +32,6 @@ from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Result
 from qec_insitu.showcase.story import Story
 from qec_insitu.simulate.experiments import earlier_sample, sample_circuit
-from qec_insitu.twin.learner import learn_twin
-from qec_insitu.twin.states import HiddenState
-from qec_insitu.twin.twin import Twin
 
 # Enough data for clear results, in a few seconds.
 _ROUNDS = 10**6

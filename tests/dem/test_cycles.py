@@ -7,8 +7,8 @@ import pytest
 import stim
 
 import qec_insitu as qi
-from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.layout import translation_keys
+from qec_insitu.dem.structure import CircuitStructure
 from tests import unusual_circuits as made
 from tests.annotation.test_detectors import stripped
 from tests.devices import generated
@@ -34,25 +34,25 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("name", MEMORIES)
 def test_rounds_are_counted_and_odd_and_even_lengths_are_one_memory(name, form):
-    even, odd = (Blueprint(FORMS[form](MEMORIES[name](rounds))).layout for rounds in (8, 13))
+    even, odd = (CircuitStructure(FORMS[form](MEMORIES[name](rounds))).layout for rounds in (8, 13))
     assert (even.rounds, odd.rounds) == (8, 13)
     assert even.patch == odd.patch
 
 
 @pytest.mark.parametrize("form", ["no coordinates", "annotated"])
 def test_a_qubit_that_is_read_for_two_checks_in_a_round_does_not_double_the_rounds(form):
-    short, long = (Blueprint(FORMS[form](made.heavy_hexagon(3, n, "X"))).layout for n in (4, 9))
+    short, long = (CircuitStructure(FORMS[form](made.heavy_hexagon(3, n, "X"))).layout for n in (4, 9))
     assert (short.rounds, long.rounds, short.patch) == (4, 9, long.patch)
 
 
 @pytest.mark.parametrize("basis", "XZ")
 def test_a_round_with_two_times_and_flags_is_one_round(basis):
-    short, long = (Blueprint(made.heavy_hexagon(3, rounds, basis, ticks=2)).layout for rounds in (3, 8))
+    short, long = (CircuitStructure(made.heavy_hexagon(3, rounds, basis, ticks=2)).layout for rounds in (3, 8))
     assert long.rounds - short.rounds == 5
 
 
 def test_the_steps_of_a_floquet_code_may_be_stated_as_its_rounds():
-    short, long = (Blueprint(made.floquet(3, steps), rounds=steps).layout for steps in (36, 48))
+    short, long = (CircuitStructure(made.floquet(3, steps), rounds=steps).layout for steps in (36, 48))
     assert (short.rounds, long.rounds, short.patch) == (36, 48, long.patch)
 
 
@@ -73,8 +73,8 @@ def test_the_error_per_round_is_the_slope_over_true_rounds(is_stated):
 @pytest.mark.parametrize("period", [1, 2, 3])
 @pytest.mark.parametrize("form", ["written", "no coordinates", "annotated"])
 def test_misreadings_are_pooled_with_those_of_the_same_ancilla_alone(form, period):
-    blueprint = Blueprint(FORMS[form](made.memory(LINE, 12, period=period)))
-    key_of = dict(zip(blueprint.mechanisms.sets, translation_keys(blueprint.mechanisms, blueprint.layout), strict=True))
+    structure = CircuitStructure(FORMS[form](made.memory(LINE, 12, period=period)))
+    key_of = dict(zip(structure.mechanisms.sets, translation_keys(structure.mechanisms, structure.layout), strict=True))
     keys = np.array([key_of[2 * time, 2 * time + 2] for time in range(2, 9)])
     times = np.arange(len(keys))
     assert ((keys[:, None] == keys) == ((times[:, None] - times) % period == 0)).all()
@@ -86,12 +86,12 @@ def test_gates_that_are_reversed_in_odd_rounds_keep_those_apart():
     for time in range(9):
         text += "\n".join(layers[:: -1 if time % 2 else 1]) + "\nMR(0.01) 1 3\n"
         text += "".join(f"DETECTOR({x}, {time}) rec[{x}]{f' rec[{x - 2}]' * bool(time)}\n" for x in (-2, -1))
-    blueprint = Blueprint(stim.Circuit(text))
-    key_of = dict(zip(blueprint.mechanisms.sets, translation_keys(blueprint.mechanisms, blueprint.layout), strict=True))
+    structure = CircuitStructure(stim.Circuit(text))
+    key_of = dict(zip(structure.mechanisms.sets, translation_keys(structure.mechanisms, structure.layout), strict=True))
     assert key_of[4, 6] == key_of[8, 10] != key_of[6, 8] == key_of[10, 12]
 
 
 @pytest.mark.parametrize("task", ["surface_code:rotated_memory_z", "color_code:memory_xyz"])
 def test_rounds_that_are_all_alike_are_not_told_apart(task):
-    layout = Blueprint(generated(3, 8, task=task)).layout
+    layout = CircuitStructure(generated(3, 8, task=task)).layout
     assert (layout.moves, layout.gates) == (False, None)

@@ -16,11 +16,11 @@ from qec_insitu.decoding.collector import Job, Sampled, collect
 from qec_insitu.decoding.decoders import CORRELATED
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.stim_files import error_model
+from qec_insitu.device.sampler import Sampler
 from qec_insitu.errors import InputError, whole
 from qec_insitu.files.columns import Columns, to_columns, to_rows
 from qec_insitu.report.numbers import wilson_interval
 from qec_insitu.report.result import Panel, Result
-from qec_insitu.twin.sampler import Sampler
 
 _FEWEST_QUBITS = 7
 """Those of the 2 × 2 code."""

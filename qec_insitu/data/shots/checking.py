@@ -10,7 +10,7 @@ from qec_insitu.data.shots.order_likelihood import OrderLikelihood, as_words
 from qec_insitu.data.shots.orders import Order, Registers, Schedule, described
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.data.shots.usual_orders import usual_orders
-from qec_insitu.dem.blueprint import Blueprint
+from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.errors import InputError, warn
 from qec_insitu.parallel import spans
 
@@ -58,13 +58,13 @@ def sample_of(shots: Shots) -> Array:
     return unpack(sampled(shots, shots.width), shots.width)
 
 
-def checked_order(saved: Saved, blueprint: Blueprint, to_events: Callable[[Array], Array]) -> Order:
+def checked_order(saved: Saved, structure: CircuitStructure, to_events: Callable[[Array], Array]) -> Order:
     """The order to read the shots in. The user hears of any doubt, and of any choice that was made for them.
 
     `to_events` turns the `sampled` shots, as [bit of the circuit, word], into their events, as [detector, word].
     """
     try:
-        mechanisms = blueprint.mechanisms
+        mechanisms = structure.mechanisms
     except InputError:  # A circuit with no model can still be read. Whoever needs its model is told why it has none.
         if saved.must_be_found:
             raise _order_unknown(saved) from None

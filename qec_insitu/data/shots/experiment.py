@@ -22,8 +22,8 @@ from qec_insitu.data.shots.orders import ACROSS_REGISTERS, Order, one_register, 
 from qec_insitu.data.shots.packed import Shots, row_bytes
 from qec_insitu.data.shots.saved import sources_in
 from qec_insitu.data.shots.trees import experiments_in
-from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.stim_files import ANNOTATE, Structure, file_text, read_structure
+from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.errors import InputError, whole
 from qec_insitu.files.names import file_part
 from qec_insitu.files.outputs import PathLike, is_path
@@ -37,7 +37,7 @@ class Recording:
     obs: Shots | None
     files: Sequence[Path]
     """The user's files, which no output may replace."""
-    blueprint: Blueprint
+    structure: CircuitStructure
     unchecked: Order | None
     """The order of detection events that are yet to be checked against the circuit. Measurements are at once."""
 
@@ -119,7 +119,7 @@ class Experiment:
                 f"{name_of_source(circuit, 'circuit')} has no detectors, so there is nothing to learn from. {ANNOTATE}"
             )
 
-        blueprint = Blueprint(self.circuit, None if rounds is None else whole("rounds", rounds))
+        structure = CircuitStructure(self.circuit, None if rounds is None else whole("rounds", rounds))
         unchecked = None
         if (dets is None) == (measurements is None):
             raise InputError("give detection events (--dets) or measurements (--measurements), one of the two.")
@@ -128,21 +128,21 @@ class Experiment:
                 raise InputError("--registers and --sweep go with measurements, and detection events were given.")
             if bit_order in ACROSS_REGISTERS:
                 raise InputError(f"--bit_order {bit_order} goes with measurements, and detection events were given.")
-            found = read_detections(dets, detectors, observables, appended_observables, lambda: blueprint.layout.sites)
+            found = read_detections(dets, detectors, observables, appended_observables, lambda: structure.layout.sites)
             unchecked = stated_order(None, bit_order, one_register(detectors), self.name)
         else:
             if appended_observables:
                 raise InputError(
                     "--appended_observables goes with detection events; measurements give the observables."
                 )
-            found = read_measurements(blueprint, measurements, sweep, registers, bit_order)
+            found = read_measurements(structure, measurements, sweep, registers, bit_order)
         if obs is None and found.obs is None and observables:
             obs = companion_of(measurements if dets is None else dets, "observables")
         if obs is not None:
             shots_name = name_of_source(measurements if dets is None else dets, "shots")
             found = _with_observables(found, obs, observables, shots_name)
 
-        self._recording = Recording(found.dets, found.obs, files, blueprint, unchecked)
+        self._recording = Recording(found.dets, found.obs, files, structure, unchecked)
 
         self.controls = _controls_from(controls)
         self.metadata = _metadata_from(metadata)
@@ -224,17 +224,17 @@ def recording_of(experiment: Experiment) -> Recording:
     return experiment._recording  # noqa: SLF001 (our own class)
 
 
-def blueprint_of(experiment: Experiment) -> Blueprint:
+def structure_of(experiment: Experiment) -> CircuitStructure:
     """The mechanisms and layout of its circuit. Slices of an experiment share them, unless the circuit is changed."""
-    kept = recording_of(experiment).blueprint
-    return kept if kept.structure == experiment.circuit else Blueprint(experiment.circuit, kept.rounds)
+    kept = recording_of(experiment).structure
+    return kept if kept.source == experiment.circuit else CircuitStructure(experiment.circuit, kept.rounds)
 
 
 def identity_of(experiment: Experiment) -> tuple[object, ...]:
     """All that work on it depends on, so that a stopped run resumes only on the same input."""
     recording = recording_of(experiment)
     shots = [part.identity() for part in (recording.dets, recording.obs) if part is not None]
-    return file_text(experiment.circuit), recording.blueprint.rounds, shots
+    return file_text(experiment.circuit), recording.structure.rounds, shots
 
 
 def files_of(experiments: Iterable[Experiment]) -> list[Path]:
@@ -278,7 +278,7 @@ def _checked(experiment: Experiment, *, stated: bool = False) -> Experiment:
         return experiment
     registers = one_register(recording.dets.width)
     saved = Saved(recording.dets, registers, recording.unchecked, stated, experiment.name)
-    order = checked_order(saved, blueprint_of(experiment), to_events=lambda bits: bits)
+    order = checked_order(saved, structure_of(experiment), to_events=lambda bits: bits)
     dets = reordered(recording.dets, order.places(registers))
     return experiment._with(replace(recording, dets=dets, unchecked=None))  # noqa: SLF001 (our own class)
 

@@ -16,19 +16,19 @@ from qec_insitu.data.shots.order_likelihood import as_words
 from qec_insitu.data.shots.orders import reordered
 from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.data.shots.saved import read_saved
-from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.instructions import instructions, qubits_of
 from qec_insitu.dem.readings import Readings
 from qec_insitu.dem.stim_files import Structure
+from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.errors import InputError, gist
 from qec_insitu.parallel import spans
 
 
 def read_measurements(
-    blueprint: Blueprint, source: Any, sweep: Any, registers: Sequence[str] | None, bit_order: str | None
+    structure: CircuitStructure, source: Any, sweep: Any, registers: Sequence[str] | None, bit_order: str | None
 ) -> Detections:
     """Reads measurements, and the sweep bits if the circuit has any, puts them in order and converts them once."""
-    circuit = blueprint.structure
+    circuit = structure.source
     if not isinstance(circuit, stim.Circuit):
         raise InputError("measurements need the circuit: a detector error model does not say how they form detectors.")
     if sweep is None and circuit.num_sweep_bits:
@@ -52,7 +52,7 @@ def read_measurements(
     sample = sampled(saved.shots, saved.shots.width)
     zeros = np.zeros((len(sample), row_bytes(circuit.num_measurements)), np.uint8)
     of_zeros = convert(zeros, None if swept is None else sampled(swept, saved.shots.width), observables=False)
-    order = checked_order(saved, blueprint, _parities(readings, as_words(of_zeros, circuit.num_detectors)))
+    order = checked_order(saved, structure, _parities(readings, as_words(of_zeros, circuit.num_detectors)))
     measured = reordered(saved.shots, saved.places(order))
     observables = not has_pauli_observable(circuit)
     ranges = spans(0, measured.count, chunk_shots(measured.width))

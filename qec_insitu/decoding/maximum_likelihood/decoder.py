@@ -11,7 +11,7 @@ from qec_insitu.arrays import Array, distinct_in_any_order, pack, unpack
 from qec_insitu.decoding.maximum_likelihood.exact import ExactSum
 from qec_insitu.decoding.maximum_likelihood.pruned import PrunedSum
 from qec_insitu.decoding.maximum_likelihood.sweep import IndependentErrors, Likeliest, Sweep
-from qec_insitu.dem.blueprint import Blueprint
+from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.errors import InputError, whole
 
 DEFAULT_BEAM = 256
@@ -61,5 +61,5 @@ def narrowest_sweep(dem: stim.DetectorErrorModel) -> Sweep:
     errors = IndependentErrors.of(dem)
     sweeps = [Sweep.greedy(errors, layer=np.zeros(errors.detectors))]
     with suppress(InputError):  # A model that could not be learned has no layout.
-        sweeps.insert(0, Sweep.greedy(errors, layer=Blueprint(dem).layout.time))
+        sweeps.insert(0, Sweep.greedy(errors, layer=CircuitStructure(dem).layout.time))
     return min(sweeps, key=lambda sweep: np.logaddexp2.reduce(sweep.width))

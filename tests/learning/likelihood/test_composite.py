@@ -11,12 +11,12 @@ import qec_insitu as qi
 from qec_insitu.arrays import pack
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import incidence, padded
+from qec_insitu.device.effects import Effects
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import ChainPrior, LikelihoodParameters, Role
 from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner, log_posterior, maximize
 from qec_insitu.learning.likelihood.windows import count_patterns, windows_of
-from qec_insitu.twin.effects import Effects
 from tests.devices import generated, shots_of
 from tests.oracle import mechanisms_of
 

@@ -11,12 +11,12 @@ import scipy.sparse
 from qec_insitu.arrays import pack
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.device.effects import Effects
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood import kernel
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import ChainPrior, LikelihoodParameters, natural_parameters
 from qec_insitu.learning.likelihood.posterior import FisherInformation, log_posterior
-from qec_insitu.twin.effects import Effects
 from tests.devices import generated
 
 ROUNDS = 3

@@ -16,19 +16,19 @@ from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.dem.faults import flip_matrix
 from qec_insitu.dem.mechanisms import PADDING
 from qec_insitu.dem.text import ErrorList
-from qec_insitu.learning.check import band_for
-from qec_insitu.learning.counting import ShotCounter
-from qec_insitu.learning.likelihood.windows import count_patterns, windows_of
-from qec_insitu.learning.parity import count_parities
-from qec_insitu.learning.subsets import SetTree
-from qec_insitu.twin.model import NoiseModel, sampler_of
-from qec_insitu.twin.validation.homogeneity import (
+from qec_insitu.device.model import NoiseModel, sampler_of
+from qec_insitu.device.validation.homogeneity import (
     Sizes,
     event_sigmas,
     histogram_sigmas,
     moment_sigmas,
     p_values_among,
 )
+from qec_insitu.learning.check import band_for
+from qec_insitu.learning.counting import ShotCounter
+from qec_insitu.learning.likelihood.windows import count_patterns, windows_of
+from qec_insitu.learning.parity import count_parities
+from qec_insitu.learning.subsets import SetTree
 
 _SAMPLES_PER_SHOT = 4
 """The samples' own noise then widens every error by an eighth."""

@@ -12,6 +12,9 @@ import scipy.sparse
 from qec_insitu.arrays import Array, pack, scrambled
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.layout import translation_keys
+from qec_insitu.device.effects import Effects
+from qec_insitu.device.fitting.windows import twin_windows
+from qec_insitu.device.nearest import MomentMatching
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.fitting import FitState
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
@@ -24,9 +27,6 @@ from qec_insitu.learning.likelihood.parameters import (
     natural_parameters,
 )
 from qec_insitu.learning.likelihood.posterior import FisherInformation, maximize, standard_errors
-from qec_insitu.twin.effects import Effects
-from qec_insitu.twin.fitting.windows import twin_windows
-from qec_insitu.twin.nearest import MomentMatching
 
 WHOLE_DEVICE = -1
 """In place of the qubit that owns a chain."""

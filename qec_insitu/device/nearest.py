@@ -9,8 +9,8 @@ from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION
 from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.mechanisms import PADDING, incidence, set_sizes, sum_by_detector
+from qec_insitu.device.effects import Effects
 from qec_insitu.learning.subsets import Subsets
-from qec_insitu.twin.effects import Effects
 
 _RESCALINGS = 200
 """Sweeps that bring each detector's rate back, to well within what any experiment could show."""

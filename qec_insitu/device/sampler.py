@@ -20,7 +20,7 @@ from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.faults import flip_matrix
 from qec_insitu.dem.likely_errors import without_likely_errors
 from qec_insitu.dem.text import ErrorList
-from qec_insitu.twin.effects import Effects
+from qec_insitu.device.effects import Effects
 
 _EVENTS_AT_ONCE = 2**19
 """Shots are sampled in batches of about so many events, which keeps their rows in the cache."""

@@ -12,11 +12,11 @@ from qec_insitu import limits
 from qec_insitu.dem.origin import KINDS, Origin, Uncertainty
 from qec_insitu.dem.stim_files import circuit_text, parse_structure, read_circuit
 from qec_insitu.dem.text import ErrorList
+from qec_insitu.device.states import HiddenState
 from qec_insitu.errors import InputError, listing
 from qec_insitu.files.json_files import read_json, write_json
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.files.streams import format_of, text_blocks
-from qec_insitu.twin.states import HiddenState
 
 _UNCERTAINTY_KEYS = ("relative_stderrs", "groups")
 _KEYS = ("format_version", "hidden_states", "rounds", "doubt", "origin", "circuit", "errors", *_UNCERTAINTY_KEYS)

@@ -18,13 +18,13 @@ from qec_insitu.dem.attenuation import attenuation, probability
 from qec_insitu.dem.origin import TUNED, Origin, Uncertainty, is_marked_as_tuned, model_text
 from qec_insitu.dem.stim_files import Structure, read_circuit
 from qec_insitu.dem.text import ErrorList
+from qec_insitu.device import files
+from qec_insitu.device.sampler import Sampler
+from qec_insitu.device.states import HiddenState
 from qec_insitu.errors import InputError, whole
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.files.streams import format_of
 from qec_insitu.simulate.experiments import sample_source
-from qec_insitu.twin import files
-from qec_insitu.twin.sampler import Sampler
-from qec_insitu.twin.states import HiddenState
 
 
 class NoiseModel:

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
+from qec_insitu.device.validation.comparison import Features
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.result import Panel
 from qec_insitu.report.style import GREY, colour
-from qec_insitu.twin.validation.comparison import Features
 
 _MOST_NAMED = 4
 _NAMED_SIGMAS = 4

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from qec_insitu.device.twin import Twin, share_on_by_qubit
+from qec_insitu.device.validation.comparison import Compared
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Panel, Result
-from qec_insitu.twin.twin import Twin, share_on_by_qubit
-from qec_insitu.twin.validation.comparison import Compared
 
 _WORST_MISMATCH = 0.05
 """A twin fails its own test if the mean or the variance of its number of detection events is off by more."""
@@ -99,8 +99,8 @@ class LearnedTwin(Result):
         )
 
     def _panels(self) -> list[Panel]:
-        from qec_insitu.twin.figures import leakage_panel
-        from qec_insitu.twin.validation.figures import validation_panels
+        from qec_insitu.device.figures import leakage_panel
+        from qec_insitu.device.validation.figures import validation_panels
 
         panels = validation_panels(self._compared.seen, self._compared.sampled, "twin")
         share_on = share_on_by_qubit(self.twin)

@@ -5,19 +5,19 @@ from typing import TypeAlias
 
 import stim
 
-from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.origin import TUNED, read_comments
 from qec_insitu.dem.stim_files import Structure, read_structure
+from qec_insitu.dem.structure import CircuitStructure
+from qec_insitu.device.files import is_twin_file
+from qec_insitu.device.learned import LearnedTwin
+from qec_insitu.device.model import NoiseModel, with_origin
+from qec_insitu.device.twin import Twin
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.outputs import PathLike, is_path
 from qec_insitu.files.streams import read_text
 from qec_insitu.learning.error_budgets.result import ErrorBudget
 from qec_insitu.learning.learned import LearnedModel, fit_state_of, origin_of, uncertainty_of
-from qec_insitu.twin.files import is_twin_file
-from qec_insitu.twin.learned import LearnedTwin
-from qec_insitu.twin.model import NoiseModel, with_origin
-from qec_insitu.twin.twin import Twin
 
 Model: TypeAlias = NoiseModel | LearnedModel | LearnedTwin | ErrorBudget | Structure | PathLike
 """Whatever `load_model` takes."""
@@ -63,7 +63,7 @@ def load_model(model: Model) -> NoiseModel:
     if isinstance(structure, stim.Circuit):
         if not has_noise(structure):
             warn("the model is a circuit with no noise, so standard noise is assumed. `learn` gives the device's own.")
-        loaded = NoiseModel(Blueprint(structure).given_model, structure)
+        loaded = NoiseModel(CircuitStructure(structure).given_model, structure)
     else:
         loaded = NoiseModel(structure)
     if is_path(model) and loaded.origin.kind != TUNED:

@@ -6,7 +6,7 @@ import scipy.stats
 import stim
 
 import qec_insitu as qi
-from qec_insitu.twin.validation.homogeneity import Sizes, event_sigmas
+from qec_insitu.device.validation.homogeneity import Sizes, event_sigmas
 from tests.devices import experiment, generated
 
 CIRCUIT = generated(3, 3, 0.005, "repetition_code:memory")

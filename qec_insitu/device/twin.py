@@ -11,21 +11,21 @@ from typing import Self
 import numpy as np
 import stim
 
-from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.dem.stim_files import error_model, read_circuit
+from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.dem.text import ErrorList, detectors_of
+from qec_insitu.device import files
+from qec_insitu.device.carrying import carried_errors
+from qec_insitu.device.effects import Effects
+from qec_insitu.device.model import NoiseModel, with_origin
+from qec_insitu.device.nearest import MomentMatching
+from qec_insitu.device.sampler import Sampler
+from qec_insitu.device.states import HiddenState, as_chains, is_number
 from qec_insitu.errors import InputError, naming_file
 from qec_insitu.files.outputs import PathLike
-from qec_insitu.twin import files
-from qec_insitu.twin.carrying import carried_errors
-from qec_insitu.twin.effects import Effects
-from qec_insitu.twin.model import NoiseModel, with_origin
-from qec_insitu.twin.nearest import MomentMatching
-from qec_insitu.twin.sampler import Sampler
-from qec_insitu.twin.states import HiddenState, as_chains, is_number
 
 _LARGEST_DOUBT = 10
 """A level of noise that is uncertain by a factor of e¹⁰ is unknown. A learned twin's doubt is below 3."""
@@ -82,14 +82,14 @@ class Twin(NoiseModel):
                 f"a twin's doubt must be between 0 and {_LARGEST_DOUBT}, not {reprlib.repr(doubt)}. "
                 "It is a relative standard error: 0.05 stands for 5%."
             )
-        blueprint = Blueprint(own, rounds)
+        structure = CircuitStructure(own, rounds)
         if errors is None:
-            errors = blueprint.given_model if has_noise(own) else stim.DetectorErrorModel()
+            errors = structure.given_model if has_noise(own) else stim.DetectorErrorModel()
         super().__init__(_declared(errors, own), own)
         self.origin = NoiseModel(errors).origin
         self.hidden_states = tuple(hidden_states)
         self.doubt = doubt
-        self.rounds = blueprint.rounds or blueprint.layout.rounds
+        self.rounds = structure.rounds or structure.layout.rounds
         self._effects = Effects.of(own, self.rounds)
         as_chains(self.hidden_states, self._effects)  # Refuses a state that the circuit cannot have.
 
@@ -174,7 +174,7 @@ class Twin(NoiseModel):
 def share_on_by_qubit(twin: Twin) -> dict[int, float]:
     """For each qubit, the share of rounds in which its own states are on."""
     shares = dict.fromkeys(twin._effects.by_cause, 0.0)  # noqa: SLF001 (our own class)
-    on = twin._chains.on_chance(twin.rounds).mean(axis=1)  # noqa: SLF001
+    on = twin._chains.on_probability(twin.rounds).mean(axis=1)  # noqa: SLF001
     for state, share in zip(twin.hidden_states, on.tolist(), strict=True):
         if len(state.qubits) == 1:
             shares[state.qubits[0]] += share

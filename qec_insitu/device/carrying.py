@@ -4,10 +4,10 @@ import numpy as np
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.dem.blueprint import Blueprint
 from qec_insitu.dem.layout import translation_keys
 from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.dem.origin import Uncertainty
+from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.errors import InputError, warn
 
 
@@ -15,7 +15,7 @@ def carried_errors(
     errors: stim.DetectorErrorModel, uncertainty: Uncertainty | None, circuit: stim.Circuit, other: stim.Circuit
 ) -> tuple[stim.DetectorErrorModel, Uncertainty | None]:
     """Counterparts are mechanisms of one shape that standard noise makes equally likely, as the middle rounds' are."""
-    here, there = (Blueprint(each.without_noise()) for each in (circuit, other))
+    here, there = (CircuitStructure(each.without_noise()) for each in (circuit, other))
     if not errors.num_errors:
         return errors, None
     known = Mechanisms.of(errors)
@@ -45,7 +45,7 @@ def carried_errors(
     return written.dem(), by_mechanism.taken(there.mechanisms.owners_of(written))
 
 
-def _check_counterparts(is_known: Array, here: Blueprint, there: Blueprint) -> None:
+def _check_counterparts(is_known: Array, here: CircuitStructure, there: CircuitStructure) -> None:
     if not is_known.all():
         why = "It must have the same qubits, gates, basis and detector coordinates"
         if here.layout.patch == there.layout.patch:

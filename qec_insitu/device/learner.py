@@ -10,19 +10,19 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, recording_of
 from qec_insitu.dem.attenuation import probability
+from qec_insitu.device.effects import Effects
+from qec_insitu.device.fitting.selection import WHOLE_DEVICE, StateSelection
+from qec_insitu.device.learned import LearnedTwin
+from qec_insitu.device.model import with_origin
+from qec_insitu.device.states import HiddenState
+from qec_insitu.device.twin import Twin
+from qec_insitu.device.validation.comparison import compared_with_samples
 from qec_insitu.errors import InputError
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.learned import fit_state_of, origin_of, uncertainty_of
 from qec_insitu.learning.learner import learn
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
-from qec_insitu.twin.effects import Effects
-from qec_insitu.twin.fitting.selection import WHOLE_DEVICE, StateSelection
-from qec_insitu.twin.learned import LearnedTwin
-from qec_insitu.twin.model import with_origin
-from qec_insitu.twin.states import HiddenState
-from qec_insitu.twin.twin import Twin
-from qec_insitu.twin.validation.comparison import compared_with_samples
 
 _FEWEST_SHOTS = 100
 _DIGITS = 4

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.dem.text import targets_text
+from qec_insitu.device.validation.comparison import Compared, Verdict
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.report.result import Panel, Result
-from qec_insitu.twin.validation.comparison import Compared, Verdict
 
 _LEAST_PRINTED_P = 1e-99
 _NOTES_PER_KIND = 2
@@ -99,7 +99,7 @@ class ModelValidation(Result):
         return to_columns(self._verdict.families)
 
     def _panels(self) -> list[Panel]:
-        from qec_insitu.twin.validation.figures import validation_panels
+        from qec_insitu.device.validation.figures import validation_panels
 
         return validation_panels(self._compared.seen, self._compared.sampled)
 

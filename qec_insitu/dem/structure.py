@@ -11,25 +11,25 @@ from qec_insitu.dem.stim_files import Structure
 from qec_insitu.errors import InputError, whole
 
 
-class Blueprint:
-    def __init__(self, structure: Structure, rounds: int | None = None) -> None:
-        """`rounds` overrides the number that the structure shows."""
-        self.structure = structure.copy()  # Stim's objects can be changed in place.
-        self.rounds = None if rounds is None else _checked_rounds(rounds, structure)
+class CircuitStructure:
+    def __init__(self, source: Structure, rounds: int | None = None) -> None:
+        """`source` is a circuit or its model. `rounds` overrides the number that it shows."""
+        self.source = source.copy()  # Stim's objects can be changed in place.
+        self.rounds = None if rounds is None else _checked_rounds(rounds, source)
 
     @cached_property
     def mechanisms(self) -> Mechanisms:
-        return Mechanisms.of(self.structure)
+        return Mechanisms.of(self.source)
 
     @cached_property
     def layout(self) -> Layout:
-        return layout_of(self.mechanisms, self.structure, self.rounds)
+        return layout_of(self.mechanisms, self.source, self.rounds)
 
     @property
     def given_model(self) -> stim.DetectorErrorModel:
         """A model as it is, or a circuit's model in the form that learned ones have."""
-        if isinstance(self.structure, stim.DetectorErrorModel):
-            return self.structure
+        if isinstance(self.source, stim.DetectorErrorModel):
+            return self.source
         return self.mechanisms.dem(self.mechanisms.given)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.dem.layout import Layout
 from qec_insitu.dem.mechanisms import PADDING, incidence, padded
+from qec_insitu.device.effects import Effects
 from qec_insitu.learning.likelihood.windows import windows_of
-from qec_insitu.twin.effects import Effects
 
 _NEAR_SIZE = 11
 _QUBIT_SIZE = 10

@@ -14,8 +14,8 @@ import numpy as np
 
 from qec_insitu.dem.attenuation import attenuation
 from qec_insitu.dem.chains import Chains
+from qec_insitu.device.effects import Effects
 from qec_insitu.errors import InputError, listing, whole
-from qec_insitu.twin.effects import Effects
 
 _LONGEST_BURST = 1.5
 _LONGEST_LEAK = 30
