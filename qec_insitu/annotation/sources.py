@@ -38,7 +38,7 @@ def _read_qiskit_file(name: PathLike) -> stim.Circuit:
             raise InputError(f"{path} holds one circuit, and so has no part {part}.")
         return _read_qasm(read_text(path), path)
     _require("qiskit")
-    from qec_insitu.annotation.from_qpy import from_qpy
+    from qec_insitu.annotation.qiskit_loaders import from_qpy
 
     return from_qpy(path, part)
 
@@ -46,7 +46,7 @@ def _read_qiskit_file(name: PathLike) -> stim.Circuit:
 def _read_qasm(text: str, where: object) -> stim.Circuit:
     _require("qiskit")
     if _SECOND_VERSION.match(text):
-        from qec_insitu.annotation.from_qasm2 import from_qasm2
+        from qec_insitu.annotation.qiskit_loaders import from_qasm2
 
         return from_qasm2(text, where)
     _require("openqasm3.parser")

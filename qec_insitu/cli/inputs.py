@@ -52,7 +52,7 @@ def experiments_of(
     folders: Iterable[str], registers: str | None, rounds: list[int] | None, **files: Any
 ) -> list[qi.Experiment]:
     """The experiments in the folders, or with no folder, the one that the files make up."""
-    from qec_insitu.data.shots.trees import experiments_in
+    from qec_insitu.data.shots.folders import experiments_in
 
     files["registers"] = [name.strip() for name in registers.split(",")] if registers else None
     several = files["measurements"]

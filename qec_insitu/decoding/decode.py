@@ -15,8 +15,8 @@ from scipy.special import expit
 from qec_insitu import parallel
 from qec_insitu.arrays import Array, unpack
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, files_of, identity_of, recording_of
+from qec_insitu.data.shots.formats import STIM_FORMATS, write_observables
 from qec_insitu.data.shots.packed import WORD_SHOTS, Shots
-from qec_insitu.data.shots.writing import STIM_FORMATS, write_observables
 from qec_insitu.decoding.collector import Job, Sampled, add_counts, collect, counts_of, empty_counts
 from qec_insitu.decoding.decoders import Decoded, DecoderLike, DecoderSpec, shots_per_chunk, spec_of
 from qec_insitu.decoding.postselection import ERRORS, EXPECTED_ERRORS, LOG_ODDS, SHOTS, log_odds, postselection_curve

@@ -1,8 +1,14 @@
-"""The time structure of a model: which detectors are one stabilizer, and which mechanisms one fault, in each round."""
+"""The time structure of a model: which detectors are one stabilizer, and which mechanisms one fault, in each round.
 
-from collections.abc import Iterable, Sequence
+A *site* is the place of one stabilizer, which has a detector in round after round. A *layer* is one time's detectors.
+"""
+
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -10,7 +16,6 @@ import stim
 from qec_insitu.arrays import Array, distinct, scrambled
 from qec_insitu.dem.cycles import Cycles
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms, holding_any
-from qec_insitu.dem.placings import Placing, by_coordinates, by_moving_checks, by_readings
 from qec_insitu.dem.readings import Readings, turns
 from qec_insitu.dem.stim_files import Structure
 from qec_insitu.dem.text import detectors_of, parts_of
@@ -36,6 +41,13 @@ _LONGEST_CYCLE = 3
 """The most rounds after which a check is measured again."""
 _LINKING_SHARE = 1 / 3
 """More than this share of the edges joins consecutive rounds. Only unsplit Y errors join X checks to Z checks."""
+
+
+class _Candidate(NamedTuple):
+    """A site and a time for each detector: one of the ways to read them off, which `layout_of` chooses among."""
+
+    sites: Sequence[tuple[float, ...]]
+    times: Sequence[float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,12 +124,12 @@ def layout_of(mechanisms: Mechanisms, structure: Structure, rounds: int | None =
         fewer, more = sorted([layout.layers, rounds or 0])
         return fewer > 1 and any(abs(more - steps * fewer) <= steps for steps in range(2, _LONGEST_CYCLE + 1))
 
-    def forward(placings: Iterable[Placing]) -> list[Layout]:
-        layouts = [_layout_at(placing) for placing in placings if _runs_forward(placing.times, order)]
+    def forward(candidates: Iterable[_Candidate]) -> list[Layout]:
+        layouts = [_layout_at(candidate) for candidate in candidates if _runs_forward(candidate.times, order)]
         # A moving code may repeat more along its path than in time, so the commonest use of coordinates is trusted.
         return [replace(layouts[0], moves=True)] if layouts and _moves(mechanisms, layouts[0], cycles) else layouts
 
-    from_coordinates = forward(by_coordinates(mechanisms.coordinates, measured))
+    from_coordinates = forward(_by_coordinates(mechanisms.coordinates, measured))
     from_readings = [_on_a_grid(layout) for layout in forward([] if measured is None else [measured])]
     if any(layout.moves and has_fitting_layers(layout) for layout in from_coordinates):
         from_readings = []
@@ -132,11 +144,11 @@ def layout_of(mechanisms: Mechanisms, structure: Structure, rounds: int | None =
     return replace(best, rounds=rounds or _rounds(best.layers, None if best.moves else repeats), gates=gates)
 
 
-def _measured(cycles: Cycles) -> tuple[Placing, int]:
-    """The placing by what the circuit measures, and how often it measures a check."""
+def _measured(cycles: Cycles) -> tuple[_Candidate, int]:
+    """The candidate by what the circuit measures, and how often it measures a check."""
     if (moving := cycles.moving_rounds) is not None:
-        return by_moving_checks(cycles.readings, moving), max(moving)
-    return by_readings(cycles.readings), cycles.readings.most_repeats
+        return _by_moving_checks(cycles.readings, moving), max(moving)
+    return _by_readings(cycles.readings), cycles.readings.most_repeats
 
 
 def _moves(mechanisms: Mechanisms, layout: Layout, cycles: Cycles | None) -> bool:
@@ -207,21 +219,21 @@ def _copies(mechanisms: Mechanisms, layout: Layout) -> int:
     return int((keys[1:] == keys[:-1]).sum())
 
 
-def _layout_at(placing: Placing) -> Layout:
-    sites, times = _without_coincidences(placing)
+def _layout_at(candidate: _Candidate) -> Layout:
+    sites, times = _without_coincidences(candidate)
     # Python gives −1 and −2 one hash, so coordinates are moved off the whole numbers first.
     key_of = {site: hash(tuple(2 * x + 0.5 for x in site)) for site in set(sites)}
     time = np.round(np.array(times) * _TICKS).astype(np.int64)
-    positions = np.array([(*site, 0.0, 0.0)[:2] for site in placing.sites])
+    positions = np.array([(*site, 0.0, 0.0)[:2] for site in candidate.sites])
     return Layout(np.array([key_of[site] for site in sites]), time, positions)
 
 
-def _without_coincidences(placing: Placing) -> Placing:
+def _without_coincidences(candidate: _Candidate) -> _Candidate:
     """Tells apart detectors that have one site and one time."""
-    repeat = turns(list(zip(placing.sites, placing.times, strict=True)))
+    repeat = turns(list(zip(candidate.sites, candidate.times, strict=True)))
     if np.count_nonzero(repeat) < _FEW_COINCIDENCES * len(repeat):
-        return Placing(placing.sites, np.add(placing.times, repeat).tolist())
-    return Placing([(*site, number) for site, number in zip(placing.sites, repeat, strict=True)], placing.times)
+        return _Candidate(candidate.sites, np.add(candidate.times, repeat).tolist())
+    return _Candidate([(*site, number) for site, number in zip(candidate.sites, repeat, strict=True)], candidate.times)
 
 
 def _by_numbering(width: int, period: int) -> Layout:
@@ -294,3 +306,64 @@ def shape_keys(detectors: Array, layout: Layout) -> Array:
     delay = (time - time.min(axis=1, keepdims=True)).astype(np.uint64)
     members = scrambled(scrambled(layout.site)[detectors] + delay)
     return np.asarray(np.where(present, members, 0).sum(axis=1, dtype=np.uint64))
+
+
+def _by_coordinates(coordinates: Sequence[Sequence[float]], measured: _Candidate | None) -> Iterator[_Candidate]:
+    """Each use of coordinates that some library or laboratory makes, the commonest first.
+
+    `measured` gives the times where the coordinates hold none.
+    """
+    lengths = set(map(len, coordinates))
+    if 0 in lengths:
+        return
+    if lengths != {3} and all(length % 3 == 0 for length in lengths):
+        yield _by_listed_shape(coordinates)
+        yield _by_lasting_place(coordinates)
+    # Stim's own order is (x, t), (x, y, t) or (x, y, t, kind).
+    axes = range(min(lengths)) if min(lengths) > 1 else []  # A time alone leaves no site.
+    for axis in sorted(axes, key=lambda axis: axis != min(2, axes[-1])):
+        yield _Candidate([(*own[:axis], *own[axis + 1 :]) for own in coordinates], [own[axis] for own in coordinates])
+    # Coordinates that the circuit never shifts hold no time.
+    sites = [tuple(own) for own in coordinates]
+    yield _Candidate(sites, turns(sites) if measured is None else measured.times)
+
+
+def _by_listed_shape(coordinates: Sequence[Sequence[float]]) -> _Candidate:
+    """Google lists (x, y, t) for each measurement of a detector. Here the whole list, less its time, is the site."""
+    times = [max(own[2::3]) for own in coordinates]
+    sites = [
+        tuple(value - time if axis % 3 == 2 else value for axis, value in enumerate(own))
+        for own, time in zip(coordinates, times, strict=True)
+    ]
+    return _Candidate(sites, times)
+
+
+def _by_lasting_place(coordinates: Sequence[Sequence[float]]) -> _Candidate:
+    """Here the site is the (x, y) of the list that is listed most often: the ancilla's, and not a data qubit's."""
+    places = [list(zip(own[0::3], own[1::3], strict=True)) for own in coordinates]
+    listed = Counter(place for own in places for place in own)
+    return _Candidate([max(own, key=listed.__getitem__) for own in places], [max(own[2::3]) for own in coordinates])
+
+
+def _by_moving_checks(readings: Readings, rounds: Sequence[int]) -> _Candidate:
+    """A detector's site is what it reads last."""
+    names = (readings.observed[own[-1]] if own else "" for own in readings.compared)
+    return _Candidate([(float(zlib.crc32(name.encode())),) for name in names], rounds)
+
+
+def _by_readings(readings: Readings) -> _Candidate:
+    """A detector's site is what it reads round after round, and its time is how often that has been read."""
+    turn = turns(readings.observed)
+    sites = []
+    times = []
+    for measurements in readings.compared:
+        repeats = [readings.times_read[readings.observed[index]] for index in measurements]
+        most = max(repeats, default=0)
+        lasting = [index for index, count in zip(measurements, repeats, strict=True) if count == most]
+        if most == 1:
+            lasting = lasting[:1]  # In a single round, the ancilla is read before the data.
+        name = " ".join(sorted({readings.observed[index] for index in lasting}))
+        sites.append((float(zlib.crc32(name.encode())),))
+        closes_the_memory = bool(lasting) and measurements[-1] > lasting[-1]
+        times.append(turn[lasting[-1]] + closes_the_memory if lasting else 0)
+    return _Candidate(sites, times)

@@ -5,16 +5,16 @@ Going through text is many times faster than going through Stim's Python objects
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import TypeAlias
 
 import numpy as np
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.dem.unrolling import unrolled
 
 Indices: TypeAlias = tuple[int, ...]
 """Some detectors, or some observables, in rising order."""
@@ -23,6 +23,11 @@ END_OF_ERROR = -1
 END_OF_PART = -3
 _FIRST_OBSERVABLE = -4
 """In `as_numbers`."""
+
+# Each begins with a line break, which is several times quicker to search for than the start of a line.
+_ERROR = re.compile(r"\n *error(?:\[([^\]]*)\])?\(([^)]*)\) ?(.*)")
+_CONTROL = re.compile(r"\n *(repeat.*|shift_detectors.*|\})")
+_DETECTOR = re.compile(r"(?<=D)([0-9]+)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +50,21 @@ class ErrorList:
 
     @classmethod
     def of(cls, dem: stim.DetectorErrorModel) -> ErrorList:
-        tags, probabilities, targets, rest = unrolled(dem)
-        return cls(tags, probabilities, targets, _declarations(str(rest), dem.num_detectors, dem.num_observables))
+        """Stim can unroll loops too, but spells out every round's probabilities: most of a large model's set-up."""
+        pieces = _CONTROL.split(f"\n{dem}")
+        segments = [_Segment(text) for text in pieces[0::2]]
+        controls = pieces[1::2]
+        tags = []
+        probabilities = []
+        targets = []
+        for index, shift in _visits(controls):
+            tags += segments[index].tags
+            probabilities.append(segments[index].probabilities)
+            targets += segments[index].targets(shift)
+        rest = [f"{each.other_lines}\n{control}" for each, control in zip(segments, [*controls, ""], strict=True)]
+        without_errors = stim.DetectorErrorModel("".join(rest)).flattened()
+        declarations = _declarations(str(without_errors), dem.num_detectors, dem.num_observables)
+        return cls(tags, np.concatenate(probabilities), targets, declarations)
 
     def with_probabilities(self, probabilities: Array) -> ErrorList:
         return replace(self, probabilities=probabilities)
@@ -179,3 +197,61 @@ def _named_oddly(targets: str, letter: str) -> Indices:
     if len(set(named)) < len(named):
         named = [index for index in dict.fromkeys(named) if named.count(index) % 2]
     return tuple(named)
+
+
+class _Segment:
+    """Lines with no loop or shift among them."""
+
+    def __init__(self, text: str) -> None:
+        pieces = _ERROR.split(text)
+        self.other_lines = "".join(pieces[0::4])
+        self.tags = [tag or "" for tag in pieces[1::4]]
+        self.probabilities = np.fromiter(map(cache(float), pieces[2::4]), float, len(self.tags))
+        self._targets = pieces[3::4]
+
+    def targets(self, shift: int) -> list[str]:
+        if not shift or not self._targets:
+            return self._targets
+        template, distinct, place = self._pattern
+        names = np.array([str(detector + shift) for detector in distinct], object)
+        return (template % tuple(names[place].tolist())).split("\n")
+
+    @cached_property
+    def _pattern(self) -> tuple[str, list[int], Array]:
+        """The targets with a blank for each detector, the distinct detectors, and each blank's place among those."""
+        pieces = _DETECTOR.split("\n".join(self._targets))
+        distinct, place = np.unique(np.fromstring(" ".join(pieces[1::2]), np.int64, sep=" "), return_inverse=True)
+        return "%s".join(pieces[0::2]), distinct.tolist(), place
+
+
+def _visits(controls: list[str]) -> Iterator[tuple[int, int]]:
+    """Each segment as the running model reaches it, with the shift of its detectors. Control k ends segment k."""
+    loops: list[tuple[int, int]] = []  # For each that is open: its first segment, and its repeats yet to come.
+    index = 0
+    shift = 0
+    while index < len(controls):
+        yield index, shift
+        words = controls[index].split()
+        index += 1
+        if words[0].startswith("shift_detectors"):
+            shift += int(words[-1])
+        elif words[0].startswith("repeat"):
+            if repeats := int(words[-2]):
+                loops.append((index, repeats - 1))
+            else:
+                index = _after_loop(controls, index)
+        else:
+            first, repeats = loops.pop()
+            if repeats:
+                loops.append((first, repeats - 1))
+                index = first
+    yield index, shift
+
+
+def _after_loop(controls: list[str], index: int) -> int:
+    """The segment that follows the loop whose first segment this is."""
+    depth = 1
+    while depth:
+        depth += controls[index].startswith("repeat") - (controls[index] == "}")
+        index += 1
+    return index

@@ -14,17 +14,16 @@ import numpy as np
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.checking import Saved, checked_order
 from qec_insitu.data.shots.controls import checked_controls, read_controls
-from qec_insitu.data.shots.folders import ExperimentFolder, read_metadata
+from qec_insitu.data.shots.folders import ExperimentFolder, experiments_in, read_metadata
 from qec_insitu.data.shots.formats import Detections, companion_of, read_detections, read_expected_shots
 from qec_insitu.data.shots.layout import APPENDED, Layout, name_of_source
 from qec_insitu.data.shots.measurements import read_measurements
 from qec_insitu.data.shots.orders import ACROSS_REGISTERS, Order, one_register, reordered, stated_order
 from qec_insitu.data.shots.packed import Shots, row_bytes
 from qec_insitu.data.shots.saved import sources_in
-from qec_insitu.data.shots.trees import experiments_in
 from qec_insitu.dem.stim_files import ANNOTATE, Structure, file_text, read_structure
 from qec_insitu.dem.structure import CircuitStructure
-from qec_insitu.errors import InputError, whole
+from qec_insitu.errors import InputError
 from qec_insitu.files.names import file_part
 from qec_insitu.files.outputs import PathLike, is_path
 
@@ -119,7 +118,7 @@ class Experiment:
                 f"{name_of_source(circuit, 'circuit')} has no detectors, so there is nothing to learn from. {ANNOTATE}"
             )
 
-        structure = CircuitStructure(self.circuit, None if rounds is None else whole("rounds", rounds))
+        structure = CircuitStructure(self.circuit, rounds)
         unchecked = None
         if (dets is None) == (measurements is None):
             raise InputError("give detection events (--dets) or measurements (--measurements), one of the two.")

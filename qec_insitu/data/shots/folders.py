@@ -1,9 +1,10 @@
-"""Finds an experiment's files in a folder with Google's published layout. Names may be in any letter case."""
+"""Finds experiments in trees of folders, and each one's files by Google's published layout, in any letter case."""
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qec_insitu import limits
 from qec_insitu.data.shots.formats import FORMAT_RANKS, FORMATS
@@ -122,14 +123,14 @@ def is_experiment_file(name: str) -> bool:
     return any(stem in stems for stems in _STEMS.values()) and format_of(Path(name)) in FORMATS
 
 
-def holds_shots(path: Path) -> bool:
+def _holds_shots(path: Path) -> bool:
     """Whether a folder has detection events or measurements."""
     stems = (*_STEMS["dets"], *_STEMS["measurements"])
     patterns = [*_JOBS, *(f"{stem}.{form}" for stem in stems for form in FORMATS)]
     return _holds_any(path, patterns)
 
 
-def holds_circuit(path: Path) -> bool:
+def _holds_circuit(path: Path) -> bool:
     return _holds_any(path, _STRUCTURES)
 
 
@@ -148,3 +149,67 @@ def read_metadata(path: Path) -> dict[str, Any]:
         warn(f"{error} It was passed over.")
         return {}
     return metadata
+
+
+class NamedFolder(NamedTuple):
+    folder: Path
+    name: str
+
+
+def experiments_in(roots: Sequence[Path]) -> list[list[NamedFolder]]:
+    """For each root: itself, or the experiments at any depth below it.
+
+    Each is named by its path from the folder that holds all the roots. Folders that are given one by one keep their
+    own names, unless two of those are the same.
+    """
+    trees = [_experiment_folders(root) for root in roots]
+    folders = [folder for tree in trees for folder in tree]
+    names = [folder.resolve().name for folder in folders]
+    if folders != list(roots) or len(set(names)) < len(names):
+        tops = [
+            _absolute(root).parent if tree == [root] else _absolute(root)
+            for root, tree in zip(roots, trees, strict=True)
+        ]
+        names = _relative_names(folders, tops)
+    name_of = dict(zip(folders, names, strict=True))
+    return [[NamedFolder(folder, name_of[folder]) for folder in tree] for tree in trees]
+
+
+def _relative_names(folders: Sequence[Path], tops: Sequence[Path]) -> list[str]:
+    try:
+        top = os.path.commonpath(tops)
+    except ValueError:  # They are on different drives.
+        return [folder.as_posix() for folder in folders]
+    return [_absolute(folder).relative_to(top).as_posix() for folder in folders]
+
+
+def _absolute(path: Path) -> Path:
+    """Links are kept, since their names are the ones that the user knows."""
+    return Path(os.path.abspath(path))  # noqa: PTH100
+
+
+def _experiment_folders(root: Path) -> list[Path]:
+    """Where there is none, the root stands for itself, and whoever opens it says what it lacks."""
+    if not root.is_dir():
+        return [root]
+    try:
+        candidates = list(_candidates(root, seen=set()))
+        with_shots = [folder for folder in candidates if _holds_shots(folder)]
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}.") from None
+    if with_shots and (others := [folder for folder in candidates if folder not in with_shots]):
+        warn(f"{listing(others)} had a circuit and no shots, and so was passed over.")
+    return with_shots or candidates or [root]
+
+
+def _candidates(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """The highest folders with shots, and those with a circuit and no shots below it. Each comes once."""
+    if folder.resolve() in seen:
+        return
+    seen.add(folder.resolve())
+    if _holds_shots(folder):
+        yield folder
+        return
+    inner = [entry for entry in folder.iterdir() if entry.is_dir() and not entry.name.startswith((".", "__"))]
+    below = [each for entry in sorted(inner, key=natural_key) for each in _candidates(entry, seen)]
+    yield from below or ([folder] if _holds_circuit(folder) else [])

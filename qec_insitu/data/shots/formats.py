@@ -1,13 +1,16 @@
-"""One way in for shots of any format."""
+"""Reads shots in any format, and writes predictions in Stim's."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import stim
 
+from qec_insitu.arrays import Array
 from qec_insitu.data.shots import binary_formats, text_formats
 from qec_insitu.data.shots.layout import Layout
 from qec_insitu.data.shots.packed import Shots
@@ -17,7 +20,7 @@ from qec_insitu.data.shots.tables.delimited import DELIMITED_FORMATS, delimited_
 from qec_insitu.data.shots.tables.numpy_files import npy_array
 from qec_insitu.errors import InputError
 from qec_insitu.files.json_files import read_json
-from qec_insitu.files.outputs import is_path
+from qec_insitu.files.outputs import PathLike, is_path, new_stream
 from qec_insitu.files.streams import format_of
 
 FORMAT_RANKS = (("b8", "01", "ptb64", "r8", "hits", "dets", "npy", "npz", "json"), ("h5", "hdf5"), DELIMITED_FORMATS)
@@ -26,6 +29,8 @@ FORMATS = tuple(form for rank in FORMAT_RANKS for form in rank)
 
 _STIM_SIZES = {"detectors": "num_detectors", "observables": "num_observables"}
 """The `dets` format marks each bit with its kind, so Stim must be told it. Other bits count as measurements."""
+
+STIM_FORMATS = ("01", "b8", "r8", "hits", "dets", "ptb64")
 
 
 class Detections(NamedTuple):
@@ -128,3 +133,13 @@ def read_detections(
         both = read_shots(source, Layout(detectors + observables, "detectors and observables"))
         return Detections.split(both, detectors)
     return Detections(read_shots(source, Layout(detectors, "detectors", observables, stabilizers)), obs=None)
+
+
+def write_observables(path: PathLike, chunks: Iterable[Array], observables: int) -> None:
+    """In the format that the name gives. For ptb64, each chunk must be a multiple of 64 shots."""
+    form = format_of(Path(path))
+    with new_stream(path) as stream, tempfile.TemporaryDirectory() as folder:
+        piece = Path(folder, "piece")  # Stim writes only to a path.
+        for chunk in chunks:
+            stim.write_shot_data_file(data=chunk, path=piece, format=form, num_observables=observables)
+            stream.write(piece.read_bytes())

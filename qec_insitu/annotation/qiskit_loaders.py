@@ -1,15 +1,19 @@
-"""Reads OpenQASM 2 with Qiskit's loader, once the text is known to be within the limits."""
+"""Reads OpenQASM 2 and QPY with Qiskit's loaders, once the input is known to be within the limits."""
 
+import io
 import re
 from collections.abc import Collection
+from pathlib import Path
 
 import stim
-from qiskit import qasm2
+from qiskit import qasm2, qpy
 from qiskit.circuit.library import IGate
 
 from qec_insitu import limits
 from qec_insitu.annotation.from_qiskit import from_qiskit, refusing_failures
 from qec_insitu.data.shots.register_names import ESCAPE, names_before_qasm2
+from qec_insitu.errors import InputError
+from qec_insitu.files.streams import open_bytes
 
 _KNOWN_GATES = {
     **{gate.name: gate for gate in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if gate.name != "delay"},
@@ -24,6 +28,10 @@ _DEFINITION = re.compile(r"\bgate\s+(\w+)[^{};]*\{([^{}]*)\}")
 _CALL = re.compile(r"(?:\bif\s*\([^()]*\)\s*)?(\w+)([^;]*)")
 _OPERAND = re.compile(r"\b\w+(?=\s*(?:[\[;{]|==|->|,(?![^;(]*\))))")
 """A name where a register or a gate's qubit stands, and neither a gate nor an angle can."""
+
+_CIRCUIT_HEADER = re.compile(rb"[fi]\x00\x08(?P<qubits>.{4})(?P<bits>.{4})\x00{5}.{3}\x00{2}.{2}\x00{4}", re.DOTALL)
+"""Of the circuit, or of a block or a definition in it: the type and size of the phase, the numbers of qubits and bits,
+and the high bytes of three more counts. The loader makes each bit before it finds that a number is damaged."""
 
 
 def from_qasm2(text: str, where: object) -> stim.Circuit:
@@ -66,3 +74,18 @@ def _renamed(text: str, registers: Collection[str]) -> str:
     if not registers:
         return text
     return _OPERAND.sub(lambda name: name[0] + ESCAPE if name[0] in registers else name[0], text)
+
+
+def from_qpy(path: Path, part: str | None) -> stim.Circuit:
+    """The file may hold several circuits, of which `part` names one by its number."""
+    with open_bytes(path) as stream:
+        content = stream.read(limits.DOCUMENT.most + 1)
+    limits.DOCUMENT.check(len(content), path)
+    for header in _CIRCUIT_HEADER.finditer(content):
+        limits.QUBITS.check(int.from_bytes(header["qubits"]), path)
+        limits.CLASSICAL_BITS.check(int.from_bytes(header["bits"]), path)
+    with refusing_failures(f"Qiskit cannot read {path} as QPY"):
+        circuits = qpy.load(io.BytesIO(content))
+        if part not in [*map(str, range(len(circuits))), *([None] if len(circuits) == 1 else [])]:
+            raise InputError(f"{path} holds {len(circuits)} circuits, numbered from 0. Name one as here: {path}:0")
+        return from_qiskit(circuits[int(part or 0)])
