@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 from qec_insitu.errors import warn
-from qec_insitu.sources import Sources
+from qec_insitu.sources import CodeDigests
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,7 +26,7 @@ LANES = 64
 _REORDERING = {"reassoc", "contract", "nsz", "arcp"}
 """LLVM's fast-math flags that allow regrouping. Those that assume there is no infinity or NaN are left out."""
 
-_SOURCES = Sources()
+_DIGESTS = CodeDigests()
 """Files are read as their kernels are imported, so that a later update does not mislabel the code that is running."""
 _STAMP_DIGITS = 12
 """Few, since Windows limits the length of a path."""
@@ -93,7 +93,7 @@ def _enable_cache(compiled: Any, function: Callable[..., Any]) -> None:
 
 @functools.cache
 def _stamp(module: str) -> str:
-    return _SOURCES.digest(sys.modules[module])[:_STAMP_DIGITS]
+    return _DIGESTS.digest(sys.modules[module])[:_STAMP_DIGITS]
 
 
 @functools.cache

@@ -22,7 +22,7 @@ class _File(NamedTuple):
     imports: list[Path]
 
 
-class Sources:
+class CodeDigests:
     """Modules' files, each as it was when it was first read."""
 
     def __init__(self) -> None:

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 import qec_insitu
-from qec_insitu.sources import Sources
+from qec_insitu.sources import CodeDigests
 
 
 @pytest.mark.parametrize(
@@ -32,9 +32,9 @@ def test_every_form_of_import_is_followed(tmp_path, line, file, is_covered):
         (tmp_path / f"{name}.py").touch()
     (tmp_path / "lab/parts/main.py").write_bytes(line.encode())
     module = SimpleNamespace(__name__="lab.parts.main", __file__=tmp_path / "lab/parts/main.py")
-    before = Sources().digest(module)
+    before = CodeDigests().digest(module)
     (tmp_path / file).write_text("x = 1")
-    assert (Sources().digest(module) != before) == is_covered
+    assert (CodeDigests().digest(module) != before) == is_covered
 
 
 def test_other_installed_packages_are_not_read(tmp_path):
@@ -43,18 +43,18 @@ def test_other_installed_packages_are_not_read(tmp_path):
     (root / "lab/__init__.py").write_text("import large, lab.a")
     for name in ("large.py", "lab/a.py"):
         (root / name).touch()
-    sources = Sources()
-    sources.digest(SimpleNamespace(__name__="lab", __file__=root / "lab/__init__.py"))
-    assert set(sources._files) == {root / "lab/__init__.py", root / "lab/a.py"}
+    digests = CodeDigests()
+    digests.digest(SimpleNamespace(__name__="lab", __file__=root / "lab/__init__.py"))
+    assert set(digests._files) == {root / "lab/__init__.py", root / "lab/a.py"}
 
 
 def test_a_kernels_sources_hold_all_that_pythons_parser_finds_and_little_more():
-    sources = Sources()
-    sources.digest(importlib.import_module("qec_insitu.decoding.maximum_likelihood.beam"))
+    digests = CodeDigests()
+    digests.digest(importlib.import_module("qec_insitu.decoding.maximum_likelihood.beam"))
     root = Path(qec_insitu.__file__).parent.parent
-    for path in sources._files:
+    for path in digests._files:
         for node in ast.walk(ast.parse(path.read_bytes())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("qec_insitu."):
-                assert Path(importlib.import_module(node.module).__file__) in sources._files
-    assert root / "qec_insitu/simd.py" in sources._files
-    assert len(sources._files) < len(list(root.glob("qec_insitu/**/*.py"))) / 8
+                assert Path(importlib.import_module(node.module).__file__) in digests._files
+    assert root / "qec_insitu/simd.py" in digests._files
+    assert len(digests._files) < len(list(root.glob("qec_insitu/**/*.py"))) / 8

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from qec_insitu.annotation.faults import Regions, faults_in, first_fault
-from qec_insitu.annotation.lasting import Parities, avoiding, union
-from qec_insitu.annotation.sites import Role
+from qec_insitu.annotation.lasting import FixedParities, avoiding, union
+from qec_insitu.annotation.sites import FaultRole
 from qec_insitu.annotation.sparsity import sparse_basis
 from qec_insitu.annotation.vertices import graphlike, opened_far_from_flags
 from qec_insitu.bits import Span, members_of, overlap_is_odd, vector_of
@@ -17,7 +17,7 @@ _CORRECTING = 3
 _FULL, _AT_START = 4, 3
 """The weights of faults. One at the start counts for less, since on a bridge qubit it spreads as those of gates do."""
 _SMALL_READOUT = 50
-"""Among at most so many faults of the readout, all triples are tried as logical errors."""
+"""Among at most this many faults of the readout, all triples are tried as logical errors."""
 
 
 class Basis(NamedTuple):
@@ -38,10 +38,10 @@ class _Choice(NamedTuple):
 
 
 def local_basis(regions: Regions, observables: int) -> Basis:
-    """The last so many of the regions are those of observables."""
+    """The last `observables` of the regions are those of observables."""
     count = len(regions.of_parity) - observables
     named = regions.of_parity[count:]
-    parities = Parities.of(regions, count)
+    parities = FixedParities.of(regions, count)
     rows, unnamed = _protecting(named, parities, regions) if named else _guessed(parities, regions)
     local = Span(parities.local)
     return Basis(
@@ -52,18 +52,18 @@ def local_basis(regions: Regions, observables: int) -> Basis:
     )
 
 
-def _protecting(named: list[int], parities: Parities, regions: Regions) -> _Choice:
+def _protecting(named: list[int], parities: FixedParities, regions: Regions) -> _Choice:
     """The first choice that protects the readout of the named observables as well as any does."""
     best, best_distance = _Choice([], []), 0
     for choice in _choices(named, parities, regions):
-        if (distance := _distance(choice.rows, named, regions.playing[Role.CLOSING])) > best_distance:
+        if (distance := _distance(choice.rows, named, regions.playing[FaultRole.CLOSING])) > best_distance:
             best, best_distance = choice, distance
         if distance == _CORRECTING:
             break
     return best
 
 
-def _choices(named: list[int], parities: Parities, regions: Regions) -> Iterator[_Choice]:
+def _choices(named: list[int], parities: FixedParities, regions: Regions) -> Iterator[_Choice]:
     """From the usual one, for a memory, to the last resort, for a code whose checks are left to the readout."""
     span = Span(named)
     is_plain = parities.is_memory and all(map(span.add, parities.local))
@@ -85,7 +85,7 @@ def _choices(named: list[int], parities: Parities, regions: Regions) -> Iterator
         return  # Every check was measured, so the code is known, whatever its distance.
     rows = list(map(vector_of, _sparse(parities.by_likeness, regions)))
     while observable := _first_within(rows, named + unnamed):
-        rows = _unflipped(rows, _logical_error(rows, observable, regions.playing[Role.CLOSING], block))
+        rows = _unflipped(rows, _logical_error(rows, observable, regions.playing[FaultRole.CLOSING], block))
     yield _Choice(rows, unnamed)
 
 
@@ -106,7 +106,7 @@ def _block_of(observables: Sequence[int], rows: Sequence[int], regions: Regions)
     return block if is_random else regions.misreadings
 
 
-def _guessed(parities: Parities, regions: Regions) -> _Choice:
+def _guessed(parities: FixedParities, regions: Regions) -> _Choice:
     """For a circuit with no named observable."""
     if parities.is_memory and parities.lasting:
         return _Choice(parities.local, parities.lasting)
@@ -114,7 +114,7 @@ def _guessed(parities: Parities, regions: Regions) -> _Choice:
         return _Choice(list(filter(Span(parities.logical).add, parities.by_likeness)), parities.logical)
     # A logical operator that the circuit itself checks, as in cultivation, does not last but is protected.
     *others, likest = parities.by_likeness
-    readout = regions.playing[Role.CLOSING]
+    readout = regions.playing[FaultRole.CLOSING]
     is_all_that_is_read = not any(row & likest & readout for row in others) and len(parities.lasting) <= 1
     if likest & readout and (is_all_that_is_read or _distance(others, [likest], readout) == _CORRECTING):
         return _Choice(others, [likest])
@@ -124,7 +124,7 @@ def _guessed(parities: Parities, regions: Regions) -> _Choice:
 def _matchable(rows: Iterable[int], regions: Regions) -> list[int]:
     edges = set(faults_in(regions.flips))
     vertices = graphlike(_sparse(rows, regions), edges)
-    counted = edges.union(faults_in(regions.playing[Role.WAITING]))
+    counted = edges.union(faults_in(regions.playing[FaultRole.WAITING]))
     return list(map(vector_of, opened_far_from_flags(vertices, edges, counted)))
 
 
@@ -138,9 +138,9 @@ def _weights(regions: Regions) -> Counter[int]:
     A fault among a check's gates flips a flag and other checks at once. Were such faults counted, adding the flag to
     those checks would make them sparser, and would make its own flip a hyperedge. So they only break ties.
     """
-    at_start = regions.playing[Role.OPENING] & ~regions.flips
+    at_start = regions.playing[FaultRole.OPENING] & ~regions.flips
     weights: Counter[int] = Counter()
-    for faults, weight in ((regions.flips, _FULL), (regions.playing[Role.WAITING], _FULL), (at_start, _AT_START)):
+    for faults, weight in ((regions.flips, _FULL), (regions.playing[FaultRole.WAITING], _FULL), (at_start, _AT_START)):
         weights.update(dict.fromkeys(faults_in(faults), weight))
     return weights
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import stim
 
-from qec_insitu.annotation.sites import Role, Site, roles_of_misreadings, sites_of
+from qec_insitu.annotation.sites import FaultRole, Site, roles_of_misreadings, sites_of
 from qec_insitu.arrays import Array, pack, unpack
 from qec_insitu.bits import members_of, vector_of
 from qec_insitu.dem.instructions import is_operation, layers_of
@@ -28,7 +28,7 @@ class Regions:
     """Faults are numbered in the order of time, and an integer holds a set of them."""
 
     of_parity: list[int]
-    playing: dict[Role, int]
+    playing: dict[FaultRole, int]
     """The faults that can strike at a site with that role."""
     misreadings: int
     misread: dict[int, list[int]]
@@ -58,13 +58,13 @@ class Regions:
         for measurement, flipped in enumerate(records):
             if flipped in number_of:
                 misread.setdefault(number_of[flipped], []).append(measurement)
-        playing = {role: vector_of(map(number_of.__getitem__, faults.playing(role))) for role in Role}
+        playing = {role: vector_of(map(number_of.__getitem__, faults.playing(role))) for role in FaultRole}
         return cls(_transposed(ordered, width), playing, vector_of(misread), misread)
 
     @property
     def flips(self) -> int:
         """The faults that flip what is about to be read. Unlike misreadings, they act alike with resets or without."""
-        return self.playing[Role.DONE] | self.playing[Role.PRODUCT]
+        return self.playing[FaultRole.DONE] | self.playing[FaultRole.PRODUCT]
 
     def measurements(self, region: int) -> list[int]:
         """Those whose parity has this region."""
@@ -87,14 +87,14 @@ class _Faults:
     def __init__(self) -> None:
         self.latest: dict[bytes, int] = {}
         """The last operation before which it can strike."""
-        self._by_roles: defaultdict[Role, set[bytes]] = defaultdict(set)
+        self._by_roles: defaultdict[FaultRole, set[bytes]] = defaultdict(set)
 
-    def add(self, flipped: bytes, operation: int, roles: Role) -> None:
+    def add(self, flipped: bytes, operation: int, roles: FaultRole) -> None:
         if flipped.strip(b"\0"):
             self.latest[flipped] = max(operation, self.latest.get(flipped, 0))
             self._by_roles[roles].add(flipped)
 
-    def playing(self, role: Role) -> set[bytes]:
+    def playing(self, role: FaultRole) -> set[bytes]:
         return set[bytes]().union(*(faults for roles, faults in self._by_roles.items() if role in roles))
 
 

@@ -55,9 +55,9 @@ def from_qasm3(text: str, where: object) -> stim.Circuit:
     statements = statements_of(text, where)
     survey = _Survey(where)
     limits.INSTRUCTIONS.check(survey.size(statements, survey.scope), where)
-    layout = survey.scope.layout()
-    trace = Trace(layout.bits, layout.registers)
-    _Program(where, trace, Scope.outermost(where, trace.read, layout.numbers)).run(statements)
+    numbering = survey.scope.bit_numbering()
+    trace = Trace(numbering.bits, numbering.registers)
+    _Program(where, trace, Scope.outermost(where, trace.read, numbering.numbers)).run(statements)
     return trace.circuit()
 
 

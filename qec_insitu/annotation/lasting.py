@@ -11,11 +11,11 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from qec_insitu.annotation.faults import Regions, first_fault
-from qec_insitu.annotation.sites import Role
+from qec_insitu.annotation.sites import FaultRole
 from qec_insitu.bits import Span
 
 
-class Parities(NamedTuple):
+class FixedParities(NamedTuple):
     """The fixed parities, as regions."""
 
     local: list[int]
@@ -27,20 +27,20 @@ class Parities(NamedTuple):
     is_memory: bool
     """Whether the local ones protect the readout of all that last, as the checks of a code do."""
     logical: list[int]
-    """The sums of lasting ones that are logical beyond doubt."""
+    """The sums of lasting ones that are certainly logical."""
     by_likeness: list[int]
     """Another basis of all, which ends with those that are most like a logical observable."""
     reads_data: bool
     """Whether the circuit ends with a readout that could hold an observable."""
 
     @classmethod
-    def of(cls, regions: Regions, count: int) -> "Parities":
-        """For the first so many of the regions."""
+    def of(cls, regions: Regions, count: int) -> "FixedParities":
+        """For the first `count` of the regions."""
         rows = _shortest(regions.of_parity[:count])
-        opening, closing = regions.playing[Role.OPENING], regions.playing[Role.CLOSING]
+        opening, closing = regions.playing[FaultRole.OPENING], regions.playing[FaultRole.CLOSING]
         brief, spanning = _split(rows, opening, closing)
         # An ancilla is known by a fault that does the same after its reset as before its measurement.
-        of_data = opening & ~regions.playing[Role.DONE], closing & ~regions.playing[Role.FRESH]
+        of_data = opening & ~regions.playing[FaultRole.DONE], closing & ~regions.playing[FaultRole.FRESH]
         by_likeness = sorted(brief, key=lambda row: (bool(row & of_data[1]), bool(row & closing)))
         by_likeness += sorted(spanning, key=lambda row: regions.measurements(row)[-1])  # Ancillas are read first.
         reads_data = bool(spanning or of_data[1])

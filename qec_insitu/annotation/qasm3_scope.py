@@ -45,7 +45,7 @@ class _Unset:
     """An input, or a duration."""
 
 
-class Layout(NamedTuple):
+class BitNumbering(NamedTuple):
     bits: int
     registers: list[tuple[str, Sequence[int]]]
     numbers: list[int]
@@ -73,7 +73,7 @@ class Scope:
 
     @classmethod
     def outermost(cls, where: object, read: Callable[[Hashable], Polynomial], numbers: Sequence[int] = ()) -> Scope:
-        """`numbers` are those of a `Layout`, once the program's is known."""
+        """`numbers` are those of a `BitNumbering`, once the program's is known."""
         return cls(_Declared(where, numbers or range(limits.CLASSICAL_BITS.most)), read, ChainMap({}))
 
     def inner(self, constants: Mapping[str, Value] | None = None) -> Scope:
@@ -85,7 +85,7 @@ class Scope:
         declared = _Declared(self._declared.where, (), qubits=len(qubits))
         return Scope(declared, self._read, ChainMap(own, self._declared.constants))
 
-    def layout(self) -> Layout:
+    def bit_numbering(self) -> BitNumbering:
         """Qiskit declares first the bits that are in no register, and their names say where they belong."""
         bits, registers = self._declared.bits, self._declared.registers
         loose = {
@@ -100,7 +100,7 @@ class Scope:
             for name, members in registers.items()
             if not _LOOSE_BIT.fullmatch(name)
         }
-        return Layout(bits, list(zip(names_before_qasm3(list(named)), named.values(), strict=True)), numbers)
+        return BitNumbering(bits, list(zip(names_before_qasm3(list(named)), named.values(), strict=True)), numbers)
 
     def declare(self, statement: ast.Statement) -> None:
         """A variable's first value is left for the caller to store."""

@@ -19,7 +19,7 @@ import stim
 from qec_insitu.dem.instructions import is_operation, qubits_of
 
 
-class Role(Flag):
+class FaultRole(Flag):
     NONE = 0
     FRESH = auto()
     """The qubit has met no other in this life."""
@@ -40,7 +40,7 @@ class Site(NamedTuple):
 
     operation: int
     qubit: int
-    role: Role
+    role: FaultRole
 
 
 class _Meeting(NamedTuple):
@@ -103,28 +103,30 @@ def _sites(qubit: int, lives: Sequence[_Life]) -> Iterator[Site]:
     opening = active[0] if active and not active[0].joins_late() else None
     closing = active[-1] if active and not active[-1].leaves_early() else None
     for life in lives:
-        role = Role.FRESH | Role.OPENING if life is opening else Role.FRESH
+        role = FaultRole.FRESH | FaultRole.OPENING if life is opening else FaultRole.FRESH
         next_times = [*(meeting.operation for meeting in life.meetings), life.end][1:]
         for meeting, next_time in zip(life.meetings, next_times, strict=True):
             yield Site(meeting.operation, qubit, role)
             is_over = meeting.measures or all(partner.end < next_time for partner in meeting.partners)
-            role = Role.WAITING if is_over else Role.NONE
+            role = FaultRole.WAITING if is_over else FaultRole.NONE
         if life.end < math.inf:
-            yield Site(int(life.end), qubit, role | Role.DONE | (Role.CLOSING if life is closing else Role.NONE))
+            yield Site(
+                int(life.end), qubit, role | FaultRole.DONE | (FaultRole.CLOSING if life is closing else FaultRole.NONE)
+            )
 
 
-def roles_of_misreadings(operations: Sequence[stim.CircuitInstruction]) -> list[Role]:
+def roles_of_misreadings(operations: Sequence[stim.CircuitInstruction]) -> list[FaultRole]:
     """[measurement]. Pauli products that are measured directly may prepare a code or read it out, as ancillas would."""
     roles = [
-        Role.NONE if is_operation(operation) and len(group) == 1 else Role.PRODUCT
+        FaultRole.NONE if is_operation(operation) and len(group) == 1 else FaultRole.PRODUCT
         for operation in operations
         if operation.num_measurements
         for group in operation.target_groups()
     ]
     for place in _leading_products(operations, step=1):
-        roles[place] |= Role.OPENING | Role.DONE
+        roles[place] |= FaultRole.OPENING | FaultRole.DONE
     for place in _leading_products(reversed(operations), step=-1):
-        roles[-1 - place] |= Role.CLOSING | Role.FRESH
+        roles[-1 - place] |= FaultRole.CLOSING | FaultRole.FRESH
     return roles
 
 

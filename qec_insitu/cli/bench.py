@@ -24,7 +24,7 @@ from qec_insitu.cli.help import examples
 @options.noise_model("Score this .dem, noisy circuit or twin too.", several=True)
 @options.together(options.beam, options.method)
 @options.flag("--discover", "Add missing mechanisms to the learned model.")
-@options.flag("--drift", "Learn a model for each stretch between change points.")
+@options.flag("--drift", "Learn a model for each segment between change points.")
 @options.flag("--tune", "Also score the learned model tuned for each decoder.")
 @click.option(
     "--postselect", type=parsing.indices, metavar="0,3,8:16", help="Discard shots where these detectors fire."

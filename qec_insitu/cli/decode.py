@@ -22,7 +22,9 @@ from qec_insitu.errors import InputError
     help="best, belief, correlated, pymatching, one of sinter's, or module:function.",
 )
 @options.beam
-@options.path("--out", "A row a shot as .csv or .parquet, or the predictions in one of Stim's formats.", required=True)
+@options.path(
+    "--out", "A row per shot as .csv or .parquet, or the predictions in one of Stim's formats.", required=True
+)
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(
     folder: str | None,

@@ -37,11 +37,11 @@ _Writers: TypeAlias = dict[str, Callable[[str], None]]
 @options.path("--table", "Write each mechanism's probability and standard error.", "F.csv")
 @options.method
 @options.flag("--discover", "Add the mechanisms that the given model lacks.")
-@options.flag("--drift", "Find change points, and write each stretch's model as F.from_SHOT.dem.")
+@options.flag("--drift", "Find change points, and write each segment's model as F.from_SHOT.dem.")
 @options.flag("--no_pool", "Give the plain inversion, clipped to valid probabilities.")
 @click.option("--tune_for", metavar="DECODER", help="Write weights tuned for this decoder. The table stays faithful.")
 @options.path("--twin", "Write a twin: the model with its leakage, bursts and slow states.", "F.json")
-@options.path("--nearest", "Write the plain model that is nearest to the twin.", "F.dem")
+@options.path("--nearest", "Write the twin's moment-matched model, which has no hidden states.", "F.dem")
 @options.path("--budget", "Write the noise by gate, measurement and idle.", "F.csv")
 @options.path("--budget_circuit", "Write the circuit with that noise.", "F.stim")
 @options.together(options.seed, options.workers, options.report, options.as_json)
@@ -122,7 +122,7 @@ def command(
 
 
 def _dem_writers(model: qi.LearnedModel, out: str, infix: str, tuned: Callable[[Any], Any] | None) -> _Writers:
-    """The whole model's file, and if the noise changed, one for each stretch."""
+    """The whole model's file, and if the noise changed, one for each segment."""
     dems = {_beside(out, infix): None if tuned is None else tuned(model.dem)}
     if model.change_points:
         for start, _, dem in model.stretches:

@@ -28,7 +28,7 @@ def flag(name: str, text: str) -> Decorator:
 
 
 def path(name: str, text: str, metavar: str = "FILE", **more: Any) -> Decorator:
-    """An option that names a file or folder. The library judges the path, with its own messages."""
+    """An option that names a file or folder. The library checks the path, with its own messages."""
     return click.option(name, metavar=metavar, help=text, **more)
 
 
@@ -80,10 +80,13 @@ priors = click.option(
 )
 exact = flag("--exact", "Keep the channel's coherences, instead of its Pauli twirl.")
 readout = click.option(
-    "--readout", type=number, default=0.0, metavar="P", help="The chance that a bit of a syndrome is misread."
+    "--readout", type=number, default=0.0, metavar="P", help="The probability that a bit of a syndrome is misread."
 )
 fitted_readout = click.option(
-    "--readout", type=number_or_fit, metavar="P|fit", help="The chance that a bit of a syndrome is misread, or fit."
+    "--readout",
+    type=number_or_fit,
+    metavar="P|fit",
+    help="The probability that a bit of a syndrome is misread, or fit.",
 )
 model = together(code(required=True), channel(required=True), values, exact, readout)
 
@@ -124,7 +127,7 @@ settings = together(
 
 # Circuits and their shots.
 memory = together(
-    click.option("--rounds", type=count, metavar="R", help="Make it a memory circuit of so many rounds."),
+    click.option("--rounds", type=count, metavar="R", help="Make it a memory circuit of this many rounds."),
     click.option(
         "--noise", type=number, default=0.0, metavar="P", help="On a memory's gates, measurements and resets."
     ),

@@ -47,7 +47,7 @@ _ENOUGH_ERRORS = 1500
 _FEWEST_SAMPLES = 1000
 """Otherwise there are no more samples than shots to decode, so calibration at most doubles the work."""
 
-# The coefficients are an offset, a slope, and the log odds of a shot whose rivals were all pruned.
+# The coefficients are an offset, a slope, and the log odds of a shot whose other classes were all pruned.
 _PRIOR_MEAN = np.array([0.0, 1.0, -15.0])
 _PRIOR_SD = np.array([0.5, 0.2, 4.0])
 """With few errors among the samples, the sum's own odds stand."""
@@ -75,7 +75,7 @@ def decode(
     Args:
         experiment: The shots, or their folder. If it has logical outcomes, they serve only to count the errors.
         dem: Another name for `model`.
-        model: Anything that `load_model` takes. Of a twin, the decoder is given the nearest plain model.
+        model: Anything that `load_model` takes. Of a twin, the decoder is given the moment-matched model.
         decoder: best, belief, pymatching, correlated, one of sinter's, `module:function`, or a `sinter.Decoder`.
         beam: The most states that `best` keeps where it is pruned, by default 256. More are slower and more accurate.
         out: A file to stream the rows to, in constant memory: .csv, .tsv or .parquet for a table, or one of Stim's
@@ -314,9 +314,9 @@ class Calibration:
 
 
 def _features(odds: Array) -> Array:
-    """[shot, coefficient]. The lowest log odds are those of a shot that had no rival at all."""
-    has_rival = odds > LOG_ODDS[-1]
-    return np.column_stack([has_rival, has_rival * odds, ~has_rival])
+    """[shot, coefficient]. The lowest log odds are those of a shot in which pruning left one logical class."""
+    has_other_class = odds > LOG_ODDS[-1]
+    return np.column_stack([has_other_class, has_other_class * odds, ~has_other_class])
 
 
 def _regression(features: Array, wrong: Array, total: Array) -> Array:

@@ -45,7 +45,7 @@ class Decoded(NamedTuple):
     discarded: Array
     """[shot]: whether the decoder declined to answer."""
     failure_probability: Array
-    """[shot]: that the prediction is wrong, as the decoder reckons it. NaN if it does not."""
+    """[shot]: that the prediction is wrong, as the decoder estimates it. NaN if it does not."""
     log_likelihood: Array
     """[shot]: of its detection events. It is −∞ if no errors were found that give them, and NaN if unknown."""
 
@@ -62,11 +62,11 @@ class DecoderSpec:
     build: Callable[..., Any] = field(compare=False, repr=False)
     """From a model to a function of packed detection events."""
     cost: int = _SLOW
-    """Its time for a shot, over that of matching."""
+    """Its time per shot, in units of the time of matching."""
     is_maximum_likelihood: bool = False
     """Such a decoder has a beam, gives probabilities, runs on threads, and is best with the model as it is."""
     foreign: Any = field(default=None, compare=False, repr=False)
-    """Unless it is ours: the name or the object that sinter's protocol is spoken with. It may discard shots."""
+    """Unless it is ours: the `sinter.Decoder`, or the name by which it is found. It may discard shots."""
     token: str = field(default="", repr=False)
     """Tells apart foreign decoders of one name, so that none gets what was compiled for another."""
     beam: int | None = None

@@ -18,7 +18,7 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.decoding.matching import graphlike_errors
 from qec_insitu.errors import InputError, gist
-from qec_insitu.sources import Sources
+from qec_insitu.sources import CodeDigests
 
 _MATCHERS = ("pymatching", "fusionblossom")
 """In the names of the classes of decoders that would drop a hyperedge without a word."""
@@ -81,8 +81,8 @@ def code_identity(source: Any) -> list[str]:
         with suppress(Exception):
             if hasattr(sys.modules[modules[0]], "__file__"):
                 state = hashlib.sha256(pickle.dumps(decoder)).hexdigest()
-    sources = Sources()
-    return [state, *(sources.digest(sys.modules[module]) for module in modules if module in sys.modules)]
+    digests = CodeDigests()
+    return [state, *(digests.digest(sys.modules[module]) for module in modules if module in sys.modules)]
 
 
 def provided_decoders(name: str) -> Mapping[str, Any]:

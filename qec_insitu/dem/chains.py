@@ -85,7 +85,7 @@ class Chains:
         return np.asarray(self.start[:, None] * powers + self.rate[:, None] * _sums_before(powers))
 
     def mean_onsets(self, rounds: int) -> Array:
-        """[chain]: how often it turns on in a shot, or begins so."""
+        """[chain]: the mean number of times per shot that it turns on, or begins so."""
         return np.asarray(self.start + self.rate * (1 - self.on_probability(rounds)[:, :-1]).sum(axis=1))
 
     def errors(self, effects: EffectTable) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ _LINKING_SHARE = 1 / 3
 """More than this share of the edges joins consecutive rounds. Only unsplit Y errors join X checks to Z checks."""
 
 
-class _Candidate(NamedTuple):
+class _Placement(NamedTuple):
     """A site and a time for each detector: one of the ways to read them off, which `layout_of` chooses among."""
 
     sites: Sequence[tuple[float, ...]]
@@ -124,8 +124,8 @@ def layout_of(mechanisms: Mechanisms, structure: Structure, rounds: int | None =
         fewer, more = sorted([layout.layers, rounds or 0])
         return fewer > 1 and any(abs(more - steps * fewer) <= steps for steps in range(2, _LONGEST_CYCLE + 1))
 
-    def forward(candidates: Iterable[_Candidate]) -> list[Layout]:
-        layouts = [_layout_at(candidate) for candidate in candidates if _runs_forward(candidate.times, order)]
+    def forward(placements: Iterable[_Placement]) -> list[Layout]:
+        layouts = [_layout_at(placement) for placement in placements if _runs_forward(placement.times, order)]
         # A moving code may repeat more along its path than in time, so the commonest use of coordinates is trusted.
         return [replace(layouts[0], moves=True)] if layouts and _moves(mechanisms, layouts[0], cycles) else layouts
 
@@ -144,8 +144,8 @@ def layout_of(mechanisms: Mechanisms, structure: Structure, rounds: int | None =
     return replace(best, rounds=rounds or _rounds(best.layers, None if best.moves else repeats), gates=gates)
 
 
-def _measured(cycles: Cycles) -> tuple[_Candidate, int]:
-    """The candidate by what the circuit measures, and how often it measures a check."""
+def _measured(cycles: Cycles) -> tuple[_Placement, int]:
+    """The placement by what the circuit measures, and how often it measures a check."""
     if (moving := cycles.moving_rounds) is not None:
         return _by_moving_checks(cycles.readings, moving), max(moving)
     return _by_readings(cycles.readings), cycles.readings.most_repeats
@@ -219,21 +219,21 @@ def _copies(mechanisms: Mechanisms, layout: Layout) -> int:
     return int((keys[1:] == keys[:-1]).sum())
 
 
-def _layout_at(candidate: _Candidate) -> Layout:
-    sites, times = _without_coincidences(candidate)
+def _layout_at(placement: _Placement) -> Layout:
+    sites, times = _without_coincidences(placement)
     # Python gives −1 and −2 one hash, so coordinates are moved off the whole numbers first.
     key_of = {site: hash(tuple(2 * x + 0.5 for x in site)) for site in set(sites)}
     time = np.round(np.array(times) * _TICKS).astype(np.int64)
-    positions = np.array([(*site, 0.0, 0.0)[:2] for site in candidate.sites])
+    positions = np.array([(*site, 0.0, 0.0)[:2] for site in placement.sites])
     return Layout(np.array([key_of[site] for site in sites]), time, positions)
 
 
-def _without_coincidences(candidate: _Candidate) -> _Candidate:
+def _without_coincidences(placement: _Placement) -> _Placement:
     """Tells apart detectors that have one site and one time."""
-    repeat = turns(list(zip(candidate.sites, candidate.times, strict=True)))
+    repeat = turns(list(zip(placement.sites, placement.times, strict=True)))
     if np.count_nonzero(repeat) < _FEW_COINCIDENCES * len(repeat):
-        return _Candidate(candidate.sites, np.add(candidate.times, repeat).tolist())
-    return _Candidate([(*site, number) for site, number in zip(candidate.sites, repeat, strict=True)], candidate.times)
+        return _Placement(placement.sites, np.add(placement.times, repeat).tolist())
+    return _Placement([(*site, number) for site, number in zip(placement.sites, repeat, strict=True)], placement.times)
 
 
 def _by_numbering(width: int, period: int) -> Layout:
@@ -308,7 +308,7 @@ def shape_keys(detectors: Array, layout: Layout) -> Array:
     return np.asarray(np.where(present, members, 0).sum(axis=1, dtype=np.uint64))
 
 
-def _by_coordinates(coordinates: Sequence[Sequence[float]], measured: _Candidate | None) -> Iterator[_Candidate]:
+def _by_coordinates(coordinates: Sequence[Sequence[float]], measured: _Placement | None) -> Iterator[_Placement]:
     """Each use of coordinates that some library or laboratory makes, the commonest first.
 
     `measured` gives the times where the coordinates hold none.
@@ -322,36 +322,36 @@ def _by_coordinates(coordinates: Sequence[Sequence[float]], measured: _Candidate
     # Stim's own order is (x, t), (x, y, t) or (x, y, t, kind).
     axes = range(min(lengths)) if min(lengths) > 1 else []  # A time alone leaves no site.
     for axis in sorted(axes, key=lambda axis: axis != min(2, axes[-1])):
-        yield _Candidate([(*own[:axis], *own[axis + 1 :]) for own in coordinates], [own[axis] for own in coordinates])
+        yield _Placement([(*own[:axis], *own[axis + 1 :]) for own in coordinates], [own[axis] for own in coordinates])
     # Coordinates that the circuit never shifts hold no time.
     sites = [tuple(own) for own in coordinates]
-    yield _Candidate(sites, turns(sites) if measured is None else measured.times)
+    yield _Placement(sites, turns(sites) if measured is None else measured.times)
 
 
-def _by_listed_shape(coordinates: Sequence[Sequence[float]]) -> _Candidate:
+def _by_listed_shape(coordinates: Sequence[Sequence[float]]) -> _Placement:
     """Google lists (x, y, t) for each measurement of a detector. Here the whole list, less its time, is the site."""
     times = [max(own[2::3]) for own in coordinates]
     sites = [
         tuple(value - time if axis % 3 == 2 else value for axis, value in enumerate(own))
         for own, time in zip(coordinates, times, strict=True)
     ]
-    return _Candidate(sites, times)
+    return _Placement(sites, times)
 
 
-def _by_lasting_place(coordinates: Sequence[Sequence[float]]) -> _Candidate:
+def _by_lasting_place(coordinates: Sequence[Sequence[float]]) -> _Placement:
     """Here the site is the (x, y) of the list that is listed most often: the ancilla's, and not a data qubit's."""
     places = [list(zip(own[0::3], own[1::3], strict=True)) for own in coordinates]
     listed = Counter(place for own in places for place in own)
-    return _Candidate([max(own, key=listed.__getitem__) for own in places], [max(own[2::3]) for own in coordinates])
+    return _Placement([max(own, key=listed.__getitem__) for own in places], [max(own[2::3]) for own in coordinates])
 
 
-def _by_moving_checks(readings: Readings, rounds: Sequence[int]) -> _Candidate:
+def _by_moving_checks(readings: Readings, rounds: Sequence[int]) -> _Placement:
     """A detector's site is what it reads last."""
     names = (readings.observed[own[-1]] if own else "" for own in readings.compared)
-    return _Candidate([(float(zlib.crc32(name.encode())),) for name in names], rounds)
+    return _Placement([(float(zlib.crc32(name.encode())),) for name in names], rounds)
 
 
-def _by_readings(readings: Readings) -> _Candidate:
+def _by_readings(readings: Readings) -> _Placement:
     """A detector's site is what it reads round after round, and its time is how often that has been read."""
     turn = turns(readings.observed)
     sites = []
@@ -366,4 +366,4 @@ def _by_readings(readings: Readings) -> _Candidate:
         sites.append((float(zlib.crc32(name.encode())),))
         closes_the_memory = bool(lasting) and measurements[-1] > lasting[-1]
         times.append(turn[lasting[-1]] + closes_the_memory if lasting else 0)
-    return _Candidate(sites, times)
+    return _Placement(sites, times)

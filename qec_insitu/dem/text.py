@@ -52,7 +52,7 @@ class ErrorList:
     def of(cls, dem: stim.DetectorErrorModel) -> ErrorList:
         """Stim can unroll loops too, but spells out every round's probabilities: most of a large model's set-up."""
         pieces = _CONTROL.split(f"\n{dem}")
-        segments = [_Segment(text) for text in pieces[0::2]]
+        segments = [_StraightLines(text) for text in pieces[0::2]]
         controls = pieces[1::2]
         tags = []
         probabilities = []
@@ -199,7 +199,7 @@ def _named_oddly(targets: str, letter: str) -> Indices:
     return tuple(named)
 
 
-class _Segment:
+class _StraightLines:
     """Lines with no loop or shift among them."""
 
     def __init__(self, text: str) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from qec_insitu.device.twin import Twin, share_on_by_qubit
-from qec_insitu.device.validation.comparison import Compared
+from qec_insitu.device.validation.comparison import SampleComparison
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Panel, Result
@@ -27,7 +27,7 @@ class LearnedTwin(Result):
         twin: To save, sample or predict with.
     """
 
-    _compared: Compared = field(kw_only=False)
+    _compared: SampleComparison = field(kw_only=False)
     name: str
     shots: int
     twin: Twin
@@ -89,7 +89,7 @@ class LearnedTwin(Result):
         return to_columns([row | {"qubits": " ".join(map(str, row["qubits"]))} for row in self.hidden_states])
 
     def _brief(self) -> Columns:
-        headings = {"rate": "rate a round", "lifetime": "lifetime in rounds", "effect": "mean effect"}
+        headings = {"rate": "rate per round", "lifetime": "lifetime in rounds", "effect": "mean effect"}
         return to_columns(
             [
                 {"state": row["name"]}

@@ -17,7 +17,7 @@ _RESCALINGS = 200
 
 
 class MomentMatching:
-    """By the mechanisms with these padded `detectors`."""
+    """Matches the parities of chains by attenuations of the mechanisms with these padded `detectors`."""
 
     def __init__(self, detectors: Array, width: int, effects: Effects) -> None:
         self._detectors = detectors
@@ -34,7 +34,7 @@ class MomentMatching:
         """For each chain, [mechanism]: its attenuations. Some may be negative."""
         return map(self._solve, self._parity_attenuations(chains))
 
-    def nearest(self, base: Array, chains: Chains) -> Array:
+    def attenuations(self, base: Array, chains: Chains) -> Array:
         """[mechanism]: for the chains on top of `base`. None is negative, and every detector keeps its rate."""
         of_chains = sum(self._parity_attenuations(chains), np.zeros(len(self._subsets.tree)))
         wanted = sum_by_detector(self._detectors, base, self._width) + of_chains[: self._width]

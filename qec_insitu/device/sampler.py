@@ -2,6 +2,7 @@
 
 An error of attenuation a happens a Poisson number of times, of mean a/2, which is odd with just its probability. So the
 errors of many shots are one list of events, each in a shot at random, and the work grows with the events alone.
+An *event* here is one occurrence of an error, and not a detection event.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from qec_insitu.dem.text import ErrorList
 from qec_insitu.device.effects import Effects
 
 _EVENTS_AT_ONCE = 2**19
-"""Shots are sampled in batches of about so many events, which keeps their rows in the cache."""
+"""Shots are sampled in batches of about this many events, which keeps their rows in the cache."""
 _MOST_MEAN = 10.0
 """Of an error's events. It is then as likely as not to within 1e-9."""
 
@@ -40,7 +41,7 @@ class Batch(NamedTuple):
     """[shot, byte]."""
     events: Events | None = None
     sampler: Sampler | None = None
-    """These two are known of samples alone."""
+    """These two are None for an experiment's shots."""
 
     def score(self, chosen: Array, directions: scipy.sparse.csr_array) -> Array:
         """[2, direction]: the sums over the chosen shots of the score, and of its square.
@@ -68,7 +69,7 @@ class Sampler:
     certain: Array
     """[byte]: of a row of detectors and then observables, each packed by itself."""
     mean: Array
-    """[error of the model]: its events in a shot."""
+    """[error of the model]: its mean number of events per shot."""
     flips: scipy.sparse.csr_array
     """[error, bit of a row]: those of the model, and then those of the effects."""
     chains: Chains
@@ -158,10 +159,10 @@ class Sampler:
         return Events((on % shots)[picked], added.col[entry].astype(np.int64))
 
 
-def _picked(chances: Array, shots: int, rng: np.random.Generator) -> Array:
-    """chain × shots + shot, for each with its chain's chance: those with any event, if events have this mean."""
-    mean = -np.log1p(-np.minimum(chances, 1 - 1e-9))
-    chain = np.repeat(np.arange(len(chances)), rng.poisson(shots * mean))
+def _picked(probabilities: Array, shots: int, rng: np.random.Generator) -> Array:
+    """chain × shots + shot, for each with its chain's probability p: those with any event, at a mean of −ln(1 − p)."""
+    mean = -np.log1p(-np.minimum(probabilities, 1 - 1e-9))
+    chain = np.repeat(np.arange(len(probabilities)), rng.poisson(shots * mean))
     return np.unique(chain * shots + rng.integers(shots, size=len(chain)))
 
 

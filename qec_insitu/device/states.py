@@ -28,9 +28,9 @@ class HiddenState:
 
     Args:
         qubits: Those that it belongs to, by Stim's index.
-        rate: The chance that it turns on in a round, if it is off.
+        rate: The probability that it turns on in a round, if it is off.
         lifetime: The mean number of rounds that it stays on: 1 for a burst, and `math.inf` for the rest of the shot.
-        start: The chance that it is on in the first round. By default, `rate`.
+        start: The probability that it is on in the first round. By default, `rate`.
         effect: The probability of each error that it causes in a round. One number stands for X and Z on its qubits
             and on their partners at each gate, and for a misreading of them; one half makes all those random, as
             leakage does. Or name each error, as in {"X 7 after CZ 7 12": 0.3, "misread M 7": 0.5}.
@@ -61,8 +61,8 @@ class HiddenState:
         _check("rate", self.rate, 0, 1)
         _check("start", self.start, 0, 1)
         _check("lifetime", self.lifetime, 1, math.inf)
-        for chance in self.effect.values() if isinstance(self.effect, Mapping) else [self.effect]:
-            _check("effect", chance, 0, 0.5)
+        for probability in self.effect.values() if isinstance(self.effect, Mapping) else [self.effect]:
+            _check("effect", probability, 0, 0.5)
         if not isinstance(self.stderr, Mapping) or not all(e is None or is_number(e) for e in self.stderr.values()):
             raise InputError(f"a hidden state's stderr gives numbers by name, not {reprlib.repr(self.stderr)}.")
 
@@ -105,18 +105,20 @@ def _check(name: str, value: object, low: float, high: float) -> None:
 
 def as_chains(states: Sequence[HiddenState], effects: Effects) -> Chains:
     """Refuses a qubit or an effect that the circuit lacks."""
-    by_state = [_chances_by_effect(state, effects) for state in states]
+    by_state = [_probabilities_by_effect(state, effects) for state in states]
     return Chains(
         rate=np.array([state.rate for state in states], float),
         stay=np.array([1 - 1 / state.lifetime for state in states], float),
         start=np.array([state.start for state in states], float),
-        chain=np.repeat(np.arange(len(states)), [len(chances) for chances in by_state]),
-        effect=np.array([effect for chances in by_state for effect in chances], int),
-        attenuation=attenuation(np.array([chance for chances in by_state for chance in chances.values()], float)),
+        chain=np.repeat(np.arange(len(states)), [len(by_effect) for by_effect in by_state]),
+        effect=np.array([effect for by_effect in by_state for effect in by_effect], int),
+        attenuation=attenuation(
+            np.array([probability for by_effect in by_state for probability in by_effect.values()], float)
+        ),
     )
 
 
-def _chances_by_effect(state: HiddenState, effects: Effects) -> dict[int, float]:
+def _probabilities_by_effect(state: HiddenState, effects: Effects) -> dict[int, float]:
     if unknown := [qubit for qubit in state.qubits if qubit not in effects.by_cause]:
         raise InputError(
             f"a hidden state names qubit {listing(unknown)}, whose errors no detector of the circuit sees."
@@ -127,4 +129,4 @@ def _chances_by_effect(state: HiddenState, effects: Effects) -> dict[int, float]
     if strays := [name for name in state.effect if name not in effects.number]:
         offered = listing((repr(effects.names[effect]) for effect in possible), 4)
         raise InputError(f"the circuit has no error {strays[0]!r} that a detector sees. These qubits have {offered}.")
-    return {effects.number[name]: chance for name, chance in state.effect.items()}
+    return {effects.number[name]: probability for name, probability in state.effect.items()}

@@ -1,4 +1,4 @@
-"""A twin of a device: a detector error model, with hidden states on top."""
+"""A digital twin of a device: a detector error model, with hidden states on top."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ from qec_insitu.device.states import HiddenState, as_chains, is_number
 from qec_insitu.errors import InputError, naming_file
 from qec_insitu.files.outputs import PathLike
 
-_LARGEST_DOUBT = 10
-"""A level of noise that is uncertain by a factor of e¹⁰ is unknown. A learned twin's doubt is below 3."""
+_LARGEST_LEVEL_STDERR = 10
+"""A level of noise that is uncertain by a factor of e¹⁰ is unknown. A learned twin's `doubt` is below 3."""
 
 
 class Twin(NoiseModel):
@@ -77,9 +77,9 @@ class Twin(NoiseModel):
         own = read_circuit(circuit).copy()
         if not own.num_detectors:
             raise InputError("a twin's circuit needs detectors.")
-        if not is_number(doubt) or not 0 <= doubt <= _LARGEST_DOUBT:
+        if not is_number(doubt) or not 0 <= doubt <= _LARGEST_LEVEL_STDERR:
             raise InputError(
-                f"a twin's doubt must be between 0 and {_LARGEST_DOUBT}, not {reprlib.repr(doubt)}. "
+                f"a twin's doubt must be between 0 and {_LARGEST_LEVEL_STDERR}, not {reprlib.repr(doubt)}. "
                 "It is a relative standard error: 0.05 stands for 5%."
             )
         structure = CircuitStructure(own, rounds)
@@ -112,7 +112,7 @@ class Twin(NoiseModel):
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
-        """The nearest model of independent errors, for decoders. Its detectors fire at the twin's rates."""
+        """The moment-matched model, for decoders: independent errors whose detectors fire at the twin's rates."""
         if not self.hidden_states:
             return self.errors
         # Errors of probability 0 give the model any mechanisms that only the hidden states have.
@@ -122,7 +122,7 @@ class Twin(NoiseModel):
         lacking = [text for members, text in targets.items() if members not in known]
         mechanisms = Mechanisms.of(ErrorList.of(self.errors).plus(np.zeros(len(lacking)), lacking).dem())
         matching = MomentMatching(mechanisms.detectors, mechanisms.width, self._effects)
-        return mechanisms.dem(matching.nearest(mechanisms.given, self._chains))
+        return mechanisms.dem(matching.attenuations(mechanisms.given, self._chains))
 
     def on(self, circuit: stim.Circuit | PathLike) -> Twin:
         """The twin itself on its own circuit, and otherwise what `carried_to` gives.

@@ -28,8 +28,8 @@ from qec_insitu.learning.pooling import Attenuations
 if TYPE_CHECKING:
     from qec_insitu.learning.defects.saturation import Saturation
 
-_IGNORANCE = 0.25
-"""The standard error of a guess: any probability up to one half is within two of them."""
+_UNMEASURED_STDERR = 0.25
+"""Of what the shots say nothing about: any probability up to one half is within two of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,10 @@ class SufficientStatistics:
     whole: Moments
     """Of the experiment's own detectors. Its mechanisms include those that dead or stuck qubits call for."""
     usable: Moments | None
-    """What is fitted: the whole, or if detectors are saturated, the quotient. None if that has no mechanism."""
+    """What is fitted: the whole, or if detectors are saturated, the others and the superstabilizers.
+
+    It is None if no mechanism flips any of those.
+    """
     saturation: Saturation | None
     silent: Array
     """[detector]: whether it is stuck."""
@@ -139,7 +142,7 @@ def fit_circuits(circuits: Sequence[SufficientStatistics], options: FitOptions) 
     pooled = fit_moments(usable, pool=options.pool)
     if options.method != LIKELIHOOD:
         by_moments = _checked(circuits, MOMENTS, Attenuations(pooled.value, pooled.stderr), pooled.group)
-        # Without pooling, it is the plain inversion that was asked for.
+        # Without pooling, it is the inversion alone that was asked for.
         if options.method == MOMENTS or not options.pool or all(fit.check.passed for fit in by_moments):
             return by_moments
     from qec_insitu.learning.likelihood.fit import fit_likelihood  # It loads SciPy.
@@ -161,7 +164,7 @@ def _checked(
     ]
 
 
-class PlainClasses(NamedTuple):
+class UnpooledClasses(NamedTuple):
     """The inversion's own estimates, which are unbiased. Unless detectors are saturated, a class is a mechanism."""
 
     label: Array
@@ -173,7 +176,7 @@ class PlainClasses(NamedTuple):
     """Of each variance."""
 
     @classmethod
-    def of(cls, statistics: SufficientStatistics) -> PlainClasses:
+    def of(cls, statistics: SufficientStatistics) -> UnpooledClasses:
         if statistics.usable is None:
             return cls(statistics.label, np.zeros(0), np.zeros(0), statistics.whole.inversion.degrees_of_freedom)
         inversion = statistics.usable.inversion
@@ -205,7 +208,7 @@ class FitState:
     model: Attenuations
     group: Array
     """[mechanism]: equal for those that were pooled."""
-    plain: PlainClasses
+    plain: UnpooledClasses
     dead: tuple[str, ...]
     """The qubits whose errors are about as likely as not, by name, if the circuit says which they are."""
     stuck: tuple[str, ...]
@@ -237,7 +240,7 @@ class FitState:
             fingerprint=fingerprint,
             mechanisms=whole.mechanisms,
             layout=whole.layout,
-            plain=PlainClasses.of(statistics),
+            plain=UnpooledClasses.of(statistics),
             dead=tuple(dead),
             stuck=tuple(stuck),
             has_background=bool(whole.background.shared.any()),
@@ -257,7 +260,7 @@ class FitState:
     @property
     def probability_stderr(self) -> Array:
         stderr = self.model.stderr * np.exp(-self.model.value) / 2
-        return np.where(self.plain.label == NO_CLASS, _IGNORANCE, stderr)
+        return np.where(self.plain.label == NO_CLASS, _UNMEASURED_STDERR, stderr)
 
     @property
     def given_probability(self) -> Array:

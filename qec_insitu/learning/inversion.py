@@ -27,9 +27,9 @@ _DETECTABLE_SIGMAS = 5.0
 """A bias must be this many standard errors from 0 to count. Sampling noise must not give one to a dead qubit."""
 _ALWAYS_DETECTABLE = 0.25
 """But however few the shots, a bias of this size counts: a rate of 3/8."""
-_NEARLY = 4
+_NEAR_SATURATION = 4
 """A detector is nearly saturated within this many times the least detectable bias. Sets of those have none."""
-_FEWEST_TO_JUDGE = 20
+_FEWEST_SHOTS = 20
 """With fewer shots, a healthy detector may fire in half of them by chance."""
 
 
@@ -44,7 +44,11 @@ def least_detectable_bias(shots: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Inversion:
-    """Plain estimates: unbiased, and so at times negative."""
+    """Unpooled estimates of the attenuations: unbiased, and so at times negative.
+
+    The *bias* of a set of detectors is E[(−1)^parity]. Its −ln is the sum of the attenuations of the mechanisms that
+    flip an odd number of the set, and those linear equations are inverted.
+    """
 
     detectors: Array
     """[mechanism, place], padded."""
@@ -79,7 +83,7 @@ class Inversion:
     @property
     def _has_enough_shots(self) -> bool:
         """To tell a dead detector from a healthy one."""
-        return self.shots >= _FEWEST_TO_JUDGE
+        return self.shots >= _FEWEST_SHOTS
 
     @cached_property
     def saturated(self) -> Array:
@@ -89,7 +93,7 @@ class Inversion:
     @property
     def nearly_saturated(self) -> Array:
         """Those too, and the detectors that come close."""
-        margin = min(_NEARLY * least_detectable_bias(self.shots), _ALWAYS_DETECTABLE)
+        margin = min(_NEAR_SATURATION * least_detectable_bias(self.shots), _ALWAYS_DETECTABLE)
         return (abs(1 - 2 * self.rates) <= margin) & self._has_enough_shots
 
     @property

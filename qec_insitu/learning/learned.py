@@ -52,7 +52,7 @@ class LearnedModel(Result):
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
-        """The faithful model of the whole run, with the circuit's observables and decomposition."""
+        """The model of the whole run, untuned, with the circuit's observables and decomposition."""
         return self._state.errors.dem()
 
     @property

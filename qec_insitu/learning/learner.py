@@ -62,7 +62,7 @@ def learn(
             likelihood of small windows of detectors. It takes seconds or minutes, and suits the decoder `best`.
             "auto" goes on only where the moments' model fails its check against the shots, as on most hardware.
         pool: Whether to share information between rounds and neighbours, as far as the data support. False gives the
-            plain inversion, clipped to valid probabilities.
+            unpooled inversion, clipped to valid probabilities.
         discover: Whether to add the mechanisms that the given model lacks.
         drift: Whether to find the shots at which the device changed, and a model for each segment between them.
         workers: A number of threads, or an executor. By default, a thread for each core. A cluster's workers read

@@ -19,12 +19,12 @@ from qec_insitu.learning import pooling
 from qec_insitu.learning.check import MEDIAN_NOISE, band_for
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.inversion import Inversion
-from qec_insitu.learning.pooling import PlainEstimates, Pooled, neighbour_keys
+from qec_insitu.learning.pooling import Pooled, UnpooledEstimates, neighbour_keys
 
 _LIKE_LEVELS = 0.1
 """Experiments share one level of noise if the logarithms of theirs are within this, or within the noise."""
 _LEVEL_SIGMAS = 10
-"""That noise, in standard errors of a Poisson count. Sums of plain estimates are noisier than such counts."""
+"""That noise, in standard errors of a Poisson count. Sums of unpooled estimates are noisier than such counts."""
 
 _LAGS = 3
 """How many rounds beyond a mechanism's reach the background is looked for. Further out, it has faded."""
@@ -65,8 +65,8 @@ class Moments:
         typical = max(inversion.estimate[absent].mean(), 1 / inversion.shots) if absent.any() else 0
         return cls(mechanisms, layout, shots, inversion, background, np.where(absent, typical, mechanisms.given))
 
-    def plain_estimates(self) -> PlainEstimates:
-        return PlainEstimates(
+    def unpooled_estimates(self) -> UnpooledEstimates:
+        return UnpooledEstimates(
             attenuation=self.inversion.estimate,
             variance=self.inversion.variance,
             shots=np.where(self.inversion.blind, 0, self.inversion.shots),
@@ -79,8 +79,8 @@ class Moments:
 
 def fit_moments(circuits: Sequence[Moments], *, pool: bool) -> Pooled:
     """The mechanisms of each circuit in turn. With `pool`, they share what they have in common."""
-    plain = PlainEstimates.joined([moments.plain_estimates() for moments in _levelled(circuits)])
-    together = pooling.pool(plain) if pool else _unpooled(plain)
+    unpooled = UnpooledEstimates.joined([moments.unpooled_estimates() for moments in _levelled(circuits)])
+    together = pooling.pool(unpooled) if pool else _without_pooling(unpooled)
     return together._replace(
         value=np.clip(together.value, SMALLEST_ATTENUATION, LARGEST_ATTENUATION),
         stderr=np.minimum(together.stderr, LARGEST_ATTENUATION),
@@ -89,7 +89,7 @@ def fit_moments(circuits: Sequence[Moments], *, pool: bool) -> Pooled:
 
 
 def _levelled(circuits: Sequence[Moments]) -> Sequence[Moments]:
-    """Where experiments differ plainly in their level of noise, each gets its own, and they share only its pattern."""
+    """Where experiments differ clearly in their level of noise, each gets its own, and they share only its pattern."""
     levels = np.array([moments.inversion.estimate.sum() / moments.prior.sum() for moments in circuits])
     levels = np.maximum(levels, SMALLEST_ATTENUATION)
     events = levels * np.array([moments.prior.sum() * moments.inversion.shots for moments in circuits])
@@ -100,10 +100,10 @@ def _levelled(circuits: Sequence[Moments]) -> Sequence[Moments]:
     return [replace(moments, prior=moments.prior * level) for moments, level in zip(circuits, levels, strict=True)]
 
 
-def _unpooled(plain: PlainEstimates) -> Pooled:
-    one_error = 4 / np.maximum(plain.shots, 1) ** 2  # The variance of an attenuation that is one error off.
-    stderr = np.sqrt(np.maximum(plain.variance, one_error))
-    return Pooled(plain.attenuation, stderr, group=np.arange(len(stderr)), group_stderr=stderr)
+def _without_pooling(unpooled: UnpooledEstimates) -> Pooled:
+    one_error = 4 / np.maximum(unpooled.shots, 1) ** 2  # The variance of an attenuation that is one error off.
+    stderr = np.sqrt(np.maximum(unpooled.variance, one_error))
+    return Pooled(unpooled.attenuation, stderr, group=np.arange(len(stderr)), group_stderr=stderr)
 
 
 class _Pairs(NamedTuple):

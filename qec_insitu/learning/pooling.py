@@ -1,4 +1,4 @@
-"""Empirical Bayes: pools plain estimates across rounds and toward a prior model, by as much as the data support.
+"""Empirical Bayes: pools the inversion's estimates across rounds and toward a prior model, as far as the data support.
 
 A mechanism's ratio to the prior is drawn around its group's (the same error in other rounds). That is drawn around its
 class's (errors of like weight and size), as adjusted by a regression on its neighbours, which may share a bad qubit or
@@ -20,10 +20,10 @@ from qec_insitu.dem.layout import Layout, shape_keys
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms
 from qec_insitu.parallel import spans
 
-_DEEPEST_DIP = 10
+_LARGEST_DROP = 10
 """No round falls below its group's mean by more than this factor, so that it stays above zero."""
 
-_APART = 4.0**2
+_OUTLIER_CHI2 = 4.0**2
 """The squared deviation at which a member leaves its group."""
 _ROUND_SPREADS = np.array([0, 0.02, 0.04, 0.07, 0.1, 0.14, 0.2, 0.3, 0.5])
 """The relative spreads between rounds that are tried."""
@@ -84,7 +84,7 @@ class ErrorCounts:
 
 
 @dataclass(frozen=True, eq=False)
-class PlainEstimates:
+class UnpooledEstimates:
     """What pooling knows of each mechanism. Every array's first axis is the mechanism."""
 
     attenuation: Array
@@ -94,11 +94,12 @@ class PlainEstimates:
     prior: Array
     """The attenuation in the prior model."""
     weight: Array
+    """How many detectors it flips."""
     translation_key: Array
     neighbour_keys: Array
 
     @classmethod
-    def joined(cls, parts: Sequence[PlainEstimates]) -> PlainEstimates:
+    def joined(cls, parts: Sequence[UnpooledEstimates]) -> UnpooledEstimates:
         if len(parts) == 1:
             return parts[0]
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
@@ -120,14 +121,16 @@ class Pooled(NamedTuple):
     """The part of its standard error that it shares with its group."""
 
 
-def pool(plain: PlainEstimates) -> Pooled:
+def pool(unpooled: UnpooledEstimates) -> Pooled:
     """The posterior mean and standard deviation of each attenuation."""
-    exposure = np.maximum(plain.shots, 1e-9) / 2
-    counts = ErrorCounts(plain.attenuation * exposure, plain.variance * exposure**2, plain.prior * exposure)
-    groups = steady_groups(counts, plain.translation_key)
+    exposure = np.maximum(unpooled.shots, 1e-9) / 2
+    counts = ErrorCounts(unpooled.attenuation * exposure, unpooled.variance * exposure**2, unpooled.prior * exposure)
+    groups = steady_groups(counts, unpooled.translation_key)
     first = np.unique(groups.label, return_index=True)[1]
-    weight = plain.weight[first]
-    ratios = _group_ratios(counts.summed_by(groups.label), weight, plain.prior[first], plain.neighbour_keys[first])
+    weight = unpooled.weight[first]
+    ratios = _group_ratios(
+        counts.summed_by(groups.label), weight, unpooled.prior[first], unpooled.neighbour_keys[first]
+    )
     mean, sd = _members(counts, groups, ratios)
     group_sd = np.minimum(np.sqrt(ratios.variance[groups.label]) * counts.expected, sd)
     return Pooled(mean / exposure, sd / exposure, groups.label, group_sd / exposure)
@@ -168,7 +171,7 @@ def _members(counts: ErrorCounts, groups: Groups, ratios: Ratios) -> tuple[Array
     between_rounds = (groups.spread * from_group) ** 2
     alone = np.bincount(label)[label] == 1  # Its own data are in its group's ratio already.
     shrinkage_weight = np.where(alone, 0, between_rounds / (between_rounds + noise))
-    mean = np.maximum(from_group + shrinkage_weight * (counts.seen - from_group), from_group / _DEEPEST_DIP)
+    mean = np.maximum(from_group + shrinkage_weight * (counts.seen - from_group), from_group / _LARGEST_DROP)
     variance = (1 - shrinkage_weight**2) * ratios.variance[label] * counts.expected**2 + shrinkage_weight * noise
     return mean, np.sqrt(variance)
 
@@ -195,7 +198,7 @@ def steady_groups(counts: ErrorCounts, keys: Array) -> Groups:
         spread, variance = _likeliest_spread(squares, mean, member_variance(counts, label)[accompanied])
 
         surprise = np.zeros(len(counts))
-        surprise[accompanied] = np.where(squares / variance > _APART, squares, 0)
+        surprise[accompanied] = np.where(squares / variance > _OUTLIER_CHI2, squares, 0)
         # A large outlier drags its group's mean along, so only the member furthest from it leaves at each pass.
         leaving = _greatest_of_each_group(surprise, label)
         if not leaving.size:
@@ -217,9 +220,9 @@ def _share_of_group(counts: ErrorCounts, label: Array) -> Array:
 
 
 def _likeliest_spread(squares: Array, mean: Array, noise: Array) -> tuple[float, Array]:
-    """By a normal likelihood in which outliers count no more than `_APART`. Also gives each member's variance."""
+    """By a normal likelihood in which outliers count no more than `_OUTLIER_CHI2`. Also gives each one's variance."""
     variances = noise + (_ROUND_SPREADS[:, None] * np.maximum(mean, 0)) ** 2
-    deviance = (np.minimum(squares / variances, _APART) + np.log(variances)).sum(axis=1)
+    deviance = (np.minimum(squares / variances, _OUTLIER_CHI2) + np.log(variances)).sum(axis=1)
     best = deviance.argmin()
     return float(_ROUND_SPREADS[best]), variances[best]
 

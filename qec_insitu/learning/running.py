@@ -12,10 +12,10 @@ import stim
 
 from qec_insitu import limits, parallel
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.checking import Saved, checked_order
+from qec_insitu.data.shots.checking import SavedShots, checked_order
+from qec_insitu.data.shots.expected import ExpectedBits
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, recording_of
 from qec_insitu.data.shots.formats import read_shots
-from qec_insitu.data.shots.layout import Layout
 from qec_insitu.data.shots.orders import one_register, stated_order
 from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.dem.instructions import has_noise
@@ -122,7 +122,7 @@ class RunningLearner:
     def change_points(self) -> tuple[int, ...]:
         """The shots at which the device has changed, counted from the first that was given.
 
-        Each look has a false alarm with probability 0.001. With a `half_life`, it reaches back over ten or more of them
+        Each test has a false alarm with probability 0.001. With a `half_life`, it reaches back over ten or more of them
         for models of up to 4,000 detectors.
         """
         self._count_waiting()
@@ -227,7 +227,7 @@ class RunningLearner:
     def _shots_of(self, batch: Any) -> Shots:
         if not isinstance(batch, Experiment):
             width = self._subsets.tree.width
-            return read_shots(batch, Layout(width, "detectors", stabilizers=lambda: self._structure.layout.sites))
+            return read_shots(batch, ExpectedBits(width, "detectors", stabilizers=lambda: self._structure.layout.sites))
         if batch.circuit != self._structure.source:
             raise InputError(f"{batch.name} is of another circuit than the learner's.")
         return recording_of(checked_experiment(batch)).dets
@@ -246,7 +246,7 @@ class RunningLearner:
         """It only warns: all batches must be read alike, so none is put in another order."""
         registers = one_register(shots.width)
         order = stated_order(None, None, registers, _NAME)
-        checked_order(Saved(shots, registers, order, True, _NAME), self._structure, to_events=lambda bits: bits)
+        checked_order(SavedShots(shots, registers, order, True, _NAME), self._structure, to_events=lambda bits: bits)
 
     @property
     def _first_remembered(self) -> int:

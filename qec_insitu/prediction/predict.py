@@ -1,4 +1,4 @@
-"""Foretells a decoder's logical error rate, with no logical outcome of the device."""
+"""Predicts a decoder's logical error rate, with no logical outcome of the device."""
 
 import math
 from collections.abc import Sequence
@@ -21,8 +21,8 @@ from qec_insitu.prediction.result import Prediction
 from qec_insitu.prediction.sources import Sources
 
 _ENOUGH_ERRORS = 20_000
-"""So many fix the rate to 0.7%, and a qubit's share to about a tenth of itself."""
-_MOST_DETECTORS = 2**28
+"""This many fix the rate to 0.7%, and a qubit's share to about a tenth of itself."""
+_MOST_DETECTOR_SAMPLES = 2**28
 """Otherwise, shots times detectors stop at this: about ten seconds of matching. A slower decoder gets fewer."""
 _FEW_ERRORS = 100
 
@@ -42,7 +42,7 @@ def predict(
 
     Args:
         model: Anything that `load_model` takes.
-        decoder: As for `decode`. It is given the nearest plain model. By default "correlated" if that splits into
+        decoder: As for `decode`. It is given the moment-matched model. By default "correlated" if that splits into
             edges, and "best" if not.
         circuit: For a twin: the same qubits with another number of rounds, to carry it over to. For a detector error
             model: its own circuit, which names the qubits and operations.
@@ -73,10 +73,10 @@ def predict(
     spec = spec_of(quickest_good_decoder(noise.dem) if decoder is None else decoder, beam).with_model(noise.dem)
     sources = Sources.of(noise)
     removed = sources.numbers_of([without] if isinstance(without, str) else without)
-    # The gradient is measured by each source, by the level of all the noise, and by whatever is uncertain.
+    # ln(rate) is differentiated by each source, by the level of all the noise, and along each uncertain direction.
     uncertain = uncertain_directions(noise)
     directions = scipy.sparse.hstack([sources.of_causes, np.ones((uncertain.shape[0], 1)), uncertain], "csr")
-    most = _MOST_DETECTORS // sampler.detectors // spec.cost + 1 if shots is None else whole("shots", shots)
+    most = _MOST_DETECTOR_SAMPLES // sampler.detectors // spec.cost + 1 if shots is None else whole("shots", shots)
     root = parallel.root_seed(seed)
 
     def counts_of(device: Sampler, stream: int) -> Array:

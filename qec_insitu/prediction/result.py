@@ -18,7 +18,7 @@ from qec_insitu.report.result import Panel, Result
 
 _ROWS_SHOWN = {PLACE: 5, STATE: 3, CAUSE: 8}
 _CLEAR_SIGMAS = 3
-"""Shares are given only if the logical errors are seen to grow with the noise, by so many standard errors."""
+"""Shares are given only if the logical errors are seen to grow with the noise, by this many standard errors."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -33,7 +33,7 @@ class Prediction(Result):
     """
 
     _counts: Array = field(kw_only=False)
-    _whole_device: Array = field(kw_only=False)
+    _with_all_sources: Array = field(kw_only=False)
     _is_uncertain: bool = field(kw_only=False)
     _sources: Sources = field(kw_only=False)
     _coordinates: Mapping[int, Sequence[float]] = field(kw_only=False)
@@ -49,7 +49,7 @@ class Prediction(Result):
 
     @property
     def rate(self) -> float:
-        """Logical errors a shot."""
+        """Logical errors per shot."""
         return _rate(self._counts)
 
     @property
@@ -68,7 +68,7 @@ class Prediction(Result):
 
     @property
     def _gradient(self) -> Array:
-        """[(value, stderr), direction]: of ln(rate), by each source, by the level, and by what is uncertain."""
+        """[(value, stderr), direction]: of ln(rate), by the directions that `predict` lists."""
         total, squares = self._counts["score"]
         errors = max(self._counts["errors"], 1)
         return np.array([total, np.sqrt(np.maximum(squares - total**2 / errors, 0))]) / errors
@@ -82,7 +82,7 @@ class Prediction(Result):
     @property
     def gain(self) -> float:
         """The share of the logical errors that `without` saves."""
-        before = _rate(self._whole_device)
+        before = _rate(self._with_all_sources)
         return 1 - self.rate / before if before else math.nan
 
     @property
@@ -95,15 +95,15 @@ class Prediction(Result):
         The `stderr` is that of the sampling alone. A share is `rough` if it also rests on a guess: syndromes do not
         show how a learned model's noise divides among the kinds of operation.
         """
-        (*slopes, total), (*stderrs, total_stderr) = self._gradient[:, : len(self._sources.sources) + 1].tolist()
+        (*derivatives, total), (*stderrs, total_stderr) = self._gradient[:, : len(self._sources.sources) + 1].tolist()
         if not total > _CLEAR_SIGMAS * total_stderr:
             total = math.nan
         rows = []
-        for source, slope, stderr in zip(self._sources.sources, slopes, stderrs, strict=True):
+        for source, derivative, stderr in zip(self._sources.sources, derivatives, stderrs, strict=True):
             if not stderr:
                 continue  # It gave no errors at all.
-            share = slope / total
-            # A failure takes about `total` errors, each of which is this source's with the chance `share`.
+            share = derivative / total
+            # A failure takes about `total` errors, each of which is this source's with probability `share`.
             gain = 1 - max(1 - share / 2, 0) ** total
             rows.append(
                 {
@@ -131,11 +131,10 @@ class Prediction(Result):
 
     def _rate_sentence(self) -> str:
         low, high = self.interval
-        found = f"{self.decoder} makes {self.rate:.4g} logical errors a shot ({low:.4g} to {high:.4g})"
+        found = f"{self.decoder} makes {self.rate:.4g} logical errors per shot ({low:.4g} to {high:.4g})"
         if self.without:
-            return (
-                f"Without {listing(self.without)}, {found}: {self.gain:.1%} fewer than {_rate(self._whole_device):.4g}."
-            )
+            before = _rate(self._with_all_sources)
+            return f"Without {listing(self.without)}, {found}: {self.gain:.1%} fewer than {before:.4g}."
         return f"On samples of the {self._kind}, {found}."
 
     @property
@@ -143,7 +142,7 @@ class Prediction(Result):
         """What the interval covers, and what it does not."""
         notes = []
         if not self._is_uncertain:
-            notes.append("The model is taken as exact, so the interval holds only the luck of the samples.")
+            notes.append("The model is taken as exact, so the interval holds only the sampling noise.")
         elif not self.has_memory:
             notes.append(
                 "A device with leakage makes more logical errors than this model of independent ones. A twin has it."
@@ -179,7 +178,7 @@ class Prediction(Result):
     def _fields(self) -> Mapping[str, Any]:
         names = ("rate", "interval", "shots", "decoder", "doubt", "fits", "without", "sources")
         fields = {name: getattr(self, name) for name in names} | {"errors": int(self._counts["errors"])}
-        return fields | {"gain": self.gain, "rate_with_all": _rate(self._whole_device)} if self.without else fields
+        return fields | {"gain": self.gain, "rate_with_all": _rate(self._with_all_sources)} if self.without else fields
 
 
 def _for_people(row: Mapping[str, Any]) -> dict[str, str]:

@@ -16,7 +16,7 @@ _BATCH_SHOTS = 2**16
 _BATCH_BITS = 2**29
 """The most shots, and about the most bits, in a simulator. Larger batches cost less overhead, and more memory."""
 _SIMD_SHOTS = 256
-"""Stim's widest word holds so many shots. Batches are whole words."""
+"""Stim's widest word holds this many shots. Batches are whole words."""
 
 _FREQUENT = 0.02
 """An X error at least this likely becomes a coin. Rarer ones cost little to draw one at a time."""
@@ -39,9 +39,9 @@ def with_coins(circuit: stim.Circuit) -> stim.Circuit:
     places: list[int] = []  # Where each of the circuit's own measurements is in it.
     for instruction in circuit:
         if instruction.name == "X_ERROR" and instruction.gate_args_copy()[0] >= _FREQUENT:
-            (chance,) = instruction.gate_args_copy()
+            (probability,) = instruction.gate_args_copy()
             for target in instruction.targets_copy():
-                out.append_from_stim_program_text(f"MPAD({chance!r}) 0\nCX rec[-1] {target.value}")
+                out.append_from_stim_program_text(f"MPAD({probability!r}) 0\nCX rec[-1] {target.value}")
                 length += 1
         else:
             has_coins = length > len(places)

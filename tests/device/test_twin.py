@@ -1,4 +1,4 @@
-"""A twin's samples, its nearest model, its file, and its carrying over."""
+"""A twin's samples, its moment-matched model, its file, and its carrying over."""
 
 import json
 import math
@@ -46,7 +46,7 @@ def test_a_chain_is_on_as_often_as_its_rates_say():
 
 
 @pytest.mark.parametrize("circuit", [MEMORY, MEMORY.without_noise()], ids=["noisy", "noiseless"])
-def test_the_nearest_model_keeps_every_detectors_rate(circuit):
+def test_the_moment_matched_model_keeps_every_detectors_rate(circuit):
     twin = qi.Twin(circuit, STATES)
     rates = bits_of(twin.sample(shots=400_000, seed=3)).mean(axis=0)
     plain = twin.dem.compile_sampler(seed=3).sample(400_000)[0].mean(axis=0)

@@ -4,7 +4,7 @@ from scipy import integrate, stats
 
 from qec_insitu.learning.pooling import (
     ErrorCounts,
-    PlainEstimates,
+    UnpooledEstimates,
     fitted_spread,
     neighbour_covariates,
     pool,
@@ -24,7 +24,9 @@ def estimates(seen, expected, keys):
     events = poisson(seen, expected)
     ones = np.ones(len(events), int)
     no_neighbours = np.zeros((len(events), 1, 1), np.uint64)
-    return PlainEstimates(events.seen, events.variance, 2 * ones, events.expected, ones, np.array(keys), no_neighbours)
+    return UnpooledEstimates(
+        events.seen, events.variance, 2 * ones, events.expected, ones, np.array(keys), no_neighbours
+    )
 
 
 def test_ample_counts_are_left_as_they_are():

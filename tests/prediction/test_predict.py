@@ -23,10 +23,10 @@ def stims_rate(device, dem):
     return failure_rate(dets, obs, dem)
 
 
-def assert_foretold(row, before, after):
+def assert_predicted(row, before, after):
     of_counting = np.sqrt(2 / (SHOTS * before))
     assert 1 - after / before == pytest.approx(row["halving_gain"], abs=4 * np.hypot(of_counting, row["stderr"]))
-    assert row["halving_gain"] > 8 * of_counting  # So that foretelling nothing would fail.
+    assert row["halving_gain"] > 8 * of_counting  # So that predicting nothing would fail.
 
 
 def row_of(prediction, source):
@@ -38,7 +38,7 @@ def test_the_rate_and_the_gain_from_halving_a_kind_of_operation():
     prediction = qi.predict(MEMORY, decoder="pymatching", shots=SHOTS)
     before = stims_rate(MEMORY, dem)
     assert prediction.rate == pytest.approx(before, abs=4 * np.sqrt(2 * before / SHOTS))
-    assert_foretold(
+    assert_predicted(
         row_of(prediction, "two-qubit gates"), before, stims_rate(rescaled(MEMORY, lambda qubits: 1 / len(qubits)), dem)
     )
     for family in ("place", "cause"):
@@ -54,7 +54,7 @@ def test_the_gain_from_halving_leakage():
     prediction = qi.predict(twin, decoder="pymatching", shots=SHOTS)
     runs = (leaky_experiment(MEMORY, {10: (rate, 3)}, SHOTS, seed=2) for rate in (0.04, 0.02))
     before, after = (failure_rate(run.detection_events(), run.observables(), twin.dem) for run in runs)
-    assert_foretold(row_of(prediction, "leakage"), before, after)
+    assert_predicted(row_of(prediction, "leakage"), before, after)
     assert next(row["source"] for row in prediction.sources if row["family"] == "place") == "qubit 10"
 
 

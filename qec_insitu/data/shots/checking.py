@@ -24,7 +24,7 @@ _SAMPLE_PARTS = 16
 """It comes from all over the shots, since those that were expanded from counts may be sorted."""
 
 
-class Saved(NamedTuple):
+class SavedShots(NamedTuple):
     """Shots as they were saved, and how they would be read."""
 
     shots: Shots
@@ -58,8 +58,8 @@ def sample_of(shots: Shots) -> Array:
     return unpack(sampled(shots, shots.width), shots.width)
 
 
-def checked_order(saved: Saved, structure: CircuitStructure, to_events: Callable[[Array], Array]) -> Order:
-    """The order to read the shots in. The user hears of any doubt, and of any choice that was made for them.
+def checked_order(saved: SavedShots, structure: CircuitStructure, to_events: Callable[[Array], Array]) -> Order:
+    """The order to read the shots in. It warns if that is ambiguous, and of any choice made for the user.
 
     `to_events` turns the `sampled` shots, as [bit of the circuit, word], into their events, as [detector, word].
     """
@@ -83,12 +83,12 @@ def checked_order(saved: Saved, structure: CircuitStructure, to_events: Callable
     best, default = max(orders, key=log_odds.__getitem__), max(presumed, key=log_odds.__getitem__)
     is_decided = log_odds[best] - log_odds[default] > _DECISIVE and scores[best].fits
     chosen = best if is_decided and not saved.stated else default
-    rivals = [order for order in orders if order != chosen and log_odds[chosen] - log_odds[order] < _SUBSTANTIAL]
+    alternatives = [order for order in orders if order != chosen and log_odds[chosen] - log_odds[order] < _SUBSTANTIAL]
 
-    if saved.must_be_found and (not scores[chosen].fits or any(order.reads_bits_as(chosen) for order in rivals)):
+    if saved.must_be_found and (not scores[chosen].fits or any(order.reads_bits_as(chosen) for order in alternatives)):
         raise _order_unknown(saved)
     if chosen != saved.order:
-        _warn_of_change(saved, chosen, rivals)
+        _warn_of_change(saved, chosen, alternatives)
     elif saved.must_be_found:
         warn(f"the registers of {saved.name} fit the circuit as they stand: {chosen.flags(saved.registers)}.")
     backward = scores.get(Order(chosen.names, "reversed")) if saved.may_be_reversed and chosen == saved.order else None
@@ -108,15 +108,15 @@ def checked_order(saved: Saved, structure: CircuitStructure, to_events: Callable
     return chosen
 
 
-def _warn_of_change(saved: Saved, chosen: Order, rivals: Sequence[Order]) -> None:
-    doubt = f" The shots do not rule out {rivals[0].flags(saved.registers)}." if rivals else ""
+def _warn_of_change(saved: SavedShots, chosen: Order, alternatives: Sequence[Order]) -> None:
+    caveat = f" The shots do not rule out {alternatives[0].flags(saved.registers)}." if alternatives else ""
     warn(
         f"the circuit fits {saved.name} far better in another order of bits or registers, which was used: "
-        f"{chosen.flags(saved.registers)}. To read them as they stand, give --bit_order saved.{doubt}"
+        f"{chosen.flags(saved.registers)}. To read them as they stand, give --bit_order saved.{caveat}"
     )
 
 
-def _warn_of_better(saved: Saved, best: Order, is_decided: bool) -> None:
+def _warn_of_better(saved: SavedShots, best: Order, is_decided: bool) -> None:
     outcome = (
         "The order that you gave was used, and is likely to be wrong."
         if is_decided
@@ -128,7 +128,7 @@ def _warn_of_better(saved: Saved, best: Order, is_decided: bool) -> None:
     )
 
 
-def _order_unknown(saved: Saved) -> InputError:
+def _order_unknown(saved: SavedShots) -> InputError:
     return InputError(
         f"{saved.name} has the registers {described(saved.registers)}, and no usual order of them clearly fits the "
         "circuit. Name them in the circuit's order with --registers A,B, or with patterns such as 'round_*,data'."

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.checking import Saved, checked_order
+from qec_insitu.data.shots.checking import SavedShots, checked_order
 from qec_insitu.data.shots.controls import checked_controls, read_controls
+from qec_insitu.data.shots.expected import APPENDED, ExpectedBits, name_of_source
 from qec_insitu.data.shots.folders import ExperimentFolder, experiments_in, read_metadata
 from qec_insitu.data.shots.formats import Detections, companion_of, read_detections, read_expected_shots
-from qec_insitu.data.shots.layout import APPENDED, Layout, name_of_source
 from qec_insitu.data.shots.measurements import read_measurements
 from qec_insitu.data.shots.orders import ACROSS_REGISTERS, Order, one_register, reordered, stated_order
 from qec_insitu.data.shots.packed import Shots, row_bytes
@@ -38,7 +38,7 @@ class Recording:
     """The user's files, which no output may replace."""
     structure: CircuitStructure
     unchecked: Order | None
-    """The order of detection events that are yet to be checked against the circuit. Measurements are at once."""
+    """The order of the detection events' bits, until it is checked. That of measurements is checked on opening."""
 
 
 class Experiment:
@@ -276,7 +276,7 @@ def _checked(experiment: Experiment, *, stated: bool = False) -> Experiment:
     if recording.unchecked is None:
         return experiment
     registers = one_register(recording.dets.width)
-    saved = Saved(recording.dets, registers, recording.unchecked, stated, experiment.name)
+    saved = SavedShots(recording.dets, registers, recording.unchecked, stated, experiment.name)
     order = checked_order(saved, structure_of(experiment), to_events=lambda bits: bits)
     dets = reordered(recording.dets, order.places(registers))
     return experiment._with(replace(recording, dets=dets, unchecked=None))  # noqa: SLF001 (our own class)
@@ -290,7 +290,7 @@ def _with_observables(found: Detections, source: Any, observables: int, shots_na
     dets = found.dets
     if not dets.ordered:
         raise InputError(f"counts do not say which shot was which, so they cannot be paired with {name}.")
-    obs = read_expected_shots(source, Layout(observables, "observables"), dets.count)
+    obs = read_expected_shots(source, ExpectedBits(observables, "observables"), dets.count)
     if obs.count != dets.count:
         fits_if_appended = dets.count * row_bytes(dets.width) == obs.count * row_bytes(dets.width + observables)
         hint = f" The sizes would agree otherwise: {APPENDED}" if fits_if_appended else ""

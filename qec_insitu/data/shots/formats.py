@@ -12,7 +12,7 @@ import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots import binary_formats, text_formats
-from qec_insitu.data.shots.layout import Layout
+from qec_insitu.data.shots.expected import ExpectedBits
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.data.shots.tables.archives import Archive
 from qec_insitu.data.shots.tables.arrays import Stored, packed_chunks
@@ -46,27 +46,27 @@ class Detections(NamedTuple):
         return cls(both.columns(0, detectors), both.columns(detectors, observables) if observables else None)
 
 
-def read_shots(source: Any, layout: Layout, where: object = None) -> Shots:
+def read_shots(source: Any, expected: ExpectedBits, where: object = None) -> Shots:
     """Shots from a file, an array, or named arrays. `where` names an array in messages."""
-    if archive := Archive.open(source, layout.what):
-        source = archive.pick(layout)
+    if archive := Archive.open(source, expected.what):
+        source = archive.pick(expected)
     if is_path(source):
-        return not_empty(_read_file(Path(source), layout), layout, source)
+        return not_empty(_read_file(Path(source), expected), expected, source)
     if isinstance(source, Stored):
-        return not_empty(Shots.spooled(packed_chunks(source, layout), layout.width), layout, source.where)
+        return not_empty(Shots.spooled(packed_chunks(source, expected), expected.width), expected, source.where)
     if isinstance(source, Mapping):
-        raise InputError(f"a dictionary would be from Qiskit, which gives measurements and not {layout.what}.")
-    array = Stored.of(source, where or f"the array of {layout.what}")
-    return not_empty(_in_memory(array, layout), layout, array.where)
+        raise InputError(f"a dictionary would be from Qiskit, which gives measurements and not {expected.what}.")
+    array = Stored.of(source, where or f"the array of {expected.what}")
+    return not_empty(_in_memory(array, expected), expected, array.where)
 
 
-def read_expected_shots(source: Any, layout: Layout, count: int) -> Shots:
+def read_expected_shots(source: Any, expected: ExpectedBits, count: int) -> Shots:
     """The same, where `count` are expected, which may spare reading them now. The caller compares the counts."""
     if is_path(source) and Path(source).suffix == ".01":
-        in_place = text_formats.zero_one_in_place(Path(source), layout, count)
+        in_place = text_formats.zero_one_in_place(Path(source), expected, count)
         if in_place is not None:
             return in_place
-    return read_shots(source, layout)
+    return read_shots(source, expected)
 
 
 def companion_of(source: Any, what: str) -> Stored | None:
@@ -75,41 +75,41 @@ def companion_of(source: Any, what: str) -> Stored | None:
     return None if archive is None else archive.companion(what)
 
 
-def _in_memory(array: Stored, layout: Layout) -> Shots:
+def _in_memory(array: Stored, expected: ExpectedBits) -> Shots:
     """Bytes that are packed already are not copied."""
-    chunks = [Shots.in_memory(chunk, layout.width) for chunk in packed_chunks(array, layout)]
-    return Shots.joined(chunks or [Shots.in_memory(np.empty((0, layout.stride), np.uint8), layout.width)])
+    chunks = [Shots.in_memory(chunk, expected.width) for chunk in packed_chunks(array, expected)]
+    return Shots.joined(chunks or [Shots.in_memory(np.empty((0, expected.stride), np.uint8), expected.width)])
 
 
-def not_empty(shots: Shots, layout: Layout, where: object) -> Shots:
+def not_empty(shots: Shots, expected: ExpectedBits, where: object) -> Shots:
     if not shots.count:
-        raise InputError(f"{where} holds 0 shots; at least one of {layout} is needed.")
+        raise InputError(f"{where} holds 0 shots; at least one of {expected} is needed.")
     return shots
 
 
-def _read_file(path: Path, layout: Layout) -> Shots:
+def _read_file(path: Path, expected: ExpectedBits) -> Shots:
     form = format_of(path)
     match form:
         case "b8":
-            return binary_formats.read_b8(path, layout)
+            return binary_formats.read_b8(path, expected)
         case "json":
-            chunks = packed_chunks(_json_array(path), layout)
+            chunks = packed_chunks(_json_array(path), expected)
         case "01":
-            chunks = text_formats.zero_one_chunks(path, layout)
+            chunks = text_formats.zero_one_chunks(path, expected)
         case "ptb64":
-            chunks = binary_formats.ptb64_chunks(path, layout)
+            chunks = binary_formats.ptb64_chunks(path, expected)
         case "r8":
-            chunks = binary_formats.r8_chunks(path, layout)
+            chunks = binary_formats.r8_chunks(path, expected)
         case "hits" | "dets":
-            sizes = {_STIM_SIZES.get(layout.what, "num_measurements"): layout.width}
+            sizes = {_STIM_SIZES.get(expected.what, "num_measurements"): expected.width}
             chunks = text_formats.sparse_chunks(path, form, **sizes)
         case "npy":
-            chunks = packed_chunks(npy_array(path), layout)
+            chunks = packed_chunks(npy_array(path), expected)
         case _ if form in DELIMITED_FORMATS:
-            chunks = delimited_chunks(path, layout)
+            chunks = delimited_chunks(path, expected)
         case _:
             raise InputError(f"{path} has no known extension. Use one of {', '.join(FORMATS)}, with or without .gz.")
-    return Shots.spooled(chunks, layout.width)
+    return Shots.spooled(chunks, expected.width)
 
 
 def _json_array(path: Path) -> Stored:
@@ -130,9 +130,9 @@ def read_detections(
         chunks = text_formats.sparse_chunks(Path(source), "dets", num_detectors=detectors, num_observables=observables)
         return Detections.split(Shots.spooled(chunks, detectors + observables), detectors)
     if appended:
-        both = read_shots(source, Layout(detectors + observables, "detectors and observables"))
+        both = read_shots(source, ExpectedBits(detectors + observables, "detectors and observables"))
         return Detections.split(both, detectors)
-    return Detections(read_shots(source, Layout(detectors, "detectors", observables, stabilizers)), obs=None)
+    return Detections(read_shots(source, ExpectedBits(detectors, "detectors", observables, stabilizers)), obs=None)
 
 
 def write_observables(path: PathLike, chunks: Iterable[Array], observables: int) -> None:

@@ -10,8 +10,8 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.checking import checked_order, sampled
 from qec_insitu.data.shots.classical_bits import ClassicalBits
+from qec_insitu.data.shots.expected import ExpectedBits, name_of_source
 from qec_insitu.data.shots.formats import Detections, companion_of, read_shots
-from qec_insitu.data.shots.layout import Layout, name_of_source
 from qec_insitu.data.shots.order_likelihood import as_words
 from qec_insitu.data.shots.orders import reordered
 from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
@@ -100,7 +100,7 @@ def _read_sweep(source: Any, circuit: stim.Circuit, measured: Shots) -> Shots:
             "counts do not say which shot was which, so they cannot be paired with sweep bits. Save the shots one by "
             "one, or use a circuit with each setting of the sweep bits written in."
         )
-    swept = read_shots(source, Layout(circuit.num_sweep_bits, "sweep bits"))
+    swept = read_shots(source, ExpectedBits(circuit.num_sweep_bits, "sweep bits"))
     if swept.count != measured.count:
         raise InputError(f"there are {measured.count:,} shots of measurements, and {swept.count:,} of sweep bits.")
     return swept

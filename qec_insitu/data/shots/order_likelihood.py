@@ -30,7 +30,7 @@ _TAIL = 7
 """The exponent k. A fault that is moved to the code's edge can halve its anomalies, and another order's prior is at
 most one half. So this is the largest k for which that is not decisive: 2^k / 2 < 100."""
 _MORE_EVENTS = 4 / 3
-"""Mixing bits adds about this factor to the events. A greater one counts no more, since one loud qubit can cause it."""
+"""Mixing bits adds about this factor to the events. A greater one counts no more, since one bad qubit can cause it."""
 _NOISE = 0.4
 """With this share of their detectors random, shots are no evidence for an order. One dead ancilla of two gives 0.5."""
 _SHUFFLED = 2 / 3

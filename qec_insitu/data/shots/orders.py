@@ -200,7 +200,7 @@ def stated_order(
     if not schedule.accepts(order.sizes(saved), order.bits):
         declared = f", in the registers {described(end_to_end(schedule.declared))}" if schedule.declared else ""
         raise InputError(
-            f"{where} gives {len(places)} bits a shot from {found}; the circuit has {sum(schedule.rounds):,} "
+            f"{where} gives {len(places)} bits per shot from {found}; the circuit has {sum(schedule.rounds):,} "
             f"measurements{declared}."
         )
     return order

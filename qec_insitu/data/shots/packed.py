@@ -1,4 +1,4 @@
-"""A table of bits, a row a shot, that stays packed and is read a chunk at a time."""
+"""A table of bits, a row per shot, that stays packed and is read a chunk at a time."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from qec_insitu.files.outputs import writing
 from qec_insitu.parallel import spans
 
 WORD_SHOTS = 64
-"""A machine word holds one bit of so many shots. Chunks are whole words."""
+"""A machine word holds one bit of this many shots. Chunks are whole words."""
 
 _CHUNK_BYTES = 2**23
 _CHUNK_SHOTS = 2**17
@@ -34,12 +34,12 @@ Sampling seeds each chunk, so a change here changes what a seed gives.
 
 _FINGERPRINT_PARTS = 16
 _FINGERPRINT_SHOTS = 1024
-"""A fingerprint reads so many shots from the start of each part, which keeps it quick at any size."""
+"""A fingerprint reads this many shots from the start of each part, which keeps it quick at any size."""
 _FINGERPRINT_DIGITS = 16
 
 
 def row_bytes(width: int) -> int:
-    """The bytes that hold so many bits."""
+    """The bytes that hold this many bits."""
     return (width + 7) // 8
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.checking import Saved, sample_of
+from qec_insitu.data.shots.checking import SavedShots, sample_of
 from qec_insitu.data.shots.classical_bits import ClassicalBits
+from qec_insitu.data.shots.expected import ExpectedBits, name_of_source
 from qec_insitu.data.shots.formats import not_empty, read_shots
 from qec_insitu.data.shots.jobs.outcomes import Outcomes
 from qec_insitu.data.shots.jobs.results import is_job, results_in
-from qec_insitu.data.shots.layout import Layout, name_of_source
 from qec_insitu.data.shots.orders import (
     ACROSS_REGISTERS,
     OF_DECLARED,
@@ -37,7 +37,7 @@ from qec_insitu.files.streams import format_of
 _ANOTHER_CIRCUIT = 0.35
 """No drift moves a bit's rate so far between two jobs, while another prepared state or basis moves some by 0.5."""
 _ENOUGH_TO_COMPARE = 200
-"""With so many shots in each, that is seven standard errors."""
+"""With this many shots in each, that is seven standard errors."""
 
 
 def sources_in(source: Any) -> list[Any]:
@@ -56,9 +56,11 @@ def _names_a_file(item: Any) -> bool:
 
 def read_saved(
     source: Any, readings: Readings, known: ClassicalBits | None, registers: Sequence[str] | None, bit_order: str | None
-) -> Saved:
+) -> SavedShots:
     """With the order that the user states for them, or else the one that the circuit's `known` bits give."""
-    layout = Layout(known.width if known and bit_order in OF_DECLARED else len(readings.observed), "measurements")
+    expected = ExpectedBits(
+        known.width if known and bit_order in OF_DECLARED else len(readings.observed), "measurements"
+    )
     sources = sources_in(source)
     files = [file_part(each).path.resolve() for each in sources if is_path(each) and not file_part(each).part]
     if len(set(files)) < len(files):
@@ -66,10 +68,10 @@ def read_saved(
     name = name_of_source(sources[0], "measurements")
     parts: dict[str, Outcomes] = {}
     for each in sources:
-        parts |= _outcomes_in(each, layout, known, registers)
+        parts |= _outcomes_in(each, expected, known, registers)
     outcomes = _joined(parts)
     known = known and known.named_as(outcomes.registers)
-    not_empty(outcomes.shots, layout, name)
+    not_empty(outcomes.shots, expected, name)
 
     schedule = Schedule.of(readings, known)
     ours = None
@@ -81,7 +83,7 @@ def read_saved(
     order = stated_order(registers or ours, bit_order, outcomes.registers, name, schedule)
     stated = bool(registers or bit_order)
     is_matched = bool(ours) and outcomes.unnamed_order is None and not stated
-    return Saved(
+    return SavedShots(
         outcomes.shots,
         outcomes.registers,
         order,
@@ -116,16 +118,16 @@ def _written(outcomes: Outcomes, known: ClassicalBits, schedule: Schedule) -> di
 
 
 def _outcomes_in(
-    source: Any, layout: Layout, known: ClassicalBits | None, registers: Sequence[str] | None
+    source: Any, expected: ExpectedBits, known: ClassicalBits | None, registers: Sequence[str] | None
 ) -> dict[str, Outcomes]:
     """By how a message names them."""
     name = str(name_of_source(source, "measurements"))
     if archive := Archive.open(source, "measurements"):
-        return {name: _of_archive(archive, layout, known, registers)}
+        return {name: _of_archive(archive, expected, known, registers)}
     document, part = _document_of(source)
     if not is_job(document):
-        return {name: Outcomes(read_shots(document, layout, name), one_register(layout.width))}
-    results = results_in(document, (known or layout).width, name)
+        return {name: Outcomes(read_shots(document, expected, name), one_register(expected.width))}
+    results = results_in(document, (known or expected).width, name)
     if part is None:
         return {f"{name}:{number}" if len(results) > 1 else name: each for number, each in enumerate(results)}
     if part not in map(str, range(len(results))):
@@ -149,7 +151,7 @@ def _document_of(source: Any) -> tuple[Any, str | None]:
 
 
 def _of_archive(
-    archive: Archive, layout: Layout, known: ClassicalBits | None, registers: Sequence[str] | None
+    archive: Archive, expected: ExpectedBits, known: ClassicalBits | None, registers: Sequence[str] | None
 ) -> Outcomes:
     """One array with all the measurements, or else an array for each register."""
     others = {name: array for name, array in archive.of_no_usual_name().items() if array.shape}
@@ -157,19 +159,19 @@ def _of_archive(
     sizes = {name: array.columns for name, array in archive.arrays.items()}
     if known and not registers and known.measured.items() <= sizes.items():
         named = [name for name in sizes if name in known.measured or sizes[name] == known.sizes.get(name)]
-    if not named and (whole := archive.find(layout)):
-        return Outcomes(read_shots(whole, layout), one_register(layout.width))
+    if not named and (whole := archive.find(expected)):
+        return Outcomes(read_shots(whole, expected), one_register(expected.width))
     arrays = {name: archive.arrays[name] for name in named} or {
         name: a for name, a in others.items() if len(a.shape) > 1
     }
-    if not named and sum(array.columns for array in arrays.values()) != layout.width:
+    if not named and sum(array.columns for array in arrays.values()) != expected.width:
         raise InputError(
-            f"{archive.where} holds {archive.contents()}, and the circuit has {layout}. Name their array after a "
+            f"{archive.where} holds {archive.contents()}, and the circuit has {expected}. Name their array after a "
             "colon, as in FILE:NAME, or the arrays that make them up with --registers."
         )
     parts = {}
     for name, array in arrays.items():
-        own = Layout(array.columns, layout.what)
+        own = ExpectedBits(array.columns, expected.what)
         parts[name] = Shots.spooled(packed_chunks(array, own), own.width)
     return Outcomes.of_registers(parts, archive.where)
 

@@ -10,40 +10,40 @@ import numpy as np
 from qec_insitu.arrays import Array, pack
 from qec_insitu.data.shots.b8_files import OpenFile
 from qec_insitu.data.shots.binary_formats import parse_with_stim
-from qec_insitu.data.shots.layout import APPENDED, Layout
+from qec_insitu.data.shots.expected import APPENDED, ExpectedBits
 from qec_insitu.data.shots.packed import Shots, chunk_shots
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.streams import BLOCK, text_blocks
 from qec_insitu.parallel import spans
 
 _SUSPICIOUS = 0.01
-"""Quiet shots at the end of a file get a warning if they are less likely than this: an editor may have added them."""
+"""Empty shots at the end of a file get a warning if they are less likely than this: an editor may have added them."""
 
 
-def zero_one_chunks(path: Path, layout: Layout) -> Iterator[Array]:
-    """The 01 format: a line a shot, and a character a bit."""
+def zero_one_chunks(path: Path, expected: ExpectedBits) -> Iterator[Array]:
+    """The 01 format: a line per shot, and a character per bit."""
     lines_before = 0
     for block in text_blocks(path):
-        bits = _grid(block, layout.width)
+        bits = _grid(block, expected.width)
         if bits is None:
-            bits = _untidy_grid(block, layout, path, lines_before)
+            bits = _untidy_grid(block, expected, path, lines_before)
         lines_before += block.count("\n")
         yield pack(bits)
 
 
-def zero_one_in_place(path: Path, layout: Layout, count: int) -> Shots | None:
-    """A long 01 file that has just the size of so many tidy lines, and is tidy at both ends. None for any other.
+def zero_one_in_place(path: Path, expected: ExpectedBits, count: int) -> Shots | None:
+    """A long 01 file that has just the size of `count` tidy lines, and is tidy at both ends. None for any other.
 
     Its lines can be found without reading it, so work that does not need it never does. Each range is checked as it is
     read.
     """
-    line_bytes = layout.width + 1
+    line_bytes = expected.width + 1
     end_lines = BLOCK // line_bytes + 1
     if count <= 2 * end_lines or not path.is_file() or path.stat().st_size != count * line_bytes:
         return None
     try:
         lines = OpenFile(path.open("rb"), line_bytes, path=None)
-        shots = Shots(count, layout.width, partial(_read_lines, lines, path, layout))
+        shots = Shots(count, expected.width, partial(_read_lines, lines, path, expected))
         shots.read(0, end_lines)
         shots.read(count - end_lines, count)
     except (InputError, OSError):
@@ -51,11 +51,11 @@ def zero_one_in_place(path: Path, layout: Layout, count: int) -> Shots | None:
     return shots
 
 
-def _read_lines(lines: OpenFile, path: Path, layout: Layout, start: int, stop: int) -> Array:
+def _read_lines(lines: OpenFile, path: Path, expected: ExpectedBits, start: int, stop: int) -> Array:
     text = lines(start, stop).tobytes().decode("ascii", "replace")
-    bits = _grid(text, layout.width)
+    bits = _grid(text, expected.width)
     if bits is None:
-        _untidy_grid(text, layout, path, start)  # It names the line, if one is wrong.
+        _untidy_grid(text, expected, path, start)  # It names the line, if one is wrong.
         raise InputError(f"{path} has blank lines or spaces after line {start:,}, and so holds too few shots.")
     return pack(bits)
 
@@ -76,18 +76,18 @@ def _is_shot(line: str, width: int) -> bool:
     return len(line) == width and not line.strip("01")
 
 
-def _untidy_grid(block: str, layout: Layout, path: Path, lines_before: int) -> Array:
+def _untidy_grid(block: str, expected: ExpectedBits, path: Path, lines_before: int) -> Array:
     """The slow way, which allows blank lines and spaces around a line, and names the first line that is wrong."""
     lines = [line.strip() for line in block.split("\n")]
-    bits = _grid(_as_text(line for line in lines if line), layout.width)
+    bits = _grid(_as_text(line for line in lines if line), expected.width)
     if bits is not None:
         return bits
     numbered = enumerate(lines, lines_before + 1)
-    number, line = next((n, line) for n, line in numbered if line and not _is_shot(line, layout.width))
+    number, line = next((n, line) for n, line in numbered if line and not _is_shot(line, expected.width))
     if stray := re.search("[^01]", line):
         raise InputError(f"{path}, line {number:,}: {stray[0]!r} is neither 0 nor 1.")
-    hint = f" It has room for more: {APPENDED}" if layout.spare and len(line) == layout.appended.width else ""
-    raise InputError(f"{path}, line {number:,}: {len(line):,} bits, for {layout}.{hint}")
+    hint = f" It has room for more: {APPENDED}" if expected.spare and len(line) == expected.appended.width else ""
+    raise InputError(f"{path}, line {number:,}: {len(line):,} bits, for {expected}.{hint}")
 
 
 def _as_text(lines: Iterable[str]) -> str:
@@ -105,7 +105,7 @@ def sparse_chunks(path: Path, form: str, **sizes: int) -> Iterator[Array]:
             where = f"{path}, in lines {census.lines + start + 1:,} to {census.lines + stop:,},"
             yield parse_with_stim(tidied(lines[start:stop]).encode(), form, where, **sizes)
         census.add(lines)
-    if form == "hits" and census.chance_of_blank_ending() < _SUSPICIOUS:
+    if form == "hits" and census.probability_of_blank_ending() < _SUSPICIOUS:
         warn(
             f"{path} ends with {census.blank_at_end} blank lines, which count as shots in which nothing fired. "
             "Few others are."
@@ -139,8 +139,8 @@ class _LineCensus:
         else:
             self.blank_at_end += len(lines)
 
-    def chance_of_blank_ending(self) -> float:
-        """The chance of so many blank lines in a row, at the rate of the lines before them and one more blank one."""
+    def probability_of_blank_ending(self) -> float:
+        """Of this many blank lines in a row, at the rate of the lines before them and one more blank one."""
         rate = (self.blank - self.blank_at_end + 1) / (self.lines - self.blank_at_end + 1)
         return rate**self.blank_at_end
 

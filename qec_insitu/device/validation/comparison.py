@@ -75,7 +75,7 @@ class Features:
         return float(np.average((np.arange(len(self.by_events)) - self.mean_events) ** 2, weights=self.by_events))
 
 
-class Compared(NamedTuple):
+class SampleComparison(NamedTuple):
     seen: Features
     sampled: Features
     windows: Array
@@ -101,7 +101,7 @@ class Compared(NamedTuple):
         return _number_of_events(self.seen, self.sampled).sigmas[:2]
 
 
-def compared_with_samples(shots: Shots, model: NoiseModel, *, seed: int, workers: parallel.Workers) -> Compared:
+def compared_with_samples(shots: Shots, model: NoiseModel, *, seed: int, workers: parallel.Workers) -> SampleComparison:
     sampler = sampler_of(model)
     errors = ErrorList.of(model.dem)
     by_detector = scipy.sparse.csr_array(
@@ -113,7 +113,7 @@ def compared_with_samples(shots: Shots, model: NoiseModel, *, seed: int, workers
     # The shots may be samples with this very seed, so ours are seeded by their number too.
     rows = (sampler.rows(stop - start, parallel.chunk_seed(seed, count, start, 0)) for start, stop in spans)
     samples = Shots.spooled((chunk[:, : row_bytes(shots.width)] for chunk in rows), shots.width)
-    return Compared(Features.of(shots, windows, workers), Features.of(samples, windows, workers), windows)
+    return SampleComparison(Features.of(shots, windows, workers), Features.of(samples, windows, workers), windows)
 
 
 class Family(NamedTuple):
@@ -132,7 +132,7 @@ class Verdict(NamedTuple):
     misfits: list[dict[str, Any]]
 
 
-def verdict_on(compared: Compared, alpha: float) -> Verdict:
+def verdict_on(compared: SampleComparison, alpha: float) -> Verdict:
     seen, sampled, windows = compared
     sizes = Sizes(seen.shots, sampled.shots)
     candidates = [

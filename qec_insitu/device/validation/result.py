@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.dem.text import targets_text
-from qec_insitu.device.validation.comparison import Compared, Verdict
+from qec_insitu.device.validation.comparison import SampleComparison, Verdict
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.report.result import Panel, Result
 
@@ -32,11 +32,11 @@ class ModelValidation(Result):
         likelihood_shots: The shots that this is the mean of: all, or an even selection if they would take long.
         exact: Whether that is exact. If not, the sum over errors was pruned, and the truth is a little higher.
         unexplained: The shots of that selection which no errors of the model were found to give.
-        of_twin: Whether a twin was tested. The likelihood is then that of its nearest plain model.
+        of_twin: Whether a twin was tested. The likelihood is then that of its moment-matched model.
     """
 
     _verdict: Verdict = field(kw_only=False)
-    _compared: Compared = field(kw_only=False)
+    _compared: SampleComparison = field(kw_only=False)
     shots: int
     alpha: float
     log_likelihood: float
@@ -85,7 +85,7 @@ class ModelValidation(Result):
         for kind in dict.fromkeys(misfit["kind"] for misfit in self.misfits):
             notes += map(_note_on, [misfit for misfit in self.misfits if misfit["kind"] == kind][:_NOTES_PER_KIND])
         if self.likelihood_shots:
-            whose = ", under the twin's nearest plain model" if self.of_twin else ""
+            whose = ", under the twin's moment-matched model" if self.of_twin else ""
             bound = "" if self.exact else " or more"
             value = f"{self.log_likelihood:.4f}{bound}{whose}"
             notes.append(f"The mean log-likelihood of {self.likelihood_shots:,} shots is {value}.")

@@ -48,7 +48,7 @@ class Health:
         )
 
     def failing(self, inversion: Inversion) -> Array:
-        """[detector]: saturated, or far too noisy and so near to it that a plain inversion would be mostly noise."""
+        """[detector]: saturated, or far too noisy and so near to it that the inversion would be mostly noise."""
         bias = 1 - 2 * inversion.rates
         return np.asarray(inversion.saturated | inversion.nearly_saturated & (~self.is_healthy(bias, self.by_detector)))
 

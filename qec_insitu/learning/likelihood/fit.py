@@ -25,7 +25,7 @@ from qec_insitu.learning.pooling import Attenuations, Pooled
 
 _INFLATION = 2.0
 """The prior's width, in standard errors of the moments. Those came from the same shots, so it must be wider."""
-_AMPLE_ERRORS = 50
+_ENOUGH_ERRORS = 50
 """With fewer errors per group, pooling has weighed each one already, and a wide prior would weigh it a second time."""
 _LEAST_INFLATION = 0.1
 """Even where the windows can add nothing, the prior's tail lets them correct a gross error of the moments."""
@@ -82,15 +82,15 @@ def _windowed(moments: Moments, design: scipy.sparse.csr_array, group: Array, gr
 def _prior_inflation(circuits: Sequence[Moments], start: Pooled) -> float:
     """The prior widens only as far as the windows can tell more than the moments did, or it would undo the pooling.
 
-    No estimate is better than a count of the errors themselves. In quiet shots, errors seldom overlap, and the moments
-    are as good as that. The windows have ample room once the moments' variance is twice a count's.
+    No estimate is better than a count of the errors themselves. At low noise, errors seldom overlap, and the moments
+    are as good as that. The prior has its full width once the moments' variance is twice a count's.
     """
     exposure = np.concatenate([np.full(len(each.mechanisms), each.shots.count / 2) for each in circuits])
     errors = start.value @ exposure
     variance = np.concatenate([each.inversion.variance for each in circuits]) @ exposure**2
-    room = np.clip(variance / errors - 1, 0, 1)
-    ampleness = min(errors / (start.group.max() + 1) / _AMPLE_ERRORS, 1)
-    return float(max(_INFLATION * room * np.sqrt(ampleness), _LEAST_INFLATION))
+    excess_variance = np.clip(variance / errors - 1, 0, 1)
+    sufficiency = min(errors / (start.group.max() + 1) / _ENOUGH_ERRORS, 1)
+    return float(max(_INFLATION * excess_variance * np.sqrt(sufficiency), _LEAST_INFLATION))
 
 
 def _variance_ratio(prior_share: Array, inflation: float) -> Array:

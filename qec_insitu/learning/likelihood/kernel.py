@@ -192,11 +192,11 @@ def _fill_gradient(
     for cell in range(len(patterns)):
         values[patterns[cell]] = shots[cell]
     for context in range(size // 2):
-        quiet = scratch.probability[2 * context]
+        not_fired = scratch.probability[2 * context]
         fired = scratch.probability[2 * context + 1]
-        surplus = (values[2 * context + 1] * quiet - values[2 * context] * fired) / (quiet + fired)
-        surplus = surplus if min(quiet, fired) > _ROUNDING else 0.0
-        values[2 * context] = -surplus / quiet
+        surplus = (values[2 * context + 1] * not_fired - values[2 * context] * fired) / (not_fired + fired)
+        surplus = surplus if min(not_fired, fired) > _ROUNDING else 0.0
+        values[2 * context] = -surplus / not_fired
         values[2 * context + 1] = surplus / fired
     walsh_in_place(values)
     for parity in range(size):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qec_insitu.data.shots.layout import Layout
+from qec_insitu.data.shots.expected import ExpectedBits
 from qec_insitu.data.shots.tables.arrays import Stored
 from qec_insitu.data.shots.tables.hdf5 import hdf5_arrays
 from qec_insitu.data.shots.tables.numpy_files import npz_arrays
@@ -65,26 +65,26 @@ class Archive:
             raise InputError(f"{self.where} has no array or group {part}. It holds {self.contents()}.")
         return Archive(within, self.where)
 
-    def find(self, layout: Layout) -> Stored | None:
+    def find(self, expected: ExpectedBits) -> Stored | None:
         """The array that was chosen, the only one, the one with a usual name, or else the only one that fits."""
         if self.chosen is not None:
             return self.arrays[self.chosen]
         if len(self._distinct(self.arrays)) == 1:
             return next(iter(self.arrays.values()))
-        if named := self._distinct(self._named_as(layout.what)):
+        if named := self._distinct(self._named_as(expected.what)):
             return self.arrays[named[0]] if len(named) == 1 else None
         others = (self.arrays[name] for name in self._distinct(self.of_no_usual_name()))
-        fitting = [array for array in others if array.fits(layout)]
+        fitting = [array for array in others if array.fits(expected)]
         if len(fitting) != 1:
             return None
-        warn(f"{fitting[0].where} was taken for the {layout.what}, as the only array of their shape.")
+        warn(f"{fitting[0].where} was taken for the {expected.what}, as the only array of their shape.")
         return fitting[0]
 
-    def pick(self, layout: Layout) -> Stored:
+    def pick(self, expected: ExpectedBits) -> Stored:
         """As `find`, where there must be one."""
-        if (array := self.find(layout)) is None:
+        if (array := self.find(expected)) is None:
             raise InputError(
-                f"{self.where} holds {self.contents()}, and neither names nor shapes single out the {layout}. "
+                f"{self.where} holds {self.contents()}, and neither names nor shapes single out the {expected}. "
                 "Name the array after a colon, as in FILE:NAME."
             )
         return array

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array, pack
-from qec_insitu.data.shots.layout import APPENDED, Layout
+from qec_insitu.data.shots.expected import APPENDED, ExpectedBits
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.streams import BLOCK
 from qec_insitu.parallel import spans
@@ -47,13 +47,13 @@ class Stored(NamedTuple):
         """The values of one shot."""
         return math.prod(self.shape[1:])
 
-    def fits(self, layout: Layout) -> bool:
+    def fits(self, expected: ExpectedBits) -> bool:
         """Whether its shape and type could be those of such shots."""
-        has_bits = bool(self.shape) and self.dtype.kind in "biuf" and self.columns == layout.width
-        return has_bits or self.seems_packed(layout)
+        has_bits = bool(self.shape) and self.dtype.kind in "biuf" and self.columns == expected.width
+        return has_bits or self.seems_packed(expected)
 
-    def seems_packed(self, layout: Layout) -> bool:
-        return self.dtype.kind in "iu" and self.shape[1:] == (layout.stride,) and layout.stride != layout.width
+    def seems_packed(self, expected: ExpectedBits) -> bool:
+        return self.dtype.kind in "iu" and self.shape[1:] == (expected.stride,) and expected.stride != expected.width
 
 
 def chunk_spans(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Iterator[tuple[int, int]]:
@@ -62,21 +62,21 @@ def chunk_spans(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Iterator[tuple[
     return iter(spans(0, shape[0], _CHUNK_BYTES // shot_bytes + 1))
 
 
-def packed_chunks(array: Stored, layout: Layout) -> Iterator[Array]:
+def packed_chunks(array: Stored, expected: ExpectedBits) -> Iterator[Array]:
     """Each as [shot, byte], from bits or from bytes packed as Stim packs them."""
-    if not array.fits(layout):
-        raise InputError(_why_unfit(array, layout))
-    if array.seems_packed(layout):
-        return (_checked_bytes(rows, layout, array.where) for rows in array.chunks())
-    has_rounds_last = _has_rounds_last(array, layout)
+    if not array.fits(expected):
+        raise InputError(_why_unfit(array, expected))
+    if array.seems_packed(expected):
+        return (_checked_bytes(rows, expected, array.where) for rows in array.chunks())
+    has_rounds_last = _has_rounds_last(array, expected)
     chunks = (np.moveaxis(rows, -1, 1) if has_rounds_last else rows for rows in array.chunks())
-    return (pack(_checked_bits(rows, array.where).reshape(len(rows), layout.width)) for rows in chunks)
+    return (pack(_checked_bits(rows, array.where).reshape(len(rows), expected.width)) for rows in chunks)
 
 
-def _has_rounds_last(array: Stored, layout: Layout) -> bool:
+def _has_rounds_last(array: Stored, expected: ExpectedBits) -> bool:
     """Whether it is [shot, stabilizer, round], where a circuit has each round's bits together."""
     lengths = [length for length in array.shape[1:] if length > 1]
-    if len(lengths) < 2 or array.shape[-1] == 1 or (stabilizers := layout.stabilizers()) is None:
+    if len(lengths) < 2 or array.shape[-1] == 1 or (stabilizers := expected.stabilizers()) is None:
         return False
     could_be_last = math.prod(array.shape[1:-1]) == stabilizers
     if could_be_last and math.prod(array.shape[2:]) == stabilizers:
@@ -101,35 +101,39 @@ def _checked_bits(rows: Array, where: object) -> Array:
     return np.asarray(bits)
 
 
-def _checked_bytes(rows: Array, layout: Layout, where: object) -> Array:
+def _checked_bytes(rows: Array, expected: ExpectedBits, where: object) -> Array:
     for value in (int(rows.min()), int(rows.max())):
         if not 0 <= value <= 0xFF:
             raise InputError(f"{where} has the shape of packed bytes, and holds the value {value}.")
-    if layout.first_with_stray_bits(rows) is not None:
-        ending = f"; {APPENDED}" if layout.spare else "."
-        raise InputError(f"{where} has bits set beyond its {layout}. Pack with bitorder='little'{ending}")
+    if expected.first_with_stray_bits(rows) is not None:
+        ending = f"; {APPENDED}" if expected.spare else "."
+        raise InputError(f"{where} has bits set beyond its {expected}. Pack with bitorder='little'{ending}")
     return rows.astype(np.uint8, copy=False)
 
 
-def _why_unfit(array: Stored, layout: Layout) -> str:
+def _why_unfit(array: Stored, expected: ExpectedBits) -> str:
     if array.dtype.kind not in "biuf":
         return f"{array.where} holds {array.dtype} values, where booleans or the numbers 0 and 1 are needed."
     shape = array.shape
     needed = (
-        f"{array.where} has the shape {shape}. A row for each shot is needed, of {layout} or of "
-        f"{layout.stride:,} packed bytes"
+        f"{array.where} has the shape {shape}. A row for each shot is needed, of {expected} or of "
+        f"{expected.stride:,} packed bytes"
     )
-    if layout.spare and len(shape) == 2 and shape[1] in (layout.appended.width, layout.appended.stride):
+    if expected.spare and len(shape) == 2 and shape[1] in (expected.appended.width, expected.appended.stride):
         return f"{needed}; {APPENDED}"
-    if len(shape) > 1 and math.prod(shape[:-1]) == layout.width:
+    if len(shape) > 1 and math.prod(shape[:-1]) == expected.width:
         return f"{needed}. If its last axis is the shots, move that axis to the front."
-    if len(shape) == 1 and shape[0] % layout.width == 0:
-        return f"{needed}. A flat array does not show whether the shots or the {layout.what} vary fastest: reshape it."
-    if len(shape) > 2 and array.columns > layout.width:
+    if len(shape) == 1 and shape[0] % expected.width == 0:
         return (
-            f"{needed}. It has {array.columns:,} values a shot, and does not show which of them are padding, as in a "
+            f"{needed}. A flat array does not show whether the shots or the {expected.what} vary fastest: reshape it."
+        )
+    if len(shape) > 2 and array.columns > expected.width:
+        return (
+            f"{needed}. It has {array.columns:,} values per shot, and does not show which of them are padding, as in a "
             "first and last round that check fewer stabilizers, or other settings. Leave those out."
         )
     if len(shape) > 2:
-        return f"{needed}. It has {array.columns:,} values a shot: does it lack the round that the last readout makes?"
+        return (
+            f"{needed}. It has {array.columns:,} values per shot: does it lack the round that the last readout makes?"
+        )
     return f"{needed}."

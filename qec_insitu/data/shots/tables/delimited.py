@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array, pack
-from qec_insitu.data.shots.layout import APPENDED, Layout
+from qec_insitu.data.shots.expected import APPENDED, ExpectedBits
 from qec_insitu.errors import QUOTED, InputError
 from qec_insitu.files.streams import text_blocks
 
@@ -24,7 +24,7 @@ _SEPARATORS = ";\t,|"
 """The comma comes after those that make room for decimal commas. A line with none of them is split at spaces."""
 _MOST_HEADING_LINES = 100
 _LEAST_NUMBERING = 3
-"""So many cells that count up are a numbering. Fewer, such as 0 and 1, could be bits."""
+"""This many cells that count up are a numbering. Fewer, such as 0 and 1, could be bits."""
 _INDEX_HEADINGS = {"", "unnamed: 0", "index", "id", "shot", "shots", "#"}
 _DETECTOR_HEADINGS = {"d", "det", "detector"}
 _OBSERVABLE_HEADING = re.compile(r"(l|obs|observable|logical)s?[_ ]?(flips?)?[0-9]*", re.IGNORECASE)
@@ -58,32 +58,32 @@ class _Table(NamedTuple):
     """How many columns there are then."""
 
 
-def delimited_chunks(path: Path, layout: Layout) -> Iterator[Array]:
-    """A row a shot, and a cell a bit or a string of bits. Headings and a column of row numbers are passed over.
+def delimited_chunks(path: Path, expected: ExpectedBits) -> Iterator[Array]:
+    """A row per shot, and a bit or a string of bits per cell. Headings and a column of row numbers are passed over.
 
     So is any other column, if the bits' own are numbered, as D0, D1 and so on are.
     """
     blocks = text_blocks(path)
     lines = next(blocks, "").split("\n", _MOST_HEADING_LINES)  # The last holds the rest of the block.
     first_lines = lines[:_MOST_HEADING_LINES]
-    table = _numbered_table(first_lines, layout) or _table_of(first_lines, layout.width)
+    table = _numbered_table(first_lines, expected) or _table_of(first_lines, expected.width)
     lines_before = table.heading_lines
     for block in itertools.chain(["\n".join(lines[table.heading_lines :])], blocks):
-        bits = None if table.has_index or table.columns else _tidy_rows(block, layout.width)
+        bits = None if table.has_index or table.columns else _tidy_rows(block, expected.width)
         if bits is None:
-            bits = _untidy_rows(block, table, layout, path, lines_before)
+            bits = _untidy_rows(block, table, expected, path, lines_before)
         lines_before += block.count("\n")
         yield pack(bits)
 
 
-def _numbered_table(lines: list[str], layout: Layout) -> _Table | None:
+def _numbered_table(lines: list[str], expected: ExpectedBits) -> _Table | None:
     """If some line heads a column for each bit with its number, and those are not simply all the columns in order."""
     for (number, line), separator in itertools.product(enumerate(lines, 1), (*_SEPARATORS, None)):
         if not line.strip(f"{_SEPARATORS} 01"):
             continue
         headings = [_bare(cell) for cell in _cells(line.removeprefix("#"), separator)]
-        if columns := _numbered_columns(headings, layout.width):
-            if layout.spare and any(map(_OBSERVABLE_HEADING.fullmatch, headings)):
+        if columns := _numbered_columns(headings, expected.width):
+            if expected.spare and any(map(_OBSERVABLE_HEADING.fullmatch, headings)):
                 return None  # Observables are not dropped: the row's length leads to the advice on them.
             is_plain = columns == list(range(len(headings)))
             return _Table(separator, number, False, None if is_plain else columns, len(headings))
@@ -152,7 +152,7 @@ def _tidy_rows(block: str, width: int) -> Array | None:
     return bits if is_separated and (bits <= 1).all() and (rows[:, -1] == ord("\n")).all() else None
 
 
-def _untidy_rows(block: str, table: _Table, layout: Layout, path: Path, lines_before: int) -> Array:
+def _untidy_rows(block: str, table: _Table, expected: ExpectedBits, path: Path, lines_before: int) -> Array:
     """The slow way, which names the first line that is wrong."""
     bits_of = _Bits().__getitem__
     rows = []
@@ -168,16 +168,16 @@ def _untidy_rows(block: str, table: _Table, layout: Layout, path: Path, lines_be
             rows.append(b"".join(map(bits_of, cells)))
         except KeyError as error:
             raise InputError(f"{path}, line {number:,}: {error.args[0][:QUOTED]!r} is neither 0 nor 1.") from None
-        if len(rows[-1]) != layout.width:
-            hint = _hint(len(rows[-1]), len(cells), layout)
-            raise InputError(f"{path}, line {number:,}: {len(rows[-1]):,} bits, for {layout}.{hint}")
-    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), layout.width)
+        if len(rows[-1]) != expected.width:
+            hint = _hint(len(rows[-1]), len(cells), expected)
+            raise InputError(f"{path}, line {number:,}: {len(rows[-1]):,} bits, for {expected}.{hint}")
+    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), expected.width)
 
 
-def _hint(bits: int, cells: int, layout: Layout) -> str:
-    if layout.spare and bits == layout.appended.width:
+def _hint(bits: int, cells: int, expected: ExpectedBits) -> str:
+    if expected.spare and bits == expected.appended.width:
         return f" It has room for more: {APPENDED}"
-    if cells == 1 and bits < layout.width:
+    if cells == 1 and bits < expected.width:
         return " A spreadsheet may have taken the leading zeros. Give each bit a cell of its own."
     return " A row for each shot is needed."
 

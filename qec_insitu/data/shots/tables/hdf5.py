@@ -66,7 +66,7 @@ def _chunks(path: Path, name: str) -> Iterator[Array]:
 
 
 def _check_written(dataset: Any, where: str) -> None:
-    """What was never written would be read as zeros, and so as quiet shots."""
+    """What was never written would be read as zeros, and so as shots in which nothing fired."""
     if dataset.size and not dataset.id.get_storage_size():
         raise InputError(f"{where} was declared, and nothing was written to it.")
     if dataset.chunks is None:

@@ -43,7 +43,7 @@ def read_header(stream: IO[bytes], where: object) -> Header:
 
 def _parse_header(stream: IO[bytes], where: object) -> Header:
     version, _ = np.lib.format.read_magic(stream)
-    # NumPy would read a header of any declared length before it judged it.
+    # NumPy would read a header of any declared length before it checked it.
     length_field = stream.read(2 if version == 1 else 4)
     limits.ARRAY_HEADER.check(int.from_bytes(length_field, "little"), where)
     stream.seek(np.lib.format.MAGIC_LEN)

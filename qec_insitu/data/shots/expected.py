@@ -15,11 +15,11 @@ APPENDED = "if each shot ends with its observables, pass --appended_observables.
 """The advice for shots that seem longer than expected."""
 
 
-class Layout(NamedTuple):
+class ExpectedBits(NamedTuple):
     """The bits of one shot.
 
-    >>> layout = Layout(16, "detectors", spare=1)
-    >>> str(layout), layout.stride, layout.appended.stride
+    >>> expected = ExpectedBits(16, "detectors", spare=1)
+    >>> str(expected), expected.stride, expected.appended.stride
     ('16 detectors', 2, 3)
     """
 
@@ -37,9 +37,9 @@ class Layout(NamedTuple):
         return row_bytes(self.width)
 
     @property
-    def appended(self) -> Layout:
-        """The layout if the spare observables do follow."""
-        return Layout(self.width + self.spare, self.what)
+    def appended(self) -> ExpectedBits:
+        """What is expected if the spare observables do follow."""
+        return ExpectedBits(self.width + self.spare, self.what)
 
     def first_with_stray_bits(self, packed: Array) -> int | None:
         """The first shot of packed[shot, byte] with a bit set in the padding that ends its last byte, if any."""
