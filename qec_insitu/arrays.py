@@ -20,7 +20,7 @@ def unpack(packed: Array, width: int) -> Array:
     return np.unpackbits(packed, axis=-1, count=width, bitorder="little")
 
 
-def row_keys(rows: Array) -> Array:
+def _row_keys(rows: Array) -> Array:
     """One opaque value for each row, equal where the rows are: far quicker to sort than the rows."""
     rows = np.ascontiguousarray(rows)
     size = rows.itemsize * rows.shape[1]
@@ -31,7 +31,7 @@ def row_keys(rows: Array) -> Array:
 
 def distinct_in_any_order(rows: Array) -> tuple[Array, Array]:
     """Like `distinct`, and quicker: the rows come in the order of their keys."""
-    _, first, label = np.unique(row_keys(rows), return_index=True, return_inverse=True)
+    _, first, label = np.unique(_row_keys(rows), return_index=True, return_inverse=True)
     return first, label
 
 

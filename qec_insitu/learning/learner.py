@@ -124,7 +124,7 @@ def learn_together(
         raise InputError(f"{method!r} is no method. Choose from {', '.join(METHODS)}.")
     groups = _by_circuit(checked_experiments(experiments))
     for group in groups:
-        check_joinable(group)
+        _check_joinable(group)
     if drift and not all(recording_of(run).dets.ordered for group in groups for run in group):
         raise InputError("counts have no order in time, so drift cannot be found in them.")
 
@@ -234,7 +234,7 @@ def _named(chosen: Array) -> str:
     return listing((f"D{detector}" for detector in np.flatnonzero(chosen)), _NAMED_DETECTORS)
 
 
-def check_joinable(experiments: Sequence[Experiment]) -> None:
+def _check_joinable(experiments: Sequence[Experiment]) -> None:
     """Shots of one circuit are joined as if from one run. That needs them to be different shots of a like device."""
     for a, b in itertools.combinations(experiments, 2):
         same = recording_of(a).dets.fingerprint() == recording_of(b).dets.fingerprint()

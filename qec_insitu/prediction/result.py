@@ -145,13 +145,13 @@ class Prediction(Result):
             notes.append("The model is taken as exact, so the interval holds only the sampling noise.")
         elif not self.has_memory:
             notes.append(
-                "A device with leakage makes more logical errors than this model of independent ones. A twin has it."
+                "This model's errors are independent. A device with leakage fails more often, as its twin would show."
             )
         else:
-            notes.append("Errors that leave no trace in syndromes are beyond the interval. Hardware has done 6% worse.")
+            notes.append("The interval leaves out errors that fire no detector, so the device's rate may be higher.")
         if any(row["rough"] for row in self.sources):
             notes.append(
-                "Syndromes often cannot tell kinds of operation apart, so those shares are rough: they follow the "
+                "Different kinds of operation fire the same detectors, so their shares are rough: they follow the "
                 "noise that was assumed, and can be far off. Rely on the shares of qubits."
             )
         if any(math.isnan(row["share"]) for row in self.sources):

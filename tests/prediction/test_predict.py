@@ -94,7 +94,7 @@ def test_shares_of_operations_are_called_rough_unless_the_circuits_own_noise_giv
     rough = {row["source"] for row in guessed.sources if row["rough"]}
     assert rough == {row["source"] for row in guessed.sources if row["family"] == "cause"}
     assert "±" not in next(line for line in str(guessed).splitlines() if "two-qubit gates" in line)
-    assert "those shares are rough" in guessed.notes[-1]
+    assert "their shares are rough" in guessed.notes[-1]
 
 
 @pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")

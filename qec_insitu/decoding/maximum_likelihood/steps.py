@@ -45,7 +45,7 @@ class Moves(NamedTuple):
         return Moves(*(column[kept] for column in self))
 
 
-def likeliest_moves(signature: Array, odds: Array, most: int) -> Moves:
+def _likeliest_moves(signature: Array, odds: Array, most: int) -> Moves:
     """Of some errors. It has every error by itself, and the `most` likeliest sets of each larger size that matters."""
     singles = Moves(np.uint64(1) << np.arange(len(odds), dtype=np.uint64), signature, odds)
     by_size = [Moves(np.zeros(1, np.uint64), np.zeros(1, np.uint64), np.ones(1)), singles]
@@ -195,7 +195,7 @@ def _touched_detectors(errors: IndependentErrors, first_error: Array) -> _Entrie
 
 def _moves_of(group: _Group, signature: Array, odds: Array, flipping_compared: np.uint64, blocks: int) -> Moves:
     own = slice(group.start, group.stop)
-    moves = likeliest_moves(signature[own], odds[own], _SPARE * 2 * blocks * BLOCK)
+    moves = _likeliest_moves(signature[own], odds[own], _SPARE * 2 * blocks * BLOCK)
     if group.detector == NONE:
         return in_blocks([moves], 2 * blocks)
     flips_it = np.bitwise_count(moves.errors & flipping_compared) % 2 == 1
