@@ -1,4 +1,4 @@
-"""How near twins come to Google's and IBM's hardware, what they foretell, and what they cost."""
+"""How near twins come to Google's and IBM's hardware, what they predict, and what they cost."""
 
 from functools import partial
 from pathlib import Path
@@ -66,11 +66,11 @@ def longer_memories(folders: Path, twins: dict[str, qi.Twin]) -> None:
     for folder in sorted(folders.iterdir()):
         run = ideal(folder)
         twin = twins[folder.name.replace("r25", "r11")].carried_to(run.circuit)
-        foretold = qi.predict(twin, workers=None)
+        predicted = qi.predict(twin, workers=None)
         happened, _ = behaviour(run, "correlated", twin.dem)
-        low, high = foretold.interval
-        detail = f"{foretold.rate:.4f} ({low:.4f} to {high:.4f}) against {happened:.4f}"
-        claim(f"{folder.name}: foretold from 11 rounds, over what happened", foretold.rate / happened, detail)
+        low, high = predicted.interval
+        detail = f"{predicted.rate:.4f} ({low:.4f} to {high:.4f}) against {happened:.4f}"
+        claim(f"{folder.name}: predicted from 11 rounds, over what happened", predicted.rate / happened, detail)
 
 
 def ibm(folder: Path) -> None:
@@ -104,8 +104,8 @@ def scaling() -> None:
         found = {state.qubits for state in learned.twin.hidden_states}
         right = len(found & {(qubit,) for qubit in data_qubits[::5]})
         detail = f"{seconds:.0f} s; {right} of {len(data_qubits[::5])} leaky qubits, {len(found) - right} others"
-        claim(f"d={distance}: milliseconds a detector", 1000 * per_detector[-1], detail)
-    claim("time a detector at d=11 over that at d=5", per_detector[-1] / per_detector[0], most=2)
+        claim(f"d={distance}: milliseconds per detector", 1000 * per_detector[-1], detail)
+    claim("time per detector at d=11 over that at d=5", per_detector[-1] / per_detector[0], most=2)
 
 
 def intervals() -> None:
