@@ -52,6 +52,8 @@ def annotate(
     check_outputs([out], [file_part(circuit).path] if is_path(circuit) and "\n" not in str(circuit) else [])
     if given.num_detectors:
         raise InputError(f"the circuit has {given.num_detectors:,} detectors already, and can be used as it is.")
+    if not given.num_measurements:
+        raise InputError("the circuit measures nothing, so it can have no detectors.")
     check_size(given)
     bare = given.flattened()
     names = Names(bare)

@@ -16,11 +16,14 @@ from qec_insitu.errors import QUOTED, InputError, gist
 
 _BRACKET = re.compile(r"//[^\n]*|/\*.*?(?:\*/|\Z)|([(\[{])|([)\]}])", re.DOTALL)
 """Captures those that open and those that close, outside comments."""
+_NO_TOKENS = re.compile(r"(?:\s|//[^\n]*|/\*.*?\*/)*+", re.DOTALL)
 _KEYWORD_AS_REGISTER = re.compile(r"\b(?:qu)?bit\[[0-9]+\] (case|default|switch|im|nop|readonly|void);")
 _ALIAS_OF_A_SET = re.compile(r"\b(let \w+ = )\{([^{}]*)\};")
 
 
 def statements_of(text: str, where: object) -> Sequence[ast.QASMNode]:
+    if _NO_TOKENS.fullmatch(text):  # The parser fails on an empty program.
+        return []
     depths = itertools.accumulate(bool(opens) - bool(closes) for opens, closes in _BRACKET.findall(text))
     limits.BRACKETS.check(max(depths, default=0), where)
     text = _within_the_grammar(text)

@@ -113,6 +113,23 @@ def test_observables_that_are_none(bits, message):
         qi.annotate(stripped(generated(3, 3), "OBSERVABLE"), bits)
 
 
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("empty.stim", ""),
+        ("gates.stim", "H 0\nCX 0 1"),
+        ("empty.qasm", ""),
+        ("comments.qasm", "// To do.\n/* Later. */\n"),
+        ("header.qasm", "OPENQASM 3.0;"),
+        ("qubits.qasm", "OPENQASM 2.0;\nqreg q[1];"),
+    ],
+)
+def test_a_circuit_that_measures_nothing(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(qi.InputError, match="measures nothing, so"):
+        qi.annotate(tmp_path / name)
+
+
 def test_the_command_and_the_advice_that_leads_to_it(cli, tmp_path):
     stripped(CIRCUITS["repetition"], "OBSERVABLE").to_file(tmp_path / "bare.stim")
     (tmp_path / "m.01").write_text("0" * 25 + "\n")
