@@ -38,7 +38,7 @@ def main() -> None:
         decoder(dets[:1])
         seconds, predictions = timed(partial(decoder, dets))
         points[label] = (1000 * seconds / len(dets), int((predictions != obs).sum()))
-        print(f"  {name} {beam or ''}: {points[label][1]:,} errors, {points[label][0]:.3g} ms a shot", flush=True)
+        print(f"  {name} {beam or ''}: {points[label][1]:,} errors, {points[label][0]:.3g} ms per shot", flush=True)
     print(f"  Google's tensor network: {network:,} errors")
     claim("the default beam's time over belief's", points[DEFAULT_BEAM][0] / points["belief"][0], most=3)
     draw(points, network)
@@ -53,6 +53,6 @@ def draw(points: dict[str | int, tuple[float, int]], network: int) -> None:
         ax.axhline(network, color=GREY, linestyle="--", linewidth=1, label="Google's tensor network")
         for label, point in points.items():
             ax.annotate(str(label), point, xytext=(5, 5), textcoords="offset points")
-        ax.set(xscale="log", xlabel="milliseconds a shot, on one core", ylabel="logical errors in 25,000 shots")
+        ax.set(xscale="log", xlabel="milliseconds per shot, on one core", ylabel="logical errors in 25,000 shots")
         ax.legend()
         figure.savefig(PICTURE, dpi=110)

@@ -21,7 +21,7 @@ def main() -> None:
         decoding = qi.decode(experiment(circuit, circuit, shots, seed=1), circuit, workers=None)
         detail = f"{decoding.expected_errors:,.0f} against {decoding.errors:,}"
         ratio = decoding.expected_errors / decoding.errors
-        claim(f"d=5, noise {noise}: errors foretold over those made", ratio, detail, least=0.9, most=1.1)
+        claim(f"d=5, noise {noise}: errors predicted over those made", ratio, detail, least=0.9, most=1.1)
 
     dem = generated(5, 5, 0.005, "repetition_code:memory").detector_error_model()
     tests = (qi.validate_model(experiment(dem, dem, 10**4, seed), dem, seed=seed) for seed in range(VALIDATIONS))
