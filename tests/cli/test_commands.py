@@ -26,6 +26,13 @@ def test_help_loads_no_heavy_library():
     assert not loaded & {"numpy", "scipy", "pandas", "numba", "stim", "matplotlib", "pymatching", "pyarrow"}
 
 
+def test_decoding_and_predicting_start_without_scipy_stats():
+    program = "import sys, qec_insitu as qi; qi.decode, qi.bench, qi.predict; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "pymatching" in loaded
+    assert "scipy.stats" not in loaded
+
+
 def test_every_public_name_exists():
     assert all(getattr(qi, name).__doc__ for name in qi.__all__)
 

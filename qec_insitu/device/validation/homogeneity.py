@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, log_ndtr, ndtri_exp, xlogy
-from scipy.stats import hypergeom
 
 from qec_insitu.arrays import Array
 
@@ -27,6 +26,8 @@ class Sizes(NamedTuple):
 
 def event_sigmas(seen: Array, sampled: Array, sizes: Sizes) -> Array:
     """For counts of shots in which some event happened: how far apart they are, or NaN if it is too rare to say."""
+    from scipy.stats import hypergeom  # It takes half a second to load, and `load_model` imports this module.
+
     total = seen + sampled
     everything = sum(sizes)
     share = sizes.seen / everything
