@@ -8,7 +8,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from qec_insitu.arrays import Array, sum_by
+from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.layout import Layout
 from qec_insitu.learning.check import FALSE_ALARM
@@ -30,6 +30,9 @@ _ZOOMS = (8, 64)
 _LARGEST_JUMP = 20
 """A squared step counts toward the scatter as at most this many times the mean, since a change must not pass for it."""
 _CLIPPING_PASSES = 3
+_LIKE_RATES = 0.1
+"""Detection rates are alike if they are within this share of each other, or within the noise."""
+_DIFFERENT_SIGMAS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +71,37 @@ def changes_in(windows: Blocks, layout: Layout) -> Timeline:
     return replace(timeline, searched=True, change_points=tuple(timeline.edges[cuts].tolist()))
 
 
+def large_changes(blocks: Blocks, layout: Layout) -> list[int]:
+    """The shots at which the rate of some stabilizer, or of all, changed by more than a tenth.
+
+    It reads the few blocks that learning counts anyway, whose first sets are the single detectors.
+    """
+    series = by_site_and_in_all(blocks.odd[:, : len(layout.site)].astype(float), layout)
+    series /= _dispersion(series, blocks.shots)
+    starts = [0, *_segment(series, blocks.shots)]
+    shots = np.add.reduceat(blocks.shots, starts)[:, None]
+    rates = np.add.reduceat(series, starts) / shots
+    variances = rates / shots
+    is_large = are_unlike(rates[:-1], rates[1:], variances[:-1] + variances[1:]).any(axis=1)
+    return list(np.cumsum(shots)[:-1][is_large].tolist())
+
+
+def are_unlike(rate: Array, other: Array, variance_of_difference: Array) -> Array:
+    least = np.maximum(_LIKE_RATES * np.minimum(rate, other), _DIFFERENT_SIGMAS * np.sqrt(variance_of_difference))
+    return np.asarray(abs(rate - other) > least)
+
+
+def by_site_and_in_all(fired: Array, layout: Layout) -> Array:
+    """[row, site and then the total], from fired[row, detector]."""
+    order = np.argsort(layout.site_number, kind="stable")
+    starts = np.searchsorted(layout.site_number[order], np.arange(layout.sites))
+    by_site = np.add.reduceat(fired[:, order], starts, axis=1, dtype=float)
+    return np.column_stack([by_site, by_site.sum(axis=1)])
+
+
 def _series(fired: Array, layout: Layout) -> Array:
     """[window, series]. A change may be in one round, in one stabilizer, or spread thinly over the device."""
-    by_site = sum_by(layout.site_number, fired.T, layout.sites).T
-    return np.hstack([fired, by_site, fired.sum(axis=1, keepdims=True)])
+    return np.hstack([fired, by_site_and_in_all(fired, layout)])
 
 
 def _dispersion(series: Array, sizes: Array) -> Array:

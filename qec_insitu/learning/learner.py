@@ -1,6 +1,7 @@
 """Learns detector error models from detection events alone: count, invert, pool, check."""
 
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery
 from qec_insitu.learning.counting import ShotCounter
-from qec_insitu.learning.drift import Timeline, find_changes
+from qec_insitu.learning.drift import Timeline, are_unlike, by_site_and_in_all, find_changes, large_changes
 from qec_insitu.learning.fitting import (
     METHODS,
     MOMENTS,
@@ -35,9 +36,9 @@ _FEW_SHOTS = 2000
 _NAMED_DETECTORS = 20
 _SAMPLE = 2**14
 """The shots by which two runs are compared."""
-_LIKE_DEVICES = 0.1
-"""Runs are of like devices if their detection rates are within this share of each other, or within the noise."""
-_DIFFERENT_SIGMAS = 5
+_MOST_SAMPLED_BITS = 2**22
+"""Fewer shots are taken of a wide circuit."""
+_WHAT_CHANGED = "`changes` says which operations differ."
 _THROUGH_PRODUCTS = "Errors near them are learned through their products, where those carry any signal."
 
 
@@ -161,6 +162,8 @@ def _result(
         timeline = find_changes(whole.shots, whole.layout, options.counter)
         segments = _segments(whole, fit.model.value, timeline.change_points, options)
         state = replace(state, timeline=timeline, segments=segments)
+    elif whole.shots.ordered:
+        _warn_of_changes(name, group, whole)
     return LearnedModel(name, whole.shots.count, state)
 
 
@@ -238,18 +241,38 @@ def _check_joinable(experiments: Sequence[Experiment]) -> None:
     """Shots of one circuit are joined as if from one run. That needs them to be different shots of a like device."""
     for a, b in itertools.combinations(experiments, 2):
         same = recording_of(a).dets.fingerprint() == recording_of(b).dets.fingerprint()
-        if same and _events_per_shot(a).any():
+        if same and _events_by_site(a).any():
             raise InputError(f"{a.name} and {b.name} hold the same shots, which would be counted twice.")
     for a, b in itertools.pairwise(experiments):
-        x = _events_per_shot(a)
-        y = _events_per_shot(b)
-        noise = np.sqrt(x.var() / len(x) + y.var() / len(y))
-        if abs(x.mean() - y.mean()) > max(_LIKE_DEVICES * x.mean(), _DIFFERENT_SIGMAS * noise):
-            warn(
-                f"{a.name} has {x.mean():.3g} detection events per shot and {b.name} has {y.mean():.3g}, so one model "
-                "fits neither. Learn them apart, or with --drift."
-            )
+        x, y = _events_by_site(a), _events_by_site(b)
+        # The variance of the two together holds even where one has no event.
+        variance = np.vstack([x, y]).var(axis=0) * (1 / len(x) + 1 / len(y))
+        *at_site, in_all = are_unlike(x.mean(axis=0), y.mean(axis=0), variance)
+        if in_all:
+            how = f"{a.name} has {x[:, -1].mean():.3g} detection events per shot and {b.name} has {y[:, -1].mean():.3g}"
+        elif any(at_site):
+            first = np.unique(structure_of(a).layout.site_number, return_index=True)[1][at_site]
+            how = f"the stabilizers of {listing(f'D{each}' for each in first)} changed between {a.name} and {b.name}"
+        else:
+            continue
+        warn(f"{how}, so one model fits neither. Learn them apart, or with --drift. {_WHAT_CHANGED}")
 
 
-def _events_per_shot(experiment: Experiment) -> Array:
-    return np.asarray(np.bitwise_count(experiment[:_SAMPLE].detection_events()).sum(axis=1))
+def _events_by_site(experiment: Experiment) -> Array:
+    """[shot, site and then the total], for shots from all through the run."""
+    layout = structure_of(experiment).layout
+    most = min(_SAMPLE, _MOST_SAMPLED_BITS // len(layout.site) + 1)
+    packed = experiment[:: math.ceil(experiment.shots / most)].detection_events()
+    return by_site_and_in_all(np.unpackbits(packed, axis=1, count=len(layout.site), bitorder="little"), layout)
+
+
+def _warn_of_changes(name: str, group: Sequence[Experiment], whole: Moments) -> None:
+    """Those within a run. `_check_joinable` has warned of any between runs."""
+    blocks = whole.inversion.parities.blocks
+    joins = np.cumsum([run.shots for run in group])[:-1]
+    within = [shot for shot in large_changes(blocks, whole.layout) if (abs(joins - shot) > blocks.shots.max()).all()]
+    if within:
+        warn(
+            f"in {name}, the device changed near shot {listing(within, 3)}, and this model mixes "
+            f"the shots before and after. --drift learns them apart, and {_WHAT_CHANGED}"
+        )

@@ -202,6 +202,19 @@ def test_a_short_burst_is_a_change():
     )
 
 
+def test_a_device_that_changes_within_a_run_is_warned_of():
+    halves = [generated(3, 3, p).compile_detector_sampler(seed=1).sample(20_000) for p in (0.002, 0.003)]
+    with pytest.warns(qi.InsituWarning, match="changed near shot 20000.*`changes`"):
+        qi.learn(qi.Experiment(generated(3, 3), dets=np.vstack(halves)), method="moments")
+
+
+def test_a_fault_that_moves_between_runs_is_warned_of():
+    nominal = generated(3, 3)
+    devices = [rescaled(nominal, lambda qubits, bad=bad: 10 if qubits == [bad] else 1) for bad in (9, 18)]
+    with pytest.warns(qi.InsituWarning, match="stabilizers of .* changed between"):
+        qi.learn_together([experiment(nominal, device, 2e4, seed=1) for device in devices], method="moments")
+
+
 def test_experiments_that_disagree_do_not_drag_each_other():
     quiet = experiment(generated(3, 3, 0.002), generated(3, 3, 0.002), 5e4, seed=12)
     loud = experiment(generated(3, 5, 0.002), generated(3, 5, 0.006), 5e4, seed=12)
