@@ -46,6 +46,14 @@ from .decoding.for_sinter import sinter_decoders as sinter_decoders
 from .decoding.scores import Benchmark as Benchmark
 from .decoding.tuning import tune as tune
 from .decoding.validate import validate_model as validate_model
+from .device.budget.fit import error_budget as error_budget
+from .device.budget.result import ErrorBudget as ErrorBudget
+from .device.gates.changes import Changes as Changes
+from .device.gates.changes import changes as changes
+from .device.gates.characterize import characterize as characterize
+from .device.gates.model import AppliedModel as AppliedModel
+from .device.gates.model import GateModel as GateModel
+from .device.gates.model import apply as apply
 from .device.learned import LearnedTwin as LearnedTwin
 from .device.learner import learn_twin as learn_twin
 from .device.loader import load_model as load_model
@@ -56,8 +64,6 @@ from .device.validation.result import ModelValidation as ModelValidation
 from .errors import InputError as InputError
 from .errors import InsituError as InsituError
 from .errors import InsituWarning as InsituWarning
-from .learning.error_budgets.assignment import error_budget as error_budget
-from .learning.error_budgets.result import ErrorBudget as ErrorBudget
 from .learning.learned import LearnedModel as LearnedModel
 from .learning.learner import learn as learn
 from .learning.learner import learn_together as learn_together

@@ -33,7 +33,7 @@ OPERATIONS = Limit(100_000_000, "targets once its loops are unrolled")
 NESTING = Limit(32, "levels of nesting")
 WEIGHT = Limit(16, "detectors")
 SUBSETS = Limit(100_000_000, "detector sets to count")
-LOCATIONS = Limit(10_000, "noisy locations to budget")
+LOCATIONS = Limit(10_000, "noisy operations")
 PARITIES = Limit(50_000, "fixed parities to choose detectors among")
 
 # Circuits from Qiskit, which holds each bit and instruction as an object.

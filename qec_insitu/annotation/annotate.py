@@ -13,6 +13,7 @@ from qec_insitu.annotation.names import Names
 from qec_insitu.annotation.size import check_size, renumbered
 from qec_insitu.annotation.sources import read_any_circuit
 from qec_insitu.dem.instructions import add
+from qec_insitu.dem.qubits import DRAWN, Coordinates, with_coordinates
 from qec_insitu.dem.stim_files import error_model, file_text
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.files.names import file_part
@@ -20,7 +21,11 @@ from qec_insitu.files.outputs import PathLike, check_outputs, is_path, write_tex
 
 
 def annotate(
-    circuit: Any, observables: str | Sequence[str | Sequence[str | int]] = (), *, out: PathLike | None = None
+    circuit: Any,
+    observables: str | Sequence[str | Sequence[str | int]] = (),
+    *,
+    coordinates: Coordinates | None = None,
+    out: PathLike | None = None,
 ) -> stim.Circuit:
     """Finds local detectors for a circuit that has none, and gives each the coordinates (x, y, round).
 
@@ -30,6 +35,9 @@ def annotate(
         observables: For each logical observable, the bits whose parity it is, such as "data[0]", "data[0],data[3]",
             "data[0:3]" or "data". Every circuit also has the register "rec", of all its measurements in order.
             Observables that a Stim circuit declares are kept, and come first.
+        coordinates: Where the qubits are on the chip, which then names them: (x, y) for each index, as a list or a
+            dictionary; or a JSON file of either, or a table with the columns `qubit`, `x` and `y`. By default, those
+            that a Stim circuit has, or else a drawing of the couplings, which names nothing.
         out: A .stim file to write the result to.
 
     Returns:
@@ -37,8 +45,9 @@ def annotate(
         classical registers, so `Experiment` reads a job's result with it and needs no `registers`.
 
     Raises:
-        InputError: A gate is not Clifford, a classical bit is written twice, an observable has no fixed value, or the
-            circuit has detectors already or can have none.
+        InputError: A gate is not Clifford, feedback is no Pauli gate on a parity, a measured bit is overwritten, an
+            observable has no fixed value, a qubit has no coordinates, or the circuit has detectors already or can have
+            none.
         InsituError: Qiskit is needed and is not installed, or the file cannot be written.
 
     Examples:
@@ -55,7 +64,7 @@ def annotate(
     if not given.num_measurements:
         raise InputError("the circuit measures nothing, so it can have no detectors.")
     check_size(given)
-    bare = given.flattened()
+    bare = given.flattened() if coordinates is None else with_coordinates(given.flattened(), coordinates)
     names = Names(bare)
     for bits in [observables] if isinstance(observables, str) else observables:
         _add_observable(bare, names.parity(bits), names)
@@ -122,7 +131,7 @@ def _qubit_coordinates(places: Mapping[int, tuple[float, float]], circuit: stim.
     lines = stim.Circuit()
     if not circuit.get_final_qubit_coordinates():
         for qubit, place in places.items():
-            add(lines, "QUBIT_COORDS", [qubit], *place)
+            add(lines, "QUBIT_COORDS", [qubit], *place, tag=DRAWN)
     return lines
 
 

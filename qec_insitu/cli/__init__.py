@@ -14,7 +14,10 @@ import click
 from qec_insitu import __version__
 from qec_insitu.cli import (
     annotate,
+    apply,
     bench,
+    changes,
+    characterize,
     circuit,
     compare,
     control,
@@ -37,6 +40,7 @@ from qec_insitu.files.outputs import whole_command
 _JOBS = {
     "Try it": (demo, paper),
     "Learn a device's noise from its shots": (annotate, learn, validate),
+    "Learn the noise of each gate": (characterize, changes, apply),
     "Decode with what was learned": (bench, decode, predict),
     "Estimate a channel from records, and cancel it": (plan, fit, compare, control),
     "Simulate": (circuit, sample, probs),

@@ -17,11 +17,12 @@ from qec_insitu.cli.help import examples
     help="The bits whose parity is a logical observable, such as data[0] or data[0],data[3]. "
     "In a Stim circuit, rec[-1] is the last measurement.",
 )
+@options.path("--coordinates", "Where the qubits are: a table of qubit, x and y, or a JSON list of [x, y].", "F")
 @options.path("--out", "Write the Stim circuit here.", "F.stim", required=True)
 @options.as_json
-def command(circuit: str, observables: tuple[str, ...], out: str, as_json: bool) -> None:
+def command(circuit: str, observables: tuple[str, ...], coordinates: str | None, out: str, as_json: bool) -> None:
     """Find the detectors of a .qasm, .qpy or .stim circuit."""
-    found = qi.annotate(circuit, observables, out=out)
+    found = qi.annotate(circuit, observables, coordinates=coordinates, out=out)
     counts = {"detectors": found.num_detectors, "observables": found.num_observables}
     plural = "s" * (found.num_observables != 1)
     text = f"Wrote {out}, with {found.num_detectors:,} detectors and {found.num_observables} observable{plural}."

@@ -13,10 +13,10 @@ from qec_insitu.errors import InputError
 @click.command(
     "predict", epilog=examples("predict --model twin.json", "predict --model learned.dem --circuit memory.stim")
 )
-@options.noise_model("The twin, .dem or noisy circuit to sample.")
+@options.noise_model("The gate model, twin, .dem or noisy circuit to sample.")
 @click.option("--decoder", metavar="NAME", help="As for decode.  [default: correlated, or best if errors are no edges]")
 @options.beam
-@options.path("--circuit", "Carry the twin over to this circuit of more rounds; or name a model's qubits.", "F.stim")
+@options.path("--circuit", "The circuit for a gate model; one of more rounds for a twin; or a .dem's own.", "F.stim")
 @click.option("--without", multiple=True, metavar="SOURCE", help='Take a source away: leakage, or "qubit 7", say.')
 @click.option(
     "--shots", type=parsing.count, metavar="N", help="Samples.  [default: until 20,000 fail, or some seconds]"

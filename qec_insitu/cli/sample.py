@@ -70,8 +70,7 @@ def command(
         if model is None:
             qi.sample_circuit(circuit or "", **job)
         else:
-            device = qi.load_model(model)
-            (device if circuit is None else device.on(circuit)).sample(**job)
+            qi.load_model(model, circuit).sample(**job)
         folders = [out]
     else:
         controls = inputs.controls_of(**lists)

@@ -28,7 +28,7 @@ from qec_insitu.decoding.postselection import Postselection, postselection_mask
 from qec_insitu.decoding.scores import Benchmark, Entry, ExperimentScores
 from qec_insitu.decoding.tuning import tuner
 from qec_insitu.dem.stim_files import Structure, file_text
-from qec_insitu.device.loader import Model, load_model
+from qec_insitu.device.loader import Model, load_model, model_for
 from qec_insitu.device.model import NoiseModel, check_size, was_learned_from
 from qec_insitu.errors import InputError, InsituWarning, listing, warn
 from qec_insitu.files.journal import Journal
@@ -103,9 +103,12 @@ def bench(
     specs = specs_of(decoders, beam)
     learning = Learning(method, discover, drift)
     check_outputs([out], files_of(runs))
-    others = _other_models([*_named(models), *_named(dems)], runs)
+    others = [*_named(models), *_named(dems)]
     chosen = list(postselect) if isinstance(postselect, Iterable) else postselect  # Each experiment reads it.
-    parts = [HeldOut(run, label, specs, others, chosen) for run, label in zip(runs, _labels(runs), strict=True)]
+    parts = [
+        HeldOut(run, label, specs, _other_models(others, run), chosen)
+        for run, label in zip(runs, _labels(runs), strict=True)
+    ]
     identity = (
         None
         if out is None
@@ -141,13 +144,13 @@ def _named(models: _Models) -> list[tuple[str, Model]]:
     return [(name if names.count(name) == 1 else str(model), model) for name, model in zip(names, listed, strict=True)]
 
 
-def _other_models(named: Sequence[tuple[str, Model]], runs: Sequence[Experiment]) -> dict[str, NoiseModel]:
+def _other_models(named: Sequence[tuple[str, Model]], run: Experiment) -> dict[str, NoiseModel]:
     models: dict[str, NoiseModel] = {}
     for name, source in named:
         if name in _OUR_MODELS:
             raise InputError(f"a model cannot be named {name}: that is one of our own.")
-        models[name] = load_model(source)
-        if any(was_learned_from(models[name], run) for run in runs):
+        models[name] = model_for(source, run.circuit)
+        if was_learned_from(models[name], run):
             warn(f"{name} was learned from these very shots, so its score flatters it. `learned` is held out.")
     return models
 

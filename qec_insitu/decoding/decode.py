@@ -20,7 +20,7 @@ from qec_insitu.data.shots.packed import WORD_SHOTS, Shots
 from qec_insitu.decoding.collector import Job, Sampled, add_counts, collect, counts_of, empty_counts
 from qec_insitu.decoding.decoders import Decoded, DecoderLike, DecoderSpec, shots_per_chunk, spec_of
 from qec_insitu.decoding.postselection import ERRORS, EXPECTED_ERRORS, LOG_ODDS, SHOTS, log_odds, postselection_curve
-from qec_insitu.device.loader import Model, load_model, name_of
+from qec_insitu.device.loader import Model, model_for, name_of
 from qec_insitu.device.model import check_size, was_learned_from
 from qec_insitu.device.sampler import Sampler
 from qec_insitu.errors import InputError, either, warn
@@ -100,7 +100,7 @@ def decode(
     run = checked_experiment(experiment)
     recording = recording_of(run)
     source = either(model=model, dem=dem)
-    noise = load_model(source)
+    noise = model_for(source, run.circuit)
     check_size(noise, name_of(source), run.circuit, run.name)
     spec = spec_of(decoder, beam).with_model(noise.dem)
     is_exact = spec.compiled.is_exact

@@ -9,7 +9,7 @@ from qec_insitu import parallel
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, recording_of
 from qec_insitu.decoding.collector import Job, Recorded, collect
 from qec_insitu.decoding.decoders import BEST, spec_of
-from qec_insitu.device.loader import Model, load_model, name_of
+from qec_insitu.device.loader import Model, model_for, name_of
 from qec_insitu.device.model import check_size, was_learned_from
 from qec_insitu.device.twin import Twin
 from qec_insitu.device.validation.comparison import compared_with_samples, verdict_on
@@ -57,7 +57,7 @@ def validate_model(
         (True, False)
     """
     run = checked_experiment(experiment)
-    noise = load_model(model)
+    noise = model_for(model, run.circuit)
     check_size(noise, name_of(model), run.circuit, run.name)
     if not 0 < alpha < 1:
         raise InputError(f"alpha must be between 0 and 1, not {alpha}.")

@@ -3,13 +3,17 @@
 An *operation* is a gate, measurement, reset or wait on certain qubits, and a *use* is one time that it runs. A *wire*
 is a qubit from one use to the next. A *fault* is a Pauli error on the wires of a use, or a misread measurement.
 
+A qubit waits in every layer in which it has no operation. Identity gates and delays say no more than that, so they are
+no operations here.
+
 Stim says what X and Z flip on each wire. Every other fault flips the sum of some of those, modulo 2.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,9 +24,8 @@ import scipy.sparse
 import stim
 
 from qec_insitu.arrays import Array, scrambled
-from qec_insitu.dem.instructions import is_operation, layers_of, qubits_of
+from qec_insitu.dem.instructions import is_mark, is_operation, qubits_of
 from qec_insitu.dem.mechanisms import PADDING
-from qec_insitu.dem.standard_noise import is_wait, with_waits
 from qec_insitu.dem.stim_files import error_model
 from qec_insitu.dem.text import ErrorList, Indices, all_bits_of
 
@@ -33,9 +36,9 @@ MEASURE = "measure"
 PRODUCT_MEASURE = "product_measure"
 RESET = "reset"
 IDLE = "idle"
-"""While other qubits are measured or reset."""
+"""While other qubits are measured."""
 GATE_IDLE = "gate_idle"
-"""While others have gates."""
+"""While others have gates or resets."""
 NOISE = "noise"
 """What a circuit's own noise adds that belongs to no operation."""
 
@@ -64,16 +67,20 @@ class Use(NamedTuple):
     operation: Operation
     text: str = ""
     """As the circuit writes it, with no tag."""
-    tag: str = ""
     moment: int = 0
     """The number of TICKs before it."""
     layer: int = 0
-    """A layer ends at a TICK, and before a line that acts on one of its qubits again."""
+    """Uses of one layer run at the same time."""
     before: Indices = ()
     after: Indices = ()
     """The wires that it ends and starts, in the order of the operation's qubits. A wait lies on its one wire."""
     record: int | None = None
     """The measurement that it makes."""
+
+    @property
+    def is_wait(self) -> bool:
+        """Or anything else that leaves its wires as they are."""
+        return self.before == self.after
 
     @property
     def sites(self) -> list[Indices]:
@@ -82,7 +89,7 @@ class Use(NamedTuple):
         if kind == PRODUCT_GATE:
             return [(wire,) for wire in self.after]
         if kind == PRODUCT_MEASURE:
-            return [self.before, self.after] if len(self.after) == 2 else []
+            return [self.before, self.after] if len(self.after) == 2 else [(wire,) for wire in self.after]
         sides = (self.before, self.after) if kind == MEASURE else (self.after,)
         return [wires for wires in sides if wires]
 
@@ -99,7 +106,7 @@ class FaultTable:
     detectors: int
     wires: _Wires
     uses: list[Use]
-    """In the circuit's order, and then any that were added."""
+    """In the circuit's order, then the waits, and then any that were added."""
     use: Array
     pauli: Array
     """[fault]: a letter for each wire, or `MISREAD`."""
@@ -111,7 +118,7 @@ class FaultTable:
     @classmethod
     def of(cls, circuit: stim.Circuit) -> FaultTable:
         walk = _Walk(circuit.num_qubits)
-        for instruction in with_waits(circuit.without_noise().flattened()):
+        for instruction in circuit.without_noise().flattened():
             walk.take(instruction)
         nothing = scipy.sparse.csr_array((0, circuit.num_detectors + circuit.num_observables))
         empty = cls(circuit.num_detectors, walk.wires(circuit), [], np.zeros(0, int), np.zeros(0, str), nothing, {})
@@ -154,15 +161,23 @@ class FaultTable:
         number = {operation: place for place, operation in enumerate(self.operations)}
         return np.array([number[use.operation] for use in self.uses], int)
 
-    def mechanism(self, detectors: Array) -> Array:
-        """[fault]: the row of this padded table that holds just the detectors that it flips, or −1 if none does."""
-        seen = self.flips[:, : self.detectors]
-        running = np.cumsum(np.append(np.uint64(0), scrambled(seen.indices)))
-        ours = np.diff(running[seen.indptr])
+    def mechanism(self, detectors: Array, flips: scipy.sparse.csr_array | None = None) -> Array:
+        """For each fault, or each row of `flips`: the row of a padded table that has just its detectors, or −1."""
+        ours = _hashes((self.flips if flips is None else flips)[:, : self.detectors])
         theirs = (scrambled(detectors) * (detectors != PADDING)).sum(axis=1, dtype=np.uint64)
         order = np.argsort(theirs)
         row = order[np.searchsorted(theirs[order], ours) % len(order)]
         return np.where(theirs[row] == ours, row, -1)
+
+    def mechanisms(self, faults: Array) -> Array:
+        """[mechanism, place]: a padded table of the distinct sets of detectors that these faults flip."""
+        seen = scipy.sparse.csr_array(self.flips[faults][:, : self.detectors]).sorted_indices()
+        rows = np.unique(_hashes(seen), return_index=True)[1]
+        seen = seen[np.sort(rows[np.diff(seen.indptr)[rows] > 0])]
+        sizes = np.diff(seen.indptr)
+        table = np.full((len(sizes), sizes.max(initial=1)), PADDING, np.int32)
+        table[np.arange(table.shape[1]) < sizes[:, None]] = seen.indices
+        return table
 
     def incidence(self, detectors: Array) -> scipy.sparse.csr_array:
         """[mechanism, fault]: 1 where the fault flips just the detectors of that row of a padded table."""
@@ -175,16 +190,21 @@ class FaultTable:
         times = Counter(_measured(use) for use in self.uses if use.record is not None)
         left = times.copy()
         upcoming: dict[int, int] = {}
-        found = []
-        for use in reversed(self.uses):
-            own = min((upcoming.get(qubit, rounds - 1) for qubit in use.operation.qubits), default=rounds - 1)
+        at_end_of: dict[int, int] = {}
+        found = np.full(len(self.uses), rounds - 1)
+        for number, use in reversed([pair for pair in enumerate(self.uses) if not pair[1].is_wait]):
+            own = min(upcoming.get(qubit, rounds - 1) for qubit in use.operation.qubits)
             if use.record is not None:
                 measured = _measured(use)
                 own = min(-(-left[measured] * rounds // times[measured]) - 1, own)
                 left[measured] -= 1
             upcoming |= dict.fromkeys(use.operation.qubits, own)
-            found.append(own)
-        return np.array(found[::-1], int)
+            at_end_of |= dict.fromkeys(use.before, own)
+            found[number] = own
+        for number, use in enumerate(self.uses):
+            if use.is_wait and use.after:
+                found[number] = at_end_of.get(use.after[0], rounds - 1)
+        return found
 
     def __len__(self) -> int:
         return len(self.use)
@@ -198,6 +218,11 @@ def flip_matrix(targets: Sequence[str], detectors: int, observables: int) -> sci
     """
     error, bit = all_bits_of(targets, detectors)
     return scipy.sparse.csr_array((np.ones(len(bit)), (error, bit)), (len(targets), detectors + observables))
+
+
+def _hashes(matrix: scipy.sparse.csr_array) -> Array:
+    """[row]: equal for rows whose entries stand in the same columns."""
+    return np.diff(np.cumsum(np.append(np.uint64(0), scrambled(matrix.indices)))[matrix.indptr])
 
 
 def _measured(use: Use) -> object:
@@ -217,6 +242,8 @@ class _Wires(NamedTuple):
     """[2 × wire + (0 for X, 1 for Z), bit]."""
     record_flips: scipy.sparse.csr_array
     """[measurement, bit]."""
+    marked: list[tuple[int, int]]
+    """The qubit and the wire of each I[idle]."""
 
     def pauli_flips(self, sites: Array) -> scipy.sparse.csr_array:
         """[(site, Pauli), bit], from sites[site, wire]."""
@@ -239,46 +266,36 @@ class _Walk:
         self._wire = list(range(qubits))
         self._following: list[int | None] = [None] * qubits
         self._probed: list[str] = []
-        self._moment = self._layer = self._records = 0
-        self._busy: set[int] = set()
-        self._parsed: dict[str, list[list[tuple[Operation, str]]]] = {}
+        self._records = 0
+        self._wires_at_moment = [self._wire.copy()]
+        self._marked: list[tuple[int, int]] = []
+        self._parsed: dict[str, list[tuple[Operation, str]]] = {}
 
     def take(self, instruction: stim.CircuitInstruction) -> None:
-        if is_operation(instruction):
+        if is_mark(instruction):
+            self._marked += [(qubit, self._wire[qubit]) for qubit in qubits_of(instruction.targets_copy())]
+        elif has_effect(instruction):
             text = str(instruction)
             if text not in self._parsed:  # The rounds repeat their lines.
-                self._parsed[text] = [_operations_in(layer) for layer in layers_of(instruction)]
-            for layer in self._parsed[text]:
-                self._take_layer(layer, instruction.tag, waits=is_wait(instruction))
-            return
-        if instruction.name == "TICK":
-            self._moment += 1
-            self._start_layer()
-        elif instruction.name == "OBSERVABLE_INCLUDE":
-            self._cut(qubits_of(instruction.targets_copy()))  # An error before a Pauli target differs from one after.
-        self._records += instruction.num_measurements
-        self._probed.append(str(instruction))
+                self._parsed[text] = _operations_in(instruction)
+            for operation, own_text in self._parsed[text]:
+                self._take_use(operation, own_text)
+        else:
+            if instruction.name == "TICK":
+                self._wires_at_moment.append(self._wire.copy())
+            elif instruction.name == "OBSERVABLE_INCLUDE":
+                self._cut(qubits_of(instruction.targets_copy()))  # An error before a Pauli target is not one after.
+            self._records += instruction.num_measurements
+            self._probed.append(str(instruction))
 
-    def _start_layer(self) -> None:
-        self._layer += bool(self._busy)
-        self._busy.clear()
-
-    def _take_layer(self, operations: list[tuple[Operation, str]], tag: str, *, waits: bool) -> None:
-        qubits = [qubit for operation, _ in operations for qubit in operation.qubits]
-        if not self._busy.isdisjoint(qubits):
-            self._start_layer()
-        self._busy.update(qubits)
-        for operation, text in operations:
-            use = Use(operation, text, tag, self._moment, self._layer, tuple(self._wire[q] for q in operation.qubits))
-            if waits:
-                self._uses.append(use._replace(after=use.before))
-                continue
-            use = use._replace(after=self._cut(operation.qubits))
-            if operation.kind in (MEASURE, PRODUCT_MEASURE):
-                self._take_measurement(use)
-            else:
-                self._uses.append(use)
-                self._probed.append(text)
+    def _take_use(self, operation: Operation, text: str) -> None:
+        before = tuple(self._wire[qubit] for qubit in operation.qubits)
+        use = Use(operation, text, len(self._wires_at_moment) - 1, 0, before, self._cut(operation.qubits))
+        if operation.kind in (MEASURE, PRODUCT_MEASURE):
+            self._take_measurement(use)
+        else:
+            self._uses.append(use)
+            self._probed.append(text)
 
     def _take_measurement(self, use: Use) -> None:
         gate, _, targets = use.text.partition(" ")
@@ -302,14 +319,23 @@ class _Walk:
         return tuple(started)
 
     def uses(self) -> list[Use]:
-        """Only now is it known what the other qubits do while one idles."""
-        slow = {use.moment for use in self._uses if use.operation.kind in (MEASURE, PRODUCT_MEASURE, RESET)}
-        return [
-            use._replace(operation=use.operation._replace(kind=IDLE))
-            if use.operation.kind == GATE_IDLE and use.moment in slow
-            else use
-            for use in self._uses
-        ]
+        """With their layers, and with the waits."""
+        in_use = sorted({qubit for use in self._uses for qubit in use.operation.qubits})
+        waiting = {kind: {qubit: Operation(kind, "idle", (qubit,)) for qubit in in_use} for kind in (IDLE, GATE_IDLE)}
+        uses, waits = self._uses.copy(), []
+        layers = itertools.count()
+        for moment, numbers in itertools.groupby(range(len(uses)), key=lambda number: uses[number].moment):
+            wire = self._wires_at_moment[moment]
+            for members, layer in zip(_layers(uses, list(numbers)), layers, strict=False):
+                busy: set[int] = set()
+                for number in members:
+                    uses[number] = use = uses[number]._replace(layer=layer)
+                    busy.update(use.operation.qubits)
+                    for qubit, started in zip(use.operation.qubits, use.after, strict=False):
+                        wire[qubit] = started
+                operation = waiting[IDLE if any(uses[number].record is not None for number in members) else GATE_IDLE]
+                waits += [Use(operation[q], "", moment, layer, (wire[q],), (wire[q],)) for q in in_use if q not in busy]
+        return uses + waits
 
     def wires(self, circuit: stim.Circuit) -> _Wires:
         """Records have negative tags, which count back from the end of all the probes."""
@@ -319,11 +345,37 @@ class _Walk:
         for tag, flipped in zip(errors.tags, errors.targets, strict=True):
             targets[int(tag)] = flipped
         flips = flip_matrix(targets, circuit.num_detectors, circuit.num_observables)
-        return _Wires(self._following, flips[:paulis], flips[paulis:][::-1])
+        return _Wires(self._following, flips[:paulis], flips[paulis:][::-1], self._marked)
+
+
+def has_effect(instruction: stim.CircuitInstruction) -> bool:
+    """Whether it is an operation of the table."""
+    return is_operation(instruction) and instruction.name not in ("I", "II")
+
+
+def _layers(uses: Sequence[Use], numbers: list[int]) -> list[list[int]]:
+    """Schedules the uses between two TICKs: gates run as soon as they can, and measurements once no gate is left.
+
+    That does not depend on the order in which the circuit writes operations on different qubits.
+    """
+    free_at: dict[int, tuple[float, float]] = {}  # By qubit: the layers of measurements before, and of gates since.
+    by_time = defaultdict(list)
+    time = (0.0, 0.0)
+    for number in numbers:
+        use = uses[number]
+        if use.before:  # Otherwise it is the reset of an MR, which goes with its measurement.
+            measured, gates = max(free_at.get(qubit, (0, 0)) for qubit in use.operation.qubits)
+            time = (measured, gates if use.record is None else math.inf)
+            free_at |= dict.fromkeys(
+                use.operation.qubits, (measured, gates + 1) if use.record is None else (measured + 1, 0)
+            )
+        by_time[time].append(number)
+    is_one_layer = sum(len(uses[number].before) for number in numbers) == len(free_at)
+    return [numbers] if is_one_layer else [by_time[time] for time in sorted(by_time)]
 
 
 def _operations_in(line: stim.CircuitInstruction) -> list[tuple[Operation, str]]:
-    """With the text of each. The line acts on no qubit twice."""
+    """With the text of each."""
     gate = stim.gate_data(line.name)
     words = str(stim.CircuitInstruction(line.name, line.targets_copy())).split()[1:]
     size = 2 if gate.is_two_qubit_gate else 1
@@ -338,8 +390,6 @@ def _operations_in(line: stim.CircuitInstruction) -> list[tuple[Operation, str]]
 
 
 def _kind_and_name(gate: stim.GateData, qubits: int) -> tuple[str, str]:
-    if gate.name == "I":
-        return GATE_IDLE, "idle"
     if gate.produces_measurements:
         return MEASURE if gate.is_single_qubit_gate else PRODUCT_MEASURE, gate.name
     if gate.is_reset:

@@ -1,13 +1,11 @@
 """Reads and rewrites a Stim circuit, an instruction at a time."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 
 import stim
 
 from qec_insitu.errors import InputError
-
-MARK = "idle"
-"""The tag of I[idle], which says where a physical channel acts."""
 
 _ANNOTATIONS = {"DETECTOR", "OBSERVABLE_INCLUDE", "QUBIT_COORDS", "SHIFT_COORDS", "TICK", "MPAD"}
 _INERT = {"I_ERROR", "II_ERROR"}
@@ -15,7 +13,8 @@ _INERT = {"I_ERROR", "II_ERROR"}
 
 
 def is_mark(instruction: stim.CircuitInstruction) -> bool:
-    return bool(instruction.name == "I" and instruction.tag == MARK)
+    """Whether it is I[idle], which says where a physical channel acts."""
+    return bool(instruction.name == "I" and instruction.tag == "idle")
 
 
 def is_noise(instruction: stim.CircuitInstruction) -> bool:
@@ -67,6 +66,21 @@ def rewritten(circuit: stim.Circuit, rule: Callable[[stim.CircuitInstruction, st
     for item in circuit:
         if isinstance(item, stim.CircuitRepeatBlock):
             copy.append(stim.CircuitRepeatBlock(item.repeat_count, rewritten(item.body_copy(), rule), tag=item.tag))
+        else:
+            rule(item, copy)
+    return copy
+
+
+def rewritten_by_turn(
+    circuit: stim.Circuit, rule: Callable[[stim.CircuitInstruction, stim.Circuit], None]
+) -> stim.Circuit:
+    """Like `rewritten`, but `rule` sees every turn of a loop. The loop is split where its turns then differ."""
+    copy = stim.Circuit()
+    for item in circuit:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            turns = (rewritten_by_turn(item.body_copy(), rule) for _ in range(item.repeat_count))
+            for _, (first, *others) in itertools.groupby(turns, key=str):
+                copy.append(stim.CircuitRepeatBlock(1 + len(others), first, tag=item.tag))
         else:
             rule(item, copy)
     return copy

@@ -53,6 +53,8 @@ class Uncertainty(NamedTuple):
     relative_stderr: Array
     """Of its attenuation."""
     group: Array
+    draws: Array | None = None
+    """[error, draw]: relative changes that scatter together as the attenuations do. A file keeps only the groups."""
 
     @classmethod
     def of(cls, value: Array, stderr: Array, group: Array) -> Uncertainty:

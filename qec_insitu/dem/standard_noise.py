@@ -38,7 +38,7 @@ def with_standard_noise(circuit: stim.Circuit, p: float, *, idling: bool = True)
         return circuit
 
     def rule(instruction: stim.CircuitInstruction, out: stim.Circuit) -> None:
-        if is_wait(instruction):
+        if instruction.tag == _WAIT:
             _depolarize(instruction, p, out)
         elif not is_operation(instruction) or (is_mark(instruction) and not idling):
             out.append(instruction)
@@ -46,13 +46,13 @@ def with_standard_noise(circuit: stim.Circuit, p: float, *, idling: bool = True)
             for layer in layers_of(instruction):
                 _append_noisily(layer, p, out, wrong_records=idling)
 
-    return rewritten(with_waits(circuit) if idling else circuit, rule)
+    return rewritten(_marked_with_waits(circuit) if idling else circuit, rule)
 
 
-def with_waits(circuit: stim.Circuit) -> stim.Circuit:
+def _marked_with_waits(circuit: stim.Circuit) -> stim.Circuit:
     """With a wait before each TICK, on the qubits that no operation has touched since the last. Loops are kept.
 
-    >>> print(with_waits(stim.Circuit("H 0 \\n TICK \\n H 1")))
+    >>> print(_marked_with_waits(stim.Circuit("H 0 \\n TICK \\n H 1")))
     H 0
     I[qec-insitu wait] 1
     TICK
@@ -60,11 +60,6 @@ def with_waits(circuit: stim.Circuit) -> stim.Circuit:
     """
     used = frozenset(q for each in instructions(circuit) if is_operation(each) for q in qubits_of(each.targets_copy()))
     return _with_waits(circuit, used, busy=frozenset())[0]
-
-
-def is_wait(instruction: stim.CircuitInstruction) -> bool:
-    """Whether `with_waits` added it."""
-    return bool(instruction.tag == _WAIT)
 
 
 def _with_waits(block: stim.Circuit, used: frozenset[int], busy: frozenset[int]) -> tuple[stim.Circuit, frozenset[int]]:

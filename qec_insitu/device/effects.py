@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,8 +17,9 @@ import scipy.sparse
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.dem.faults import MEASURE, FaultTable
+from qec_insitu.dem.faults import MEASURE, FaultTable, Use
 from qec_insitu.dem.text import targets_text
+from qec_insitu.files.names import naturally_sorted
 
 _PAULIS = "XZ"
 """Each with a probability of one half, they leave a qubit fully mixed."""
@@ -31,6 +32,7 @@ class _Error(NamedTuple):
     round: int
     causes: tuple[int, ...]
     victim: int
+    use: Use
     row: int
     """Among the flips of the table's wires, and then those of its records."""
 
@@ -55,11 +57,13 @@ class Effects:
     flips: scipy.sparse.csr_array
     """[error, bit]: the detectors, and then the observables."""
     table: FaultTable
+    _uses: list[Use]
+    """[effect]: one at which it acts."""
 
     @classmethod
-    def of(cls, circuit: stim.Circuit, rounds: int) -> Effects:
-        """It leaves out what no detector sees."""
-        table = FaultTable.of(circuit)
+    def of(cls, circuit: stim.Circuit, rounds: int, table: FaultTable | None = None) -> Effects:
+        """It leaves out what no detector sees. The circuit's `table` may be at hand."""
+        table = FaultTable.of(circuit) if table is None else table
         flips = scipy.sparse.vstack([table.wires.flips, table.wires.record_flips], format="csr")
         is_seen = np.diff(flips[:, : table.detectors].indptr) > 0
         errors = [error for error in _errors(table, rounds) if is_seen[error.row]]
@@ -76,7 +80,17 @@ class Effects:
             round=np.array([error.round for error in errors], int),
             flips=flips[[error.row for error in errors]],
             table=table,
+            _uses=[error.use for error in by_name.values()],
         )
+
+    def on_chip(self, names: Mapping[int, str]) -> Effects:
+        """With names that other circuits of the chip share: by the qubits' own, and with no direction."""
+        renamed = []
+        for name, use, victim in zip(self.names, self._uses, self.victim.tolist(), strict=True):
+            what, _, _ = name.rpartition(use.text)
+            qubits = naturally_sorted(names[qubit] for qubit in use.operation.qubits)
+            renamed.append(" ".join([what.replace(f" {victim} ", f" {names[victim]} ") + use.operation.kind, *qubits]))
+        return replace(self, names=renamed)
 
     def targets(self, error: int) -> str:
         """As in a model's text."""
@@ -124,10 +138,10 @@ def _errors(table: FaultTable, rounds: int) -> Iterator[_Error]:
         for qubit, wire in zip(qubits, use.before, strict=True):
             if latest_round.get(qubit) != round_:  # Any later place follows an operation that has errors of its own.
                 for row, pauli in enumerate(_PAULIS, 2 * wire):
-                    yield _Error(f"{pauli} {qubit} before {use.text}", round_, (qubit,), qubit, row)
+                    yield _Error(f"{pauli} {qubit} before {use.text}", round_, (qubit,), qubit, use, row)
             latest_round[qubit] = round_
         if use.record is not None:
-            yield _Error(f"misread {use.text}", round_, qubits, qubits[0], table.wires.flips.shape[0] + use.record)
+            yield _Error(f"misread {use.text}", round_, qubits, qubits[0], use, table.wires.flips.shape[0] + use.record)
         for qubit, wire in zip(qubits, use.after, strict=True) if len(qubits) > 1 else ():
             for row, pauli in enumerate(_PAULIS, 2 * wire):
-                yield _Error(f"{pauli} {qubit} after {use.text}", round_, qubits, qubit, row)
+                yield _Error(f"{pauli} {qubit} after {use.text}", round_, qubits, qubit, use, row)

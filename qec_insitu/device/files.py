@@ -64,7 +64,7 @@ def read_twin(path: Path) -> Contents:
     if not isinstance(fields, dict) or "circuit" not in fields:
         raise InputError(f'{path} is no twin: that is a JSON object with a "circuit" and "hidden_states".')
     limits.check_version(fields.get("format_version", limits.FORMAT_VERSION), path)
-    _check_keys(fields, _KEYS, path)
+    check_keys(fields, _KEYS, path)
     states = fields.get("hidden_states", [])
     if not isinstance(states, list):
         raise InputError(f"in {path}, hidden_states must be a list.")
@@ -72,20 +72,20 @@ def read_twin(path: Path) -> Contents:
     columns = [_text_of(fields.get(key, ""), path) for key in _UNCERTAINTY_KEYS]
     return Contents(
         circuit=_circuit_in(fields["circuit"], path),
-        states=[_state_in(state, path) for state in states],
+        states=[state_in(state, path) for state in states],
         errors=errors,
         rounds=fields.get("rounds"),
         doubt=fields.get("doubt", 0.0),
-        origin=_origin_in(fields.get("origin", {}), path),
+        origin=origin_in(fields.get("origin", {}), path),
         uncertainty=Uncertainty.parsed(columns, 0 if errors is None else errors.num_errors, path)
         if any(columns)
         else None,
     )
 
 
-def _origin_in(fields: Any, path: Path) -> Origin:
+def origin_in(fields: Any, path: Path) -> Origin:
     if isinstance(fields, dict):
-        _check_keys(fields, Origin._fields, path)
+        check_keys(fields, Origin._fields, path)
         kind, shots, fits, fingerprints = origin = Origin(**fields)
         has_shots = shots is None or (isinstance(shots, int) and 0 < shots <= limits.SHOTS.most)
         if kind in KINDS and has_shots and isinstance(fits, bool) and isinstance(fingerprints, str):
@@ -109,15 +109,15 @@ def _text_of(value: Any, path: Path) -> str:
     return "\n".join(lines).encode(errors="replace").decode()  # JSON can spell half a character, and Stim takes none.
 
 
-def _state_in(fields: Any, path: Path) -> HiddenState:
+def state_in(fields: Any, path: Path) -> HiddenState:
     if not isinstance(fields, dict) or not fields.keys() >= set(_NEEDED_STATE_KEYS):
         raise InputError(f"in {path}, each hidden state needs {listing(_NEEDED_STATE_KEYS)}.")
-    _check_keys(fields, _STATE_KEYS, path)
+    check_keys(fields, _STATE_KEYS, path)
     if fields["lifetime"] is None:  # JSON has no infinity.
         fields["lifetime"] = math.inf
     return HiddenState(**fields)
 
 
-def _check_keys(fields: dict[str, Any], known: Sequence[str], path: Path) -> None:
+def check_keys(fields: dict[str, Any], known: Sequence[str], path: Path) -> None:
     if strays := [key for key in fields if key not in known]:
         raise InputError(f"{path} has the unknown key {strays[0]!r}. Choose from {listing(known)}.")

@@ -1,6 +1,7 @@
 """Learns a twin from detection events alone."""
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,7 +12,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.shots.experiment import Experiment, checked_experiment, recording_of
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.device.effects import Effects
-from qec_insitu.device.fitting.selection import WHOLE_DEVICE, StateSelection
+from qec_insitu.device.fitting.selection import WHOLE_DEVICE, selection_for
 from qec_insitu.device.learned import LearnedTwin
 from qec_insitu.device.model import with_origin
 from qec_insitu.device.states import HiddenState
@@ -66,15 +67,20 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
     effects = Effects.of(run.circuit, rounds)
     counter = ShotCounter(workers)
     with ThreadPoolExecutor(counter.threads) as threads:
-        selection = StateSelection(found, effects, shots, counter, threads)
+        selection, group = selection_for(found, effects, shots, counter, threads)
         chosen = selection.best_model(detection_rate=max(float(np.median(found.check.rates)), 1 / run.shots))
         model, stderrs = selection.refitted(chosen)
 
-    written = found.mechanisms.error_list(model.base[selection.group])
+    written = found.mechanisms.error_list(model.base[group])
     errors = written.with_probabilities(
         np.array([_rounded_probability(each) for each in written.probabilities.tolist()])
     )
-    twin = Twin(run.circuit, _states(model, stderrs, effects), errors=errors.dem(), rounds=rounds)
+    twin = Twin(
+        run.circuit,
+        states_of(model, stderrs, effects.names, effects.victim, rounds),
+        errors=errors.dem(),
+        rounds=rounds,
+    )
     compared = compared_with_samples(shots[:: math.ceil(shots.count / _MOST_COMPARED)], twin, seed=0, workers=workers)
     twin.doubt = _rounded(compared.relative_misfit)
     learned = LearnedTwin(compared, name=run.name, shots=run.shots, twin=twin)
@@ -82,10 +88,12 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
     return learned
 
 
-def _states(model: LikelihoodParameters, stderrs: Array, effects: Effects) -> list[HiddenState]:
-    """Those of single qubits first, and among them those that are on for the most rounds."""
+def states_of(
+    model: LikelihoodParameters, stderrs: Array, effects: Sequence[str], victim: Array, rounds: int
+) -> list[HiddenState]:
+    """Those of single qubits first, and among them those that are on for the most rounds. `victim` is [effect]."""
     chains = model.chains
-    share_on = chains.on_probability(effects.rounds).mean(axis=1)
+    share_on = chains.on_probability(rounds).mean(axis=1)
     states = []
     for chain in np.lexsort((-share_on, model.owner == WHOLE_DEVICE)).tolist():
         owner = int(model.owner[chain])
@@ -100,11 +108,9 @@ def _states(model: LikelihoodParameters, stderrs: Array, effects: Effects) -> li
             _rounded(lifetime) - 1,
             start * (1 - start),
         ]
-        names = [effects.names[effect] for effect in chains.effect[causes]]
+        names = [effects[effect] for effect in chains.effect[causes]]
         state = HiddenState(
-            qubits=_most_affected(effects.victim[chains.effect[causes]], attenuation)
-            if owner == WHOLE_DEVICE
-            else [owner],
+            qubits=_most_affected(victim[chains.effect[causes]], attenuation) if owner == WHOLE_DEVICE else [owner],
             rate=_rounded(rate),
             lifetime=_rounded(lifetime),
             start=_rounded(start),

@@ -19,6 +19,7 @@ from qec_insitu.dem.origin import TUNED, Origin, Uncertainty, is_marked_as_tuned
 from qec_insitu.dem.stim_files import Structure, read_circuit
 from qec_insitu.dem.text import ErrorList
 from qec_insitu.device import files
+from qec_insitu.device.gates.rates import CircuitRates
 from qec_insitu.device.sampler import Sampler
 from qec_insitu.device.states import HiddenState
 from qec_insitu.errors import InputError, whole
@@ -55,6 +56,7 @@ class NoiseModel:
         self.hidden_states: tuple[HiddenState, ...] = ()
         self.origin = Origin(TUNED) if is_marked_as_tuned(errors) else Origin()
         self._uncertainty: Uncertainty | None = None
+        self._rates: CircuitRates | None = None
         if circuit is not None:
             check_size(self, "the model", circuit, "the circuit (only a twin can be carried over to another)")
 
@@ -156,6 +158,7 @@ class NoiseModel:
 
     def _exact_copy(self) -> Self:
         exact = copy.copy(self)
+        with_rates(exact, None)
         for name, member in vars(type(self)).items():
             if isinstance(member, cached_property):
                 vars(exact).pop(name, None)
@@ -191,14 +194,28 @@ def uncertain_directions(model: NoiseModel) -> scipy.sparse.csr_array:
     """
     contents = model._contents()  # noqa: SLF001 (our own class)
     errors = ErrorList.of(model.errors)
-    relative, group = contents.uncertainty or (np.zeros(len(errors)), np.zeros(len(errors), int))
+    uncertainty = contents.uncertainty or Uncertainty(np.zeros(len(errors)), np.zeros(len(errors), int))
     if contents.uncertainty is None and contents.origin.shots:
-        relative, group = Uncertainty.of_counting(errors, contents.origin.shots)
-    group = np.unique(group, return_inverse=True)[1]
-    own = np.append(relative, [state.relative_stderr for state in model.hidden_states])
-    column = np.append(group, group.max(initial=0) + 1 + np.arange(len(model.hidden_states)))
-    by_group = scipy.sparse.csr_array((own, (np.arange(len(own)), column)), (len(own), column.max(initial=0) + 1))
-    return scipy.sparse.csr_array(scipy.sparse.hstack([by_group, np.full((len(own), 1), contents.doubt)]))
+        uncertainty = Uncertainty.of_counting(errors, contents.origin.shots)
+    if uncertainty.draws is None:
+        groups, group = np.unique(uncertainty.group, return_inverse=True)
+        places = np.arange(len(errors)), group
+        of_errors = scipy.sparse.csr_array((uncertainty.relative_stderr, places), (len(errors), len(groups)))
+    else:
+        of_errors = scipy.sparse.csr_array(uncertainty.draws / np.sqrt(uncertainty.draws.shape[1]))
+    of_states = np.diag([state.relative_stderr for state in model.hidden_states])
+    apart = scipy.sparse.block_diag([of_errors, scipy.sparse.csr_array(of_states)])
+    return scipy.sparse.csr_array(scipy.sparse.hstack([apart, np.full((apart.shape[0], 1), contents.doubt)]))
+
+
+def with_rates(model: AnyModel, rates: CircuitRates | None) -> AnyModel:
+    """The model, which is changed to know the rates that it was made from."""
+    model._rates = rates  # noqa: SLF001 (our own class)
+    return model
+
+
+def known_rates(model: NoiseModel) -> CircuitRates | None:
+    return model._rates  # noqa: SLF001 (our own class)
 
 
 def check_size(model: NoiseModel, name: object, structure: Structure, label: str) -> None:

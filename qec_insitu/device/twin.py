@@ -146,13 +146,14 @@ class Twin(NoiseModel):
             circuit: A circuit of the same qubits and gates, or its file. Its own noise is not used.
 
         Returns:
-            The twin in which each error has the mean probability of its counterparts here.
+            The twin in which each error has the mean probability of its counterparts here. One that has none gets what
+            the rates of the operations give it, with a warning.
 
         Raises:
-            InputError: The circuit has other qubits, gates or detectors, or this twin has too few rounds to go by.
+            InputError: The circuit has other qubits or gates.
         """
         other = read_circuit(circuit)
-        errors, uncertainty = carried_errors(self.errors, self._uncertainty, self.circuit, other)
+        errors, uncertainty = carried_errors(self.errors, self._uncertainty, self.circuit, other, self.origin.shots)
         return with_origin(Twin(other, self.hidden_states, errors=errors, doubt=self.doubt), self.origin, uncertainty)
 
     @cached_property

@@ -6,9 +6,10 @@ from collections.abc import Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from qec_insitu.errors import InputError, listing
 from qec_insitu.files.json_files import plain
 from qec_insitu.files.outputs import PathLike, new_file, write_text
-from qec_insitu.files.streams import format_of
+from qec_insitu.files.streams import format_of, read_text
 
 Columns: TypeAlias = dict[str, Any]
 """A list or an array for each heading, all of one length."""
@@ -50,6 +51,24 @@ def inert(value: Any) -> Any:
         return value
     is_risky = value.lstrip().startswith(_FORMULA_SIGNS) or value.startswith(_CONTROL_CHARACTERS)
     return f"'{value}" if is_risky else value
+
+
+def read_rows(path: Path, headings: Sequence[str | Sequence[str]]) -> list[dict[str, str]]:
+    """The named columns of a small table, as a spreadsheet may have saved it. Some headings have other names too.
+
+    A row is keyed by each heading's first name. Letter case, title rows, empty rows and other columns are passed over.
+    """
+    wanted = [[names] if isinstance(names, str) else list(names) for names in headings]
+    lines = read_text(path).splitlines()
+    for separator in ",;\t":
+        rows = ([cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator))
+        for cells in rows:
+            found = [cell.lower() for cell in cells]
+            places = {names[0]: found.index(name) for names in wanted for name in reversed(names) if name in found}
+            if len(places) == len(wanted):
+                filled = ([*row, *[""] * len(cells)] for row in rows if any(row))
+                return [{name: row[place] for name, place in places.items()} for row in filled]
+    raise InputError(f"{path} needs the columns {listing(' or '.join(names) for names in wanted)}.")
 
 
 def write_table(path: PathLike, columns: Columns) -> None:

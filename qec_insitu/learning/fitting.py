@@ -208,7 +208,7 @@ class FitState:
     model: Attenuations
     group: Array
     """[mechanism]: equal for those that were pooled."""
-    plain: UnpooledClasses
+    unpooled: UnpooledClasses
     dead: tuple[str, ...]
     """The qubits whose errors are about as likely as not, by name, if the circuit says which they are."""
     stuck: tuple[str, ...]
@@ -240,7 +240,7 @@ class FitState:
             fingerprint=fingerprint,
             mechanisms=whole.mechanisms,
             layout=whole.layout,
-            plain=UnpooledClasses.of(statistics),
+            unpooled=UnpooledClasses.of(statistics),
             dead=tuple(dead),
             stuck=tuple(stuck),
             has_background=bool(whole.background.shared.any()),
@@ -260,7 +260,7 @@ class FitState:
     @property
     def probability_stderr(self) -> Array:
         stderr = self.model.stderr * np.exp(-self.model.value) / 2
-        return np.where(self.plain.label == NO_CLASS, _UNMEASURED_STDERR, stderr)
+        return np.where(self.unpooled.label == NO_CLASS, _UNMEASURED_STDERR, stderr)
 
     @property
     def given_probability(self) -> Array:

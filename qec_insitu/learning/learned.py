@@ -168,7 +168,7 @@ class LearnedModel(Result):
         if not len(missed):
             width, band = state.check.pair_score.shape
             scope = f" within {band:,} of each other" if band < width - 1 else ""
-            if (state.plain.label == NO_CLASS).any():
+            if (state.unpooled.label == NO_CLASS).any():
                 return f"The model explains every detector's rate, and every pair of unsaturated detectors{scope}."
             return f"The model explains every detector and pair{scope}."
         worst = listing((f"D{name.replace(' ', '+D')}" for name in missed), 3)

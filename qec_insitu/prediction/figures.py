@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from qec_insitu.dem.faults import GATE2
 from qec_insitu.device.figures import Coordinates, qubit_map
-from qec_insitu.prediction.sources import CAUSE, PLACE
+from qec_insitu.prediction.sources import CAUSE, OPERATION, PLACE
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, ranked
@@ -28,6 +29,9 @@ def prediction_panels(rows: Sequence[Mapping[str, Any]], coordinates: Coordinate
         panels.append(Panel("Logical errors by qubit", "Its operations and its hidden states together.", draw))
     elif places:
         panels.append(Panel("Logical errors by place", "With 95% intervals.", partial(_shares, places[:_MOST_PLACES])))
+    if couplers := [row for row in rows if row["family"] == OPERATION and row["kind"] == GATE2]:
+        caption = "The largest shares, with 95% intervals. Grey marks a rough share."
+        panels.append(Panel("Logical errors by coupler", caption, partial(_shares, couplers[:_MOST_PLACES])))
     if len(causes) > 1:
         caveat = " Grey marks a rough share, which syndromes do not fix." * any(row["rough"] for row in causes)
         panels.append(Panel("Logical errors by cause", f"With 95% intervals.{caveat}", partial(_shares, causes)))

@@ -45,7 +45,7 @@ def predict(
         decoder: As for `decode`. It is given the moment-matched model. By default "correlated" if that splits into
             edges, and "best" if not.
         circuit: For a twin: the same qubits with another number of rounds, to carry it over to. For a detector error
-            model: its own circuit, which names the qubits and operations.
+            model: its own circuit, which names the qubits and operations. For a gate model: any circuit on its chip.
         without: Sources to take away, as the result names them: "leakage", "qubit 7" or "measurements", say.
         shots: How many to sample. By default, until 20,000 have failed or some seconds' work is done.
         beam: The most states that `best` keeps where it is pruned.
@@ -66,7 +66,7 @@ def predict(
         >>> next(row["source"] for row in prediction.sources if row["family"] == "place")
         'qubit 1'
     """
-    noise = load_model(model) if circuit is None else load_model(model).on(circuit)
+    noise = load_model(model, circuit)
     sampler = sampler_of(noise)
     if not sampler.observables:
         raise InputError("the model has no observable, so it has no logical errors to predict.")
@@ -75,7 +75,7 @@ def predict(
     removed = sources.numbers_of([without] if isinstance(without, str) else without)
     # ln(rate) is differentiated by each source, by the level of all the noise, and along each uncertain direction.
     uncertain = uncertain_directions(noise)
-    directions = scipy.sparse.hstack([sources.of_causes, np.ones((uncertain.shape[0], 1)), uncertain], "csr")
+    directions = scipy.sparse.hstack([sources.of_errors, np.ones((uncertain.shape[0], 1)), uncertain], "csr")
     most = _MOST_DETECTOR_SAMPLES // sampler.detectors // spec.cost + 1 if shots is None else whole("shots", shots)
     root = parallel.root_seed(seed)
 

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from qec_insitu.arrays import Array
+from qec_insitu.dem.faults import GATE2
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns
-from qec_insitu.prediction.sources import CAUSE, PLACE, STATE, Sources
+from qec_insitu.prediction.sources import CAUSE, OPERATION, PLACE, STATE, Sources
 from qec_insitu.report.numbers import Z95, wilson_interval
 from qec_insitu.report.result import Panel, Result
 
-_ROWS_SHOWN = {PLACE: 5, STATE: 3, CAUSE: 8}
+_ROWS_SHOWN = {PLACE: 5, OPERATION: 5, STATE: 3, CAUSE: 8}
 _CLEAR_SIGMAS = 3
 """Shares are given only if the logical errors are seen to grow with the noise, by this many standard errors."""
 
@@ -90,7 +91,8 @@ class Prediction(Result):
         """Each `source` with its `share` of the logical errors and the `stderr`, the largest first.
 
         The `family` "place" has the qubits, and "cause" the kinds of operation and of hidden state; the shares of
-        either add up to 1. `halving_gain` is the share of the logical errors that halving the source would save.
+        either add up to 1. "operation" has each coupler, readout and so on, with its `kind` and the names of its
+        `qubits`. `halving_gain` is the share of the logical errors that halving the source would save.
 
         The `stderr` is that of the sampling alone. A share is `rough` if it also rests on a guess: syndromes do not
         show how a learned model's noise divides among the kinds of operation.
@@ -113,6 +115,8 @@ class Prediction(Result):
                     "stderr": stderr / total,
                     "halving_gain": gain,
                     "rough": source.name in self._sources.rough,
+                    "kind": source.kind,
+                    "qubits": list(source.qubits),
                 }
             )
         return sorted(rows, key=lambda row: -np.nan_to_num(row["share"]))
@@ -149,10 +153,10 @@ class Prediction(Result):
             )
         else:
             notes.append("The interval leaves out errors that fire no detector, so the device's rate may be higher.")
-        if any(row["rough"] for row in self.sources):
+        if any(row["rough"] and row["kind"] in (None, GATE2) for row in self.sources):
             notes.append(
-                "Different kinds of operation fire the same detectors, so their shares are rough: they follow the "
-                "noise that was assumed, and can be far off. Rely on the shares of qubits."
+                "A rough share is that of operations that fire the same detectors as others. It follows the prior, "
+                "and can be far off."
             )
         if any(math.isnan(row["share"]) for row in self.sources):
             notes.append(
@@ -161,10 +165,10 @@ class Prediction(Result):
         return tuple(notes)
 
     def _columns(self) -> Columns:
-        return to_columns(self.sources)
+        return to_columns([row | {"qubits": " ".join(row["qubits"])} for row in self.sources])
 
     def _brief(self) -> Columns:
-        known = [row for row in self.sources if not math.isnan(row["share"])]
+        known = [row for row in self.sources if not math.isnan(row["share"]) and row["kind"] in (None, GATE2)]
         rows = [
             row for family, most in _ROWS_SHOWN.items() for row in [r for r in known if r["family"] == family][:most]
         ]

@@ -1,30 +1,35 @@
-"""What errors come from: each qubit, each kind of operation, and each kind of hidden state.
+"""What errors come from: each qubit, each operation, each kind of operation, and each kind of hidden state.
 
-A mechanism has several causes in the circuit, which syndromes cannot tell apart. It is shared among them in proportion
-to their noise, once each has been scaled to suit all the mechanisms that it is in.
+Several faults of a circuit give the same mechanism. It is shared among them by the rates of their operations, which a
+gate model has, and which are fitted in the same way to the mechanisms of any other model.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults
-from qec_insitu.dem.circuit_noise import CircuitNoise
+from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.qubits import qubit_names
 from qec_insitu.dem.structure import CircuitStructure
-from qec_insitu.device.model import NoiseModel
+from qec_insitu.device.gates.assignment import rates_behind
+from qec_insitu.device.gates.operations import ChipOperation
+from qec_insitu.device.gates.rates import UNDETERMINED, CircuitRates
+from qec_insitu.device.model import NoiseModel, known_rates
 from qec_insitu.device.states import HiddenState
 from qec_insitu.errors import InputError, listing
 
 PLACE = "place"
 CAUSE = "cause"
+OPERATION = "operation"
 STATE = "hidden state"
+_FAMILIES = (PLACE, CAUSE, OPERATION, STATE)
 """The families of sources. Every error has one place and one cause, so the shares of either add up to 1."""
 
 _CAUSES = {
@@ -36,19 +41,18 @@ _CAUSES = {
     faults.RESET: "resets",
     faults.IDLE: "idling",
     faults.GATE_IDLE: "idling",
-    faults.NOISE: "other noise",
 }
-_SAME_NOISE = 0.01
-"""A model is its circuit's own if no fault needs scaling by more than this share to give it."""
 _DIGITS = 12
 """Shares that add up to 1 do so to this many digits."""
-_SCALINGS = 200
-"""Sweeps of expectation-maximization. Later ones only move noise between causes that look nearly alike."""
 
 
 class Source(NamedTuple):
     name: str
     family: str
+    kind: str | None = None
+    """That of an operation."""
+    qubits: tuple[str, ...] = ()
+    """The names of those of an operation or a place."""
 
 
 _NOWHERE = Source("no one place", PLACE)
@@ -59,32 +63,33 @@ _UNKNOWN = Source("other noise", CAUSE)
 class Sources:
     sources: list[Source]
     shares: scipy.sparse.csr_array
-    """[cause, part]: what each error and then each hidden state of the model owes to each part of the noise."""
+    """[error and then hidden state, part]. A part is noise with one set of sources, such as one operation's."""
     of_parts: scipy.sparse.csr_array
     """[part, source]."""
     rough: frozenset[str]
-    """The kinds of operation, unless the circuit's own noise says how each mechanism is shared among them."""
+    """The names of the sources whose noise the shots do not determine."""
 
     @classmethod
     def of(cls, model: NoiseModel) -> Sources:
-        shares, parts, is_guess = _shared_out(model.errors, model.circuit)
-        parts += map(_sources_of_state, model.hidden_states)
+        shares, parts, rough = _shared_out(model)
+        names = {} if model.circuit is None else qubit_names(model.circuit)
+        parts += [_sources_of_state(state, names) for state in model.hidden_states]
         shares = scipy.sparse.block_diag([shares, scipy.sparse.eye_array(len(model.hidden_states))], "csr")
         number: dict[Source, int] = {}
         row = [index for index, part in enumerate(parts) for _ in part]
         column = [number.setdefault(source, len(number)) for part in parts for source in part]
         of_parts = scipy.sparse.csr_array(([value for part in parts for value in part.values()], (row, column)))
-        return cls(list(number), shares, of_parts, frozenset(_CAUSES.values() if is_guess else []))
+        return cls(list(number), shares, of_parts, rough)
 
     @property
-    def of_causes(self) -> scipy.sparse.csr_array:
-        """[cause, source]."""
+    def of_errors(self) -> scipy.sparse.csr_array:
+        """[error and then hidden state, source]."""
         return scipy.sparse.csr_array(self.shares @ self.of_parts)
 
     def left_without(self, removed: Sequence[int]) -> Array:
-        """[cause]: the share of it that is left. Sources of one family never overlap."""
+        """[error and then hidden state]: the share of it that is left. Sources of one family never overlap."""
         families = np.array([source.family for source in self.sources])
-        taken = np.isin(np.arange(len(families)), removed)[:, None] & (families[:, None] == [PLACE, CAUSE, STATE])
+        taken = np.isin(np.arange(len(families)), removed)[:, None] & (families[:, None] == _FAMILIES)
         return np.asarray(self.shares @ np.prod(np.round(1 - self.of_parts @ taken.astype(float), _DIGITS), axis=1))
 
     def numbers_of(self, names: Iterable[str]) -> list[int]:
@@ -107,42 +112,54 @@ class _Sharing(NamedTuple):
     """[mechanism or error, part]."""
     parts: list[dict[Source, float]]
     """Each part's sources."""
-    is_guess: bool
-    """Whether the parts' noise was fitted, so that another fit could share it out otherwise."""
+    rough: frozenset[str] = frozenset()
 
 
-def _shared_out(dem: stim.DetectorErrorModel, circuit: stim.Circuit | None) -> _Sharing:
+def _shared_out(model: NoiseModel) -> _Sharing:
     """By error, with rows that add up to 1. The last part has what no other accounts for."""
     unaccounted = {_NOWHERE: 1.0, _UNKNOWN: 1.0}
-    errors = dem.flattened().num_errors
-    if not errors:
-        return _Sharing(scipy.sparse.csr_array((0, 1)), [unaccounted], is_guess=False)
-    structure = CircuitStructure(dem)
+    if not model.errors.flattened().num_errors:
+        return _Sharing(scipy.sparse.csr_array((0, 1)), [unaccounted])
+    structure = CircuitStructure(model.errors)
     mechanisms = structure.mechanisms
-    weights, parts, is_guess = _by_stabilizer(structure) if circuit is None else _by_location(structure, circuit)
+    if model.circuit is None:
+        weights, parts, rough = _by_stabilizer(structure)
+    elif (known := known_rates(model)) is not None:
+        weights, parts, rough = _by_operation(mechanisms, known)
+    else:
+        behind = rates_behind(mechanisms, model.circuit, model.origin.shots)
+        weights, parts, rough = _by_operation(mechanisms, behind)
+        if len(behind.rates.draws):  # That fit is not tested against shots, and kinds are what a misfit trades.
+            rough |= set(_CAUSES.values())
     by_error = scipy.sparse.vstack([weights, scipy.sparse.csr_array((1, len(parts)))], format="csr")[mechanisms.owner]
     total = by_error.sum(axis=1)
     shares = scipy.sparse.hstack([by_error / np.maximum(total, 1e-300)[:, None], (total == 0)[:, None]], format="csr")
-    return _Sharing(shares, [*parts, unaccounted], is_guess)
+    return _Sharing(shares, [*parts, unaccounted], rough)
 
 
-def _by_location(structure: CircuitStructure, circuit: stim.Circuit) -> _Sharing:
-    mechanisms = structure.mechanisms
-    noise = CircuitNoise(circuit)
-    weights = noise.by_part(mechanisms.detectors)
-    by_operation = [_sources_of_operation(operation) for operation in noise.table.operations]
-    scales = _scales(weights, mechanisms.given)
-    is_guess = bool((abs(scales - 1)[weights.sum(axis=0) > 0] > _SAME_NOISE).any())
-    return _Sharing(weights * scales, [by_operation[number] for number in noise.part_operation], is_guess)
+def _by_operation(mechanisms: Mechanisms, known: CircuitRates) -> _Sharing:
+    circuit, rates = known
+    to_operations = scipy.sparse.csr_array(
+        (rates.attenuation, (np.arange(len(rates.components)), rates.formula.operation))
+    )
+    weights = scipy.sparse.csr_array(circuit.design(mechanisms.detectors) @ to_operations)
+    index = {name: qubit for qubit, name in circuit.names.items()}
+    parts = [_sources_of_operation(operation, index) for operation in rates.operations]
 
-
-def _scales(weights: scipy.sparse.csr_array, attenuation: Array) -> Array:
-    """[fault]: the likeliest, if each mechanism's attenuation were a Poisson count."""
-    scales = np.ones(weights.shape[1])
-    total = np.maximum(weights.sum(axis=0), 1e-300)
-    for _ in range(_SCALINGS):
-        scales *= (attenuation / np.maximum(weights @ scales, 1e-300)) @ weights / total
-    return scales
+    # A source is rough if the sum of its operations' noise is undetermined.
+    members: dict[Source, list[int]] = {}
+    for number, part in enumerate(parts):
+        for source in part:
+            members.setdefault(source, []).append(number)
+    noise = weights.sum(axis=0)
+    changes = noise * rates.rate_draws / np.maximum(rates.rate, 1e-300)
+    rough = frozenset(
+        source.name
+        for source, own in members.items()
+        if source.family != PLACE
+        and (changes[:, own].sum(axis=1) ** 2).sum() > len(changes) * (UNDETERMINED * noise[own].sum()) ** 2
+    )
+    return _Sharing(weights, parts, rough)
 
 
 def _by_stabilizer(structure: CircuitStructure) -> _Sharing:
@@ -155,15 +172,20 @@ def _by_stabilizer(structure: CircuitStructure) -> _Sharing:
     )
     first = np.unique(site, return_index=True)[1]
     parts = [{Source(f"stabilizer D{detector}", PLACE): 1.0, _UNKNOWN: 1.0} for detector in first]
-    return _Sharing(weights, parts, is_guess=False)
+    return _Sharing(weights, parts)
 
 
-def _sources_of_operation(operation: faults.Operation) -> dict[Source, float]:
+def _sources_of_operation(operation: ChipOperation, index: Mapping[str, int]) -> dict[Source, float]:
     """A gate's noise is shared equally among its qubits."""
-    places = {Source(f"qubit {qubit}", PLACE): 1 / len(operation.qubits) for qubit in operation.qubits}
-    return (places or {_NOWHERE: 1.0}) | {Source(_CAUSES[operation.kind], CAUSE): 1.0}
+    places = {_place(index[name], name): 1 / len(operation.qubits) for name in operation.qubits}
+    cause = Source(_CAUSES.get(operation.kind, _UNKNOWN.name), CAUSE)
+    return (places or {_NOWHERE: 1.0}) | {cause: 1.0, Source(str(operation), OPERATION, *operation): 1.0}
 
 
-def _sources_of_state(state: HiddenState) -> dict[Source, float]:
-    place = Source(f"qubit {state.qubits[0]}", PLACE) if len(state.qubits) == 1 else _NOWHERE
+def _place(qubit: int, name: str) -> Source:
+    return Source(f"qubit {qubit}", PLACE, qubits=(name,))
+
+
+def _sources_of_state(state: HiddenState, names: Mapping[int, str]) -> dict[Source, float]:
+    place = _place(state.qubits[0], names[state.qubits[0]]) if len(state.qubits) == 1 else _NOWHERE
     return {place: 1.0, Source(state.kind, CAUSE): 1.0, Source(state.name, STATE): 1.0}

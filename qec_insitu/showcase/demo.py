@@ -21,11 +21,11 @@ from qec_insitu.decoding.bench import bench
 from qec_insitu.decoding.decode import decode
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.stim_files import file_text
+from qec_insitu.device.budget.fit import error_budget
 from qec_insitu.device.learner import learn_twin
 from qec_insitu.device.states import HiddenState
 from qec_insitu.device.twin import Twin
 from qec_insitu.files.outputs import PathLike, new_folder, write_text
-from qec_insitu.learning.error_budgets.assignment import error_budget
 from qec_insitu.learning.learner import learn
 from qec_insitu.prediction.predict import predict
 from qec_insitu.report.numbers import with_error
@@ -192,4 +192,4 @@ def _uneven(nominal: stim.Circuit, rng: np.random.Generator) -> _UnevenDevice:
     scales = rng.lognormal(0, _GATE_SPREAD, len(names))
     bad = rng.choice([place for place, name in enumerate(names) if len(name.qubits) == 2])
     scales[bad] = _BAD_GATE_FACTOR
-    return _UnevenDevice(noise.scaled(scales[noise.part_operation]), str(names[bad]))
+    return _UnevenDevice(noise.scaled(scales[noise.table.operation[noise.table.use]]), str(names[bad]))

@@ -45,6 +45,18 @@ def test_a_twin():
     assert mechanisms_of(twin.dem) == pytest.approx({"0": 0.25, "1": 0.3})
 
 
+def test_a_gate_model():
+    # It was learned from a repetition code. Qubit 0 is misread a tenth of the time, and qubit 3 leaks in 2% of rounds.
+    model = qi.GateModel.load(STORED / "gate_model.json")
+    worst = model.operations[0]
+    assert (worst["kind"], worst["qubits"], worst["reported"]) == ("measure", ["0"], pytest.approx(0.1))
+    assert worst["interval"][0] < 0.1 < worst["interval"][1]
+    (state,) = model.hidden_states
+    assert (state["qubits"], state["rate"]) == (["3"], pytest.approx(0.02, rel=0.1))
+    assert model.origin.shots == 200_000
+    assert qi.apply(model, stim.Circuit("M 0")).guessed == []
+
+
 def test_a_running_learner():
     # Its one detector fired in every tenth of 3,000 shots.
     learner = qi.RunningLearner.load(STORED / "running.npz")

@@ -1,6 +1,6 @@
 """The table of faults, and a circuit's noise on it, against Stim."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ import stim
 
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.faults import FaultTable
+from qec_insitu.device.gates.operations import CircuitOperations
 from tests.devices import DEVICES, phenomenological
 from tests.oracle import mechanisms_of
 
@@ -43,9 +44,11 @@ def test_each_fault_flips_what_stim_finds_when_it_is_put_in():
     lines = ["R 0", "RX 1", "RX 2", "CZ 2 0", "CX 1 2", "SQRT_X 0", "SQRT_X_DAG 0", "MX 2", "MRX 1", "M 0", "MX 1"]
     ending = "DETECTOR rec[-4]\nDETECTOR rec[-2]\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-3]"
     table = FaultTable.of(stim.Circuit("\n".join([*lines, ending])))
-    assert len(table) == 6 * 3 + 2 * 15 + 3 * 7 + 4
+    assert sum(not table.uses[use].is_wait for use in table.use) == 6 * 3 + 2 * 15 + 3 * 7 + 4
     for (number, site), first in table.first_fault.items():
         use = table.uses[number]
+        if use.is_wait:
+            continue
         place = lines.index(use.text)
         for fault in range(first, first + max(4 ** len(site) - 1, 1)):
             faulty = lines.copy()
@@ -71,13 +74,17 @@ def test_the_noise_on_the_table_is_stims_model(circuit):
             found[" ".join(map(str, np.flatnonzero(row)))] += attenuation
     stims = mechanisms_of(circuit.detector_error_model(approximate_disjoint_errors=True))
     assert {name: (1 - np.exp(-total)) / 2 for name, total in found.items()} == pytest.approx(stims, rel=2e-3)
-    assert noise.scaled(np.ones(len(noise.part_operation))).approx_equals(circuit, atol=1e-12)
+    assert noise.scaled(np.ones(len(noise.table))).approx_equals(circuit, atol=1e-12)
 
 
 def rates_of(circuit):
-    noise = CircuitNoise(stim.Circuit(circuit) if isinstance(circuit, str) else circuit)
-    rates = zip(noise.table.operations, noise.rates(np.ones(len(noise.part_operation))), strict=True)
-    return {(operation.kind, *operation.qubits): rate for operation, rate in rates if rate}
+    circuit = stim.Circuit(circuit) if isinstance(circuit, str) else circuit
+    operations, attenuation = CircuitOperations.of_noise(CircuitNoise(circuit), circuit)
+    rates = defaultdict(list)
+    for use, rate in zip(operations.table.uses, operations.rates_by_use(attenuation), strict=True):
+        if rate:
+            rates[use.operation.kind, *use.operation.qubits].append(rate)
+    return {operation: np.mean(own) for operation, own in rates.items()}
 
 
 def test_perfect_gates_get_no_noise():

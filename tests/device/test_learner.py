@@ -55,7 +55,7 @@ def test_the_commands(cli):
     assert low < predicted["rate"] < high
     assert {"leakage", "qubit 4", "measurements"} <= {row["source"] for row in predicted["sources"]}
     assert cli("predict --twin twin.json --without leakage --shots 1e5 --workers 1 --json").json["rate"] < low
-    assert "A device with leakage makes more" in cli("predict --dem plain.dem --shots 1e4 --workers 1").out
+    assert "A device with leakage fails more often" in cli("predict --dem plain.dem --shots 1e4 --workers 1").out
     assert "is no source" in cli("predict --twin twin.json --without luck", status=2).err
     assert "no circuit" in cli("learn run --circuit plain.dem --twin other.json", status=2).err
 

@@ -91,10 +91,10 @@ def test_shares_of_operations_are_called_rough_unless_the_circuits_own_noise_giv
     assert "rough" not in str(own)
 
     guessed = qi.predict(MEMORY.detector_error_model(), circuit=MEMORY.without_noise(), shots=20_000)
-    rough = {row["source"] for row in guessed.sources if row["rough"]}
+    rough = {row["source"] for row in guessed.sources if row["rough"] and row["family"] != "operation"}
     assert rough == {row["source"] for row in guessed.sources if row["family"] == "cause"}
     assert "±" not in next(line for line in str(guessed).splitlines() if "two-qubit gates" in line)
-    assert "their shares are rough" in guessed.notes[-1]
+    assert "A rough share" in guessed.notes[-1]
 
 
 @pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")

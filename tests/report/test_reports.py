@@ -93,7 +93,7 @@ def test_the_demo_tells_the_whole_story(cli, tmp_path):
     assert story["notes"] == [f"Report: {tmp_path.resolve() / 'd/report.html'}"]
     assert story["rows"][5]["found"].endswith(story["rows"][5]["hidden truth"])
     sections = (tmp_path / "d/report.html").read_text().split("<h2>")[1:]
-    assert [section.count("<figure>") for section in sections] == [3, 4, 2, 2, 3, 2]
+    assert [section.count("<figure>") for section in sections] == [3, 4, 2, 2, 3, 3]
 
 
 def records(**controls):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ import scipy.sparse
 
 from qec_insitu.arrays import Array, pack, scrambled
 from qec_insitu.data.shots.packed import Shots
+from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.layout import translation_keys
 from qec_insitu.device.effects import Effects
 from qec_insitu.device.fitting.windows import twin_windows
@@ -64,36 +67,34 @@ class SplitLogLikelihood(NamedTuple):
 
 
 class StateSelection:
-    """One experiment's shots, counted in windows, and the search for their hidden states.
+    """Some experiments' shots, counted in windows, and the search for their hidden states.
 
-    Attributes:
-        group: [mechanism]: its base parameter, which one fault shares between its rounds.
+    Args:
+        experiments: With their effects.
+        prior: With no chains.
+        by_owner: For each qubit, by any number, the names of the effects of its leakage.
+        counter: Of the shots.
+        threads: For the likelihood.
+        stand_ins: For each of some chains, the changes of the base that imitate it. Without this, a chain's stand-in
+            is its own effects, at their mean in every round.
     """
 
     def __init__(
-        self, found: FitState, effects: Effects, shots: Shots, counter: ShotCounter, threads: Executor
+        self,
+        experiments: Sequence[WindowedShots],
+        prior: LikelihoodParameters,
+        by_owner: Mapping[int, Iterable[str]],
+        counter: ShotCounter,
+        threads: Executor,
+        stand_ins: Callable[[Chains], Iterable[Array]] | None = None,
     ) -> None:
-        mechanisms = found.mechanisms
-        self.group = _groups(found)
-        self._effects = effects
+        self._prior = prior
         self._threads = threads
-        self._matching = MomentMatching(mechanisms.detectors, mechanisms.width, effects)
-        stderr = self._group_means(found.model.stderr)
-        base = off_zero(self._group_means(found.model.value), stderr)
-        width = np.hypot(2 * np.minimum(stderr / base, 1), _LEAST_BASE_WIDTH)
-        self._prior = LikelihoodParameters.without_chains(base, width)
-
-        windows, weight = twin_windows(mechanisms.detectors, base[self.group], found.layout, effects)
-        experiment = WindowedShots(
-            shots=shots.mapped(partial(np.bitwise_xor, pack(mechanisms.usually_firing()))),
-            position=found.layout.position,
-            windows=windows,
-            mechanisms=mechanisms.detectors,
-            design=scipy.sparse.eye_array(len(base), format="csr")[self.group],
-            weight=weight,
-            effects=effects,
-        )
-        self._windows = MergedWindows([experiment], counter)
+        self._stand_ins = stand_ins
+        self._windows = MergedWindows(experiments, counter)
+        self.effect_names = self._windows.effect_names
+        number = {name: effect for effect, name in enumerate(self.effect_names)}
+        self._by_owner = {owner: [number[name] for name in dict.fromkeys(names)] for owner, names in by_owner.items()}
         self._latest = CompositeLikelihood(self._windows, self._prior.chains, threads)
         counts = self._windows.counts
         held_out = self._windows.counts_of(lambda shots: shots[::_HELD_OUT]).shots
@@ -102,7 +103,7 @@ class StateSelection:
 
     def best_model(self, detection_rate: float) -> LikelihoodParameters:
         """Fitted to the training shots. The chains' priors scale with the share of detectors that fire."""
-        by_cause = self._effects.by_cause
+        by_cause = self._by_owner
         plain = self._roughly_fitted(self._prior, _WITH_FEWER)
 
         model = plain
@@ -112,7 +113,7 @@ class StateSelection:
         slow = ChainPrior(detection_rate / 10, spread=1, rate=0.002, lifetime=30, start=0.2)
         brief = ChainPrior(detection_rate / 5, spread=1, rate=0.03, lifetime=1.2, start=0.03)
         for prior in (slow, brief):
-            model = model.with_chain(WHOLE_DEVICE, list(range(len(self._effects.names))), prior)
+            model = model.with_chain(WHOLE_DEVICE, list(range(len(self.effect_names))), prior)
         # With effects of its own choosing, a qubit's chain can pass for its neighbour's. So they are alike at first.
         even = self._roughly_fitted(model.with_fixed(Role.SHAPE), *_WITH_EVEN_EFFECTS)
         model, _ = self._supported(self._roughly_fitted(model.at(even.value), _WITH_FREE_EFFECTS))
@@ -144,9 +145,8 @@ class StateSelection:
         base, chains, rounds = model.base, model.chains, self._windows.rounds
         with_all = likelihood.log_likelihoods(natural_parameters(base, chains, rounds), self._split)
         support = np.zeros((2, len(chains)))
-        for chain, matched in enumerate(self._matching.of_each(chains)):
-            in_its_place = np.maximum(base + self._group_means(matched), base / _DEEPEST_CUT)
-            natural = natural_parameters(in_its_place, chains.scaled(np.arange(len(chains)) != chain), rounds)
+        for chain, replaced in enumerate(self._without_each(base, chains)):
+            natural = natural_parameters(*replaced, rounds)
             windows = likelihood.windows_of(chain)
             without = likelihood.log_likelihoods(natural, self._split, windows)
             support[:, chain] = (with_all - without)[:, windows].sum(axis=1)
@@ -154,10 +154,22 @@ class StateSelection:
         is_kept = (held_out > _LEAST_HELD_OUT) & (total > _LEAST_SUPPORT)
         return model.only_chains(is_kept), total[is_kept]
 
+    def _without_each(self, base: Array, chains: Chains) -> Iterator[tuple[Array, Chains]]:
+        """The model with independent errors in the place of each chain in turn."""
+        is_own = np.eye(len(chains), dtype=bool)
+        if self._stand_ins is not None:
+            for own, change in zip(is_own, self._stand_ins(chains), strict=True):
+                yield np.maximum(base + change, base / _DEEPEST_CUT), chains.scaled(~own)
+            return
+        for own, share_on in zip(is_own, chains.on_probability(self._windows.rounds).mean(axis=1), strict=True):
+            rate, stay, start = (np.where(own, 1, each) for each in (chains.rate, chains.stay, chains.start))
+            attenuation = chains.attenuation * np.where(own[chains.chain], share_on, 1)
+            yield base, replace(chains, rate=rate, stay=stay, start=start, attenuation=attenuation)
+
     def _simplified(self, model: LikelihoodParameters, support: Array) -> LikelihoodParameters:
         """Without the chains that are faint beside a neighbour, if the others can do their work."""
         has_effect = scipy.sparse.csr_array(
-            (np.ones(len(model.chain)), (model.chain, model.effect)), shape=(len(support), len(self._effects.names))
+            (np.ones(len(model.chain)), (model.chain, model.effect)), shape=(len(support), len(self.effect_names))
         )
         are_neighbours = (has_effect @ has_effect.T).toarray() > 0
         is_faint = support < _FAINT * (are_neighbours * support).max(axis=1, initial=0)
@@ -201,8 +213,36 @@ class StateSelection:
             self._latest = CompositeLikelihood(self._windows, model.chains, self._threads)
         return self._latest
 
-    def _group_means(self, values: Array) -> Array:
-        return np.asarray(np.bincount(self.group, values) / np.bincount(self.group))
+
+def selection_for(
+    found: FitState, effects: Effects, shots: Shots, counter: ShotCounter, threads: Executor
+) -> tuple[StateSelection, Array]:
+    """For a twin. Also gives [mechanism]: its base parameter, which one fault shares between its rounds."""
+    mechanisms = found.mechanisms
+    group = _groups(found)
+
+    def group_means(values: Array) -> Array:
+        return np.asarray(np.bincount(group, values) / np.bincount(group))
+
+    stderr = group_means(found.model.stderr)
+    base = off_zero(group_means(found.model.value), stderr)
+    prior = LikelihoodParameters.without_chains(base, np.hypot(2 * np.minimum(stderr / base, 1), _LEAST_BASE_WIDTH))
+    windows, weight = twin_windows(mechanisms.detectors, base[group], found.layout, effects)
+    experiment = WindowedShots(
+        shots=shots.mapped(partial(np.bitwise_xor, pack(mechanisms.usually_firing()))),
+        position=found.layout.position,
+        windows=windows,
+        mechanisms=mechanisms.detectors,
+        design=scipy.sparse.eye_array(len(base), format="csr")[group],
+        weight=weight,
+        effects=effects,
+    )
+    matching = MomentMatching(mechanisms.detectors, mechanisms.width, effects)
+    by_qubit = {qubit: [effects.names[effect] for effect in own] for qubit, own in effects.by_cause.items()}
+    selection = StateSelection(
+        [experiment], prior, by_qubit, counter, threads, lambda chains: map(group_means, matching.of_each(chains))
+    )
+    return selection, group
 
 
 def _groups(found: FitState) -> Array:

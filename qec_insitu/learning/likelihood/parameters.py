@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -70,6 +70,10 @@ class LikelihoodParameters:
     """[cause], as in `Chains`. Each cause has a shape."""
     owner: Array
     """[chain]: a number of the caller's choice, such as its qubit."""
+    loadings: tuple[Array, scipy.sparse.csr_array] | None = None
+    """An offset and a matrix. With them, θ = offset + matrix @ (the base parameters), so that priors can be shared."""
+    skewed: Array = field(default_factory=lambda: np.zeros(0, int))
+    """The base parameters whose prior has its heavy tail only above the centre, and is normal below."""
 
     @classmethod
     def without_chains(cls, base: Array, width: Array) -> LikelihoodParameters:
@@ -80,7 +84,8 @@ class LikelihoodParameters:
     @cached_property
     def base(self) -> Array:
         """exp(θ)."""
-        return _capped_exp(self._of(Role.BASE))
+        own = self._of(Role.BASE)
+        return _capped_exp(own if self.loadings is None else self.loadings[0] + self.loadings[1] @ own)
 
     @cached_property
     def chains(self) -> Chains:
@@ -105,7 +110,8 @@ class LikelihoodParameters:
         width = np.append(np.full(len(effects), prior.spread), _CHAIN_WIDTHS)
         if prior.lifetime == 1:
             width[role == Role.STAY] = _NEGLIGIBLE
-        return LikelihoodParameters(
+        return replace(
+            self,
             value=np.append(self.value, centre),
             centre=np.append(self.centre, centre),
             width=np.append(self.width, width),
@@ -124,22 +130,31 @@ class LikelihoodParameters:
             kept[self.indices(role)] = is_kept
         value, centre, width, role_of_kept = (each[kept] for each in (self.value, self.centre, self.width, self.role))
         chain = (np.cumsum(is_kept) - 1)[self.chain[causes]]
-        return LikelihoodParameters(value, centre, width, role_of_kept, chain, self.effect[causes], self.owner[is_kept])
+        effect, owner = self.effect[causes], self.owner[is_kept]
+        return LikelihoodParameters(
+            value, centre, width, role_of_kept, chain, effect, owner, self.loadings, self.skewed
+        )
 
     def log_prior(self) -> tuple[float, Array]:
         """Up to a constant, and its gradient."""
         offset = self.value - self.centre
         log_density = -(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p((offset / self.width) ** 2 / _DEGREES_OF_FREEDOM)
-        return log_density.sum(), -offset * self.prior_precision()
+        gradient = -offset * self.prior_precision()
+        return np.where(self._is_normal(), gradient * offset / 2, log_density).sum(), gradient
 
     def prior_precision(self) -> Array:
         """[parameter]: that of the normal prior which has the same gradient here."""
-        squares = _DEGREES_OF_FREEDOM * self.width**2 + (self.value - self.centre) ** 2
+        squares = _DEGREES_OF_FREEDOM * self.width**2 + ~self._is_normal() * (self.value - self.centre) ** 2
         return np.asarray((_DEGREES_OF_FREEDOM + 1) / squares)
+
+    def _is_normal(self) -> Array:
+        is_normal = np.zeros(len(self.value), bool)
+        is_normal[self.skewed] = self.value[self.skewed] < self.centre[self.skewed]
+        return is_normal
 
     def jacobian(self, rounds: int) -> scipy.sparse.csr_array:
         """[natural parameter, parameter]: the derivatives of `natural_parameters`."""
-        if not len(self.owner):  # The general form would take most of a small fit's time.
+        if not len(self.owner) and self.loadings is None:  # The general form takes most of a small fit's time.
             ends = np.arange(len(self.value) + 1)
             return scipy.sparse.csr_array((self.base, ends[:-1], ends), (len(self.value),) * 2)
         chains = self.chains
@@ -148,7 +163,6 @@ class LikelihoodParameters:
         on_by_odds = chains.on_probability_gradient(rounds) * by_odds[:, :, None]
         # For each kind of natural parameter: which parameters its rows depend on, and how. Both are [dependence, row].
         kinds: list[tuple[Any, Any]] = [
-            ([self.indices(Role.BASE)], [self.base]),
             ([self.indices(Role.SHAPE), self.indices(Role.LEVEL)[self.chain]], [chains.attenuation] * 2),
             (odds[:1], by_odds[:1]),
             (odds[1:2], by_odds[1:2]),
@@ -157,7 +171,10 @@ class LikelihoodParameters:
         columns = np.concatenate([np.ravel(which, order="F") for which, _ in kinds])
         entries = np.concatenate([np.ravel(how, order="F") for _, how in kinds])
         ends = np.cumsum(np.concatenate([[0], *(np.full(len(which[0]), len(which)) for which, _ in kinds)]))
-        return scipy.sparse.csr_array((entries, columns, ends), (len(ends) - 1, len(self.value)))
+        of_chains = scipy.sparse.csr_array((entries, columns, ends), (len(ends) - 1, len(self.value)))
+        base = scipy.sparse.eye_array(len(self.value), format="csr")[self.indices(Role.BASE)]
+        of_base = (base if self.loadings is None else self.loadings[1] @ base) * self.base[:, None]
+        return scipy.sparse.csr_array(scipy.sparse.vstack([of_base, of_chains], "csr"))
 
     def _of(self, role: Role) -> Array:
         return self.value[self.role == role.value]

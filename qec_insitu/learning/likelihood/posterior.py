@@ -7,7 +7,7 @@ covariance. At the expected counts, the gradient a small step away is minus the 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -61,16 +61,21 @@ class Preconditioner:
 
     def step(self, white: Array) -> Array:
         """In the parameters, from one in these coordinates."""
-        return self._solved(white, "N") * self.scale
+        return self.solved(white, transposed=False) * self.scale
+
+    def steps(self, white: Array) -> Array:
+        """The same for each row of white[row, parameter]."""
+        return np.asarray(self.solved(white.T, transposed=False).T * self.scale)
 
     def gradient(self, gradient: Array) -> Array:
         """In these coordinates, from one in the parameters."""
-        return self._solved(gradient * self.scale, "T")
+        return self.solved(gradient * self.scale, transposed=True)
 
-    def _solved(self, vector: Array, transposed: str) -> Array:
+    def solved(self, vector: Array, *, transposed: bool) -> Array:
+        """U⁻¹ vector, or U⁻ᵀ vector, where UᵀU is the precision."""
         solved = vector.copy()
         for block, factor in self._blocks:
-            solved[block] = scipy.linalg.solve_triangular(factor, vector[block], trans=transposed, check_finite=False)
+            solved[block] = scipy.linalg.solve_triangular(factor, vector[block], int(transposed), check_finite=False)
         return solved
 
 
@@ -104,9 +109,20 @@ def maximize(
         steps: It stops after this many. Without them it runs on, and warns if it cannot converge.
         reach: No parameter moves further than this, if the preconditioner has no blocks.
     """
+    return maximize_function(partial(log_posterior, likelihood, counts=counts), start, preconditioner, steps, reach)
+
+
+def maximize_function(
+    function: Callable[[LikelihoodParameters], tuple[float, Array]],
+    start: LikelihoodParameters,
+    preconditioner: Preconditioner,
+    steps: int | None,
+    reach: float | None = None,
+) -> LikelihoodParameters:
+    """The same for any function that gives a log posterior and its gradient."""
 
     def cost(white: Array) -> tuple[float, Array]:
-        value, gradient = log_posterior(likelihood, start.at(start.value + preconditioner.step(white)), counts)
+        value, gradient = function(start.at(start.value + preconditioner.step(white)))
         return -value, -preconditioner.gradient(gradient)
 
     most = steps or _MOST_STEPS
@@ -147,6 +163,20 @@ class FisherInformation:
         """[probe, parameter], with the information as their covariance."""
         gradients = [self._likelihood.gradient(self._natural, probe) for probe in self._probes(number)]
         return np.asarray(np.array(gradients) @ self._jacobian)
+
+    def natural_matrix(self, probes: int) -> scipy.sparse.csr_array:
+        """The information on the natural parameters. Each window adds a small dense block, from its own gradients."""
+        parts = [self._likelihood.gradient_by_window(self._natural, probe) for probe in self._probes(probes)]
+        windows = parts[0].shape[0]
+        by_window = scipy.sparse.vstack(parts, "csr")[np.arange(probes * windows).reshape(probes, windows).T.ravel()]
+
+        def summed(start: int, stop: int) -> scipy.sparse.csr_array:
+            """By halves, so that few copies of an entry are held at once."""
+            if stop - start > 1:
+                return summed(start, (start + stop) // 2) + summed((start + stop) // 2, stop)
+            return _gram_matrix(by_window[start * probes : stop * probes]) / probes
+
+        return summed(0, windows)
 
     def diagonal_preconditioner(self) -> Preconditioner:
         """It is quick to make, and suits parameters that are far from the maximum."""
@@ -217,6 +247,15 @@ def standard_errors(draws: Array) -> Array:
     """
     widening = scipy.special.stdtrit(len(draws) - 1, 0.975) / scipy.special.ndtri(0.975)
     return np.asarray(widening * np.sqrt(np.mean(draws**2, axis=0)))
+
+
+def _gram_matrix(rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """rowsᵀ rows, for rows whose entries stand in the same few columns."""
+    members, column = np.unique(rows.indices, return_inverse=True)
+    dense = scipy.sparse.csr_array((rows.data, column, rows.indptr), (rows.shape[0], len(members))).toarray()
+    size = rows.shape[1]
+    ends = np.searchsorted(members, np.arange(size + 1)) * len(members)
+    return scipy.sparse.csr_array(((dense.T @ dense).ravel(), np.tile(members, len(members)), ends), (size, size))
 
 
 def _segment(index: int, number: int, shots: Shots) -> Shots:

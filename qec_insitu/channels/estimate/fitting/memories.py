@@ -23,7 +23,7 @@ from qec_insitu.channels.model.channels import Channel, Term, as_channel, is_lik
 from qec_insitu.channels.model.settings import Settings, as_columns, as_controls, marked_settings
 from qec_insitu.data.shots.experiment import Experiment, checked_experiments, recording_of
 from qec_insitu.dem.faults import FaultTable
-from qec_insitu.dem.instructions import MARK, marked_qubits
+from qec_insitu.dem.instructions import marked_qubits
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms
 from qec_insitu.dem.standard_noise import STANDARD_NOISE, with_standard_noise
 from qec_insitu.dem.stim_files import error_model
@@ -98,12 +98,10 @@ def _classes_of(circuit: stim.Circuit, marked: list[int]) -> _Classes:
     # Every error that the circuit might have is in the model, so that none is mistaken for the channel.
     mechanisms = Mechanisms.of(error_model(with_standard_noise(circuit, STANDARD_NOISE)))
     table = FaultTable.of(circuit)
-    mechanism = table.mechanism(mechanisms.detectors)
+    qubit, wire = np.array(table.wires.marked).T
+    mechanism = table.mechanism(mechanisms.detectors, table.wires.flips[2 * wire])
     flips = np.zeros((len(mechanisms), len(marked)))
-    for fault in np.flatnonzero((table.pauli == "X") & (mechanism >= 0)):
-        use = table.uses[table.use[fault]]
-        if use.tag == MARK and use.text.startswith("I "):
-            flips[mechanism[fault], marked.index(*use.operation.qubits)] += 1
+    np.add.at(flips, (mechanism[mechanism >= 0], np.searchsorted(marked, qubit[mechanism >= 0])), 1)
     members = np.flatnonzero(flips.any(axis=1))
     if not members.size:
         raise InputError("no detector of this circuit sees an X error on a marked qubit.")

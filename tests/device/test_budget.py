@@ -30,7 +30,8 @@ def test_a_fault_of_one_pauli_heads_the_budget_of_the_noiseless_circuit(seed):
     worst = budget.to_frame().iloc[0]
     assert budget.fits
     assert "idle 2" in worst["locations"].split("; ")
-    assert worst["errors_per_shot"] == pytest.approx(5 * 0.03, abs=0.02)
+    # The first of its five errors comes straight after its reset.
+    assert worst["errors_per_shot"] == pytest.approx(4 * 0.03, abs=0.02)
     assert worst["noise"].startswith("X ")
     fitted, truth = (mechanisms_of(circuit.detector_error_model()) for circuit in (budget.circuit, device))
     assert {name: fitted.get(name, 0) for name in truth} == pytest.approx(truth, abs=0.003)
@@ -68,7 +69,7 @@ def test_a_fault_that_other_locations_match_only_by_negative_noise_is_fitted(dis
 
 
 @pytest.mark.parametrize(("first", "second"), [(0.025, 0.005), (0.005, 0.005)])
-def test_a_group_says_how_much_its_first_location_must_have(first, second):
+def test_the_error_of_a_row_allows_for_what_can_be_traded(first, second):
     """The pair's noise fires either detector alike, so it can stand in for both qubits until the quieter has none."""
 
     def circuit(on_first, on_second, on_pair):
@@ -80,5 +81,30 @@ def test_a_group_says_how_much_its_first_location_must_have(first, second):
     device = circuit(first, second, 0)
     nominal = circuit(0.01, 0.01, 0.001)
     table = qi.error_budget(qi.learn(experiment(nominal, device, 2e6, seed=1))).to_frame()
-    assert table["locations"][0].count(";") == 2
-    assert table["first_at_least"][0] == pytest.approx((first - second) / (first + second), abs=0.03)
+    row = table[table["locations"].str.contains("M 0")].iloc[0]
+    truth = first + second * ("M 1" in row["locations"])
+    assert row["errors_per_shot"] == pytest.approx(truth, abs=3 * row["stderr"])
+    assert row["stderr"] > 5 * (truth / 2e6) ** 0.5  # Far more than counting alone would give.
+
+
+def repetition(misread, noiseless):
+    lines = ["R 0 1 2 3 4", "TICK"]
+    for number in range(6):
+        lines += [f"CX {pairs} \n DEPOLARIZE2(0.002) {pairs} \n TICK" for pairs in ("0 1 2 3", "2 1 4 3")]
+        lines += [f"M({misread[0]}) 1", f"M({misread[1]}) 3", "TICK", "R 1 3", "TICK"]
+        lines += [f"DETECTOR({at}, {number}) rec[{at}]" + f" rec[{at - 2}]" * bool(number) for at in (-2, -1)]
+    lines += ["M(0.01) 0 2 4", "DETECTOR(-2, 6) rec[-2] rec[-3] rec[-5]", "DETECTOR(-1, 6) rec[-1] rec[-2] rec[-4]"]
+    device = stim.Circuit("\n".join(lines))
+    return qi.learn(experiment(device.without_noise() if noiseless else device, device, 2e5, seed=2))
+
+
+def test_a_readout_has_the_error_that_a_calibration_would_quote():
+    table = qi.error_budget(repetition((0.02, 0.02), noiseless=False)).to_frame().set_index("locations")
+    assert table.loc["M 1", "probability"] == pytest.approx(0.02, rel=0.05)
+
+
+def test_a_bad_readout_stands_apart_from_good_ones_and_may_be_its_reset():
+    worst = qi.error_budget(repetition((0.01, 0.08), noiseless=True)).to_frame().iloc[0]
+    assert worst["locations"] == "M 3; R 3"
+    assert worst["errors_per_shot"] == pytest.approx(6 * 0.08, rel=0.1)
+    assert worst["first_at_least"] < 0.5

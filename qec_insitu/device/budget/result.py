@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import stim
 
@@ -11,24 +11,54 @@ from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns, to_rows, write_table
 from qec_insitu.files.outputs import PathLike, write_text
 from qec_insitu.learning.check import FALSE_ALARM
-from qec_insitu.learning.error_budgets.rows import BudgetRow
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Panel, Result
 
+SEPARATOR = "; "
 _BRIEF_ROWS = 10
+_SINGLED_OUT = 2
 _TELLING_SHARE = 0.2
-"""A location is singled out from its group if at least this share is surely its own."""
+"""A location is singled out from its group if at least this share is very likely its own."""
+
+
+class BudgetRow(NamedTuple):
+    """One location, or a group of them that syndromes cannot tell apart, with the largest in the fit first."""
+
+    locations: str
+    kind: str
+    errors_per_shot: float
+    stderr: float
+    share: float
+    probability: float
+    """Of an error each time that the operation runs; NaN for a group. That of an MR is its likelier half's."""
+    given: float
+    """The same in the given circuit."""
+    noise: str
+    """What its errors are made of: each Pauli on one qubit, two-qubit errors, misreadings and others."""
+    first_at_least: float
+    """The share of the row that its first location has at the low end of its 95% interval; 1 if it is alone."""
+
+    @property
+    def is_group(self) -> bool:
+        return SEPARATOR in self.locations
+
+    @property
+    def first(self) -> str:
+        return self.locations.split(SEPARATOR)[0]
+
+    def short_name(self, most: int = 3) -> str:
+        return listing(self.locations.split(SEPARATOR), most).replace(", ", " + ")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ErrorBudget(Result):
-    """The detectable errors a shot that each location, or group of locations, accounts for. The worst come first.
+    """The detectable errors per shot that each location, or group of locations, accounts for. The worst come first.
 
     Attributes:
-        circuit: The circuit with the fitted noise. Within a group, its split follows the given circuit's, since
-            syndromes say nothing of it.
+        circuit: The circuit with the fitted noise. Within a group, its split follows the prior, since
+            syndromes say little of it.
         misfit: The share of the learned noise that noise at these locations does not account for.
-        p_value: Of the test that this misfit is only the noise of counting.
+        p_value: Of the test that this misfit is only sampling noise.
         origin: As for a `NoiseModel`. It `fits` only if both the learned model and the budget do.
     """
 
@@ -83,9 +113,11 @@ class ErrorBudget(Result):
         if groups := sum(row.is_group for row in self._rows):
             counted = "1 row is a group" if groups == 1 else f"{groups:,} rows are groups"
             notes.append(f"{counted} of locations that syndromes cannot tell apart, named with the likeliest first.")
-        for row in self._rows[:_BRIEF_ROWS]:
+        for row in self._rows[:_SINGLED_OUT]:
             if row.is_group and row.first_at_least >= _TELLING_SHARE:
-                notes.append(f"Even so, {row.first} must cause at least {row.first_at_least:.0%} of its row's errors.")
+                notes.append(
+                    f"Even so, {row.first} very likely causes at least {row.first_at_least:.0%} of its row's errors."
+                )
         notes.append(
             f"Mechanism by mechanism, the budget differs from the learned model by {self.misfit:.0%} of its noise."
         )
@@ -98,7 +130,7 @@ class ErrorBudget(Result):
         rows = self._rows[:_BRIEF_ROWS]
         return {
             "worst": [row.short_name() for row in rows],
-            "errors a shot": [with_error(row.errors_per_shot, row.stderr) for row in rows],
+            "errors per shot": [with_error(row.errors_per_shot, row.stderr) for row in rows],
             "share": [row.share for row in rows],
             "probability": [row.probability for row in rows],
             "given": [row.given for row in rows],
@@ -106,7 +138,7 @@ class ErrorBudget(Result):
         }
 
     def _panels(self) -> list[Panel]:
-        from qec_insitu.learning.error_budgets.figures import error_budget_panels
+        from qec_insitu.device.budget.figures import error_budget_panels
 
         return error_budget_panels(self._rows)
 

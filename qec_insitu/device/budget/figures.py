@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from qec_insitu.learning.error_budgets.rows import BudgetRow
+from qec_insitu.device.budget.result import BudgetRow
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, ranked
@@ -30,7 +30,7 @@ def _worst_locations(rows: Sequence[BudgetRow], ax: Axes) -> None:
     reach = Z95 * np.array([row.stderr for row in rows])
     colours = [GREY if row.is_group else BLUE for row in rows]
     ranked(ax, [row.short_name(2) for row in rows], value, value - reach, value + reach, colours)
-    ax.set(xlabel="detectable errors a shot", ylabel="location", xlim=(0, None))
+    ax.set(xlabel="detectable errors per shot", ylabel="location", xlim=(0, None))
 
 
 def _worst_gates(rows: Sequence[BudgetRow], ax: Axes) -> None:
