@@ -11,6 +11,7 @@ nav:
   - Tutorials:
       - Google's data: tutorials/hardware.md
       - A Qiskit job: tutorials/qiskit.md
+      - Each gate's noise: tutorials/gates.md
       - A channel and the closed loop: tutorials/channel.md
       - Working at scale: tutorials/scale.md
       - Recipes: recipes.md

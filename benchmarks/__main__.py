@@ -28,6 +28,7 @@ NAMES = (
     "full_cycle",
     "hardware",
     "twin",
+    "gates",
 )
 
 
