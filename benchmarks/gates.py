@@ -45,7 +45,7 @@ def changes(circuits) -> None:
 
     couplers = [key for key in chip.rates if key[0] == "gate2"]
     is_first = []
-    for seed, number in enumerate(np.random.default_rng(0).choice(len(couplers), 5, replace=False), RUNS):
+    for seed, number in enumerate(np.random.default_rng(0).choice(len(couplers), 20, replace=False), RUNS):
         chip.rates[couplers[number]] *= 2
         found = qi.changes(models[0], sampled(chip, circuits, seed)).changes
         is_first.append(bool(found) and (found[0]["kind"], frozenset(found[0]["qubits"])) == couplers[number])

@@ -136,17 +136,25 @@ def changes(
     if not len(old.draws) and not len(new.draws):
         raise InputError("neither model has intervals, so a change cannot be told from noise.")
 
-    pairs = list(counterpart.items())
-    p_values = np.array([_p_value(old, new, number, counterpart) for number in counterpart])
+    alone = {number: _p_value_alone(old, new, number, other) for number, other in counterpart.items()}
+    p_value = {number: _p_value_with_ties(old, new, number, counterpart, alone[number]) for number in counterpart}
+    numbers = list(counterpart)
+    found = [numbers[place] for place in _discoveries(list(p_value.values()), alpha)]
+
+    def is_echo(number: int) -> bool:
+        """Whether only its tied sum changed, and another in that sum is the likelier to have."""
+        is_own = alone[number] <= p_value[found[-1]] / 2
+        return not is_own and any(alone[other] < alone[number] for other in old.ties[number] if other in found)
+
     rows = [
-        old.operations[i].fields()
-        | {"before": float(old.rate[i]), "after": float(new.rate[j]), "p_value": float(p_values[found])}
-        | {"tied_to": [old.operations[other].fields() for other in old.ties[i]]}
-        for found in _discoveries(p_values, alpha)
-        for i, j in [pairs[found]]
+        old.operations[number].fields()
+        | {"before": float(old.rate[number]), "after": float(new.rate[counterpart[number]]), "p_value": p_value[number]}
+        | {"tied_to": [old.operations[other].fields() for other in old.ties[number]]}
+        for number in found
+        if not is_echo(number)
     ]
     unmatched = set(old.operations).symmetric_difference(new.operations)
-    return Changes(rows, len(pairs), [each.fields() for each in sorted(unmatched)], alpha)
+    return Changes(rows, len(counterpart), [each.fields() for each in sorted(unmatched)], alpha)
 
 
 def _rates_of(run: _Run, seed: int | None, workers: parallel.Workers) -> OperationRates:
@@ -156,14 +164,19 @@ def _rates_of(run: _Run, seed: int | None, workers: parallel.Workers) -> Operati
     return contents_of(model).without_states
 
 
-def _p_value(old: OperationRates, new: OperationRates, number: int, counterpart: Mapping[int, int]) -> float:
-    """Of a change in an operation's logarithm; or, where it is the largest term of a tied sum, in that sum's."""
-    other = counterpart[number]
+def _p_value_alone(old: OperationRates, new: OperationRates, number: int, other: int) -> float:
     stderr = np.hypot(old.relative_stderr[number], new.relative_stderr[other])
-    alone = 2 * scipy.special.ndtr(-_distance(old.rate[number], new.rate[other], stderr))
+    return float(2 * scipy.special.ndtr(-_distance(old.rate[number], new.rate[other], stderr)))
+
+
+def _p_value_with_ties(
+    old: OperationRates, new: OperationRates, number: int, counterpart: Mapping[int, int], alone: float
+) -> float:
+    """Of a change in the operation or in its tied sum, which is far better measured, by Bonferroni's bound."""
+    other = counterpart[number]
     ties = {tied: weight for tied, weight in old.ties[number].items() if tied in counterpart}
-    if not ties or not old.leads_its_sum(number):
-        return float(alone)
+    if not ties:
+        return alone
     sums = old.tied_sum(number, ties), new.tied_sum(other, {counterpart[tied]: weight for tied, weight in ties.items()})
     variance = sum(np.mean((draws / total) ** 2) for total, draws in sums if len(draws) and total)
     freedom = min(len(draws) for _, draws in sums if len(draws))  # The variance is itself from a few draws.
