@@ -29,9 +29,12 @@ _KINDS = {
     **{kind: kind for kind in TYPICAL},
     **dict.fromkeys(("m", "mz", "mr", "readout", "measurement"), kinds.MEASURE),
     **dict.fromkeys(("r", "prep", "preparation"), kinds.RESET),
+    **dict.fromkeys(("cx", "cnot", "cy", "cz", "ecr", "iswap", "swap", "rzz"), kinds.GATE2),
     **dict.fromkeys(("i", "id", "delay"), kinds.GATE_IDLE),
 }
 """Any other name is a gate on its one or two qubits."""
+_NO_ERROR = re.compile(r"\b(t1|t2|freq|anharm)|length|duration|time|fidelity")
+"""What else a calibration lists, whose numbers can pass for probabilities."""
 _VIRTUAL = ("rz", "z", "p", "u1")
 """Changes of frame, which take no time and whose error of 0 says nothing of a qubit's real gates."""
 
@@ -57,15 +60,24 @@ def _of_circuit(source: Calibration) -> Iterator[tuple[ChipOperation, float]]:
 
 def _of_table(source: Calibration) -> Iterator[tuple[ChipOperation, float]]:
     where = source if is_path(source) else "the calibration"
+    rows = read_rows(Path(source), _HEADINGS) if is_path(source) else _rows_of_frame(source)
+    if others := dict.fromkeys(row["gate"] for row in rows if _NO_ERROR.search(row["gate"].lower())):
+        warn(f"in {where}, the rows for {listing(others)} give no errors, and are left out.")
+    rows = [row for row in rows if row["gate"] not in others]
+    if not rows:
+        raise InputError(f"{where} reports no errors.")
     invalid = []
-    for row in read_rows(Path(source), _HEADINGS) if is_path(source) else _rows_of_frame(source):
+    for row in rows:
         gate, qubits = row["gate"].lower(), _qubits_in(row["qubits"])
         rate = _rate_in(row["error"], f"{where}, for {row['gate']} {row['qubits']},")
-        if not qubits or (gate not in _KINDS and len(qubits) > 2):
+        kind = _KINDS.get(gate, kinds.GATE1 if len(qubits) == 1 else kinds.GATE2)
+        if kind == kinds.GATE2 and len(qubits) == 1:
+            qubits = qubits[0].split(",")  # Two indices, as in "0,1".
+        operation = ChipOperation.of(kind, qubits)
+        if not gate or not operation.is_possible:
             raise InputError(
                 f"{where} has {row['gate'][:QUOTED]!r} on the qubits {row['qubits'][:QUOTED]!r}, which is no operation."
             )
-        operation = ChipOperation.of(_KINDS.get(gate, kinds.GATE1 if len(qubits) == 1 else kinds.GATE2), qubits)
         if not rate < 1:
             invalid.append(operation)
         elif gate not in _VIRTUAL:
@@ -88,7 +100,8 @@ def _qubits_in(text: str) -> list[str]:
     >>> _qubits_in("3,4 3,5"), _qubits_in("0_1"), _qubits_in("[0, 1]"), _qubits_in("['3,4', '3,5']")
     (['3,4', '3,5'], ['0', '1'], ['0', '1'], ['3,4', '3,5'])
     """
-    return re.findall(r"(?<![0-9])-?[0-9.]+(?:,-?[0-9.]+)*", text)
+    names = re.findall(r"(?<![0-9])-?[0-9]*\.?[0-9]+(?:,-?[0-9]*\.?[0-9]+)*", text)
+    return [",".join(f"{float(x):zg}" for x in name.split(",")) for name in names]  # A DataFrame may make 3 into 3.0.
 
 
 def _rate_in(text: str, where: str) -> float:

@@ -27,7 +27,7 @@ from qec_insitu.device.fitting.selection import StateSelection
 from qec_insitu.device.fitting.windows import twin_windows
 from qec_insitu.device.gates.calibration import Calibration, reported_rates
 from qec_insitu.device.gates.files import Contents
-from qec_insitu.device.gates.model import GateModel
+from qec_insitu.device.gates.model import DEAD_RATE, GateModel
 from qec_insitu.device.gates.noise import ChipNoise
 from qec_insitu.device.gates.operations import CircuitOperations, Component, typical_attenuation
 from qec_insitu.device.gates.rates import OperationRates, RateFit
@@ -57,8 +57,8 @@ _MOST_COMPARED = 100_000
 """Shots of an experiment that are set beside the model's samples."""
 _SILENT_EVENTS = 20
 """A detector that never fires, where a typical one fires this often, is stuck."""
-_DEAD = 0.3
-"""An operation with a higher rate randomizes its qubits within a round or two."""
+_FEW_EVENTS = 50
+"""Added to both counts of detection events, so that chance alone does not make them unlike."""
 _UNLIKE = 1.5
 """An experiment with this many times more or fewer detection events than the model gives it is of another chip."""
 
@@ -170,7 +170,7 @@ class _Run:
             rates=rates,
             is_stuck=np.isin(site, site[is_silent]) if found.stuck else np.zeros(len(site), bool),
             maybe_dead=dead,
-            stuck=stuck,
+            stuck=stuck if rates.any() else [],  # With no event at all, the shots are more likely noiseless.
         )
 
     def without_stuck(self, windows: Array) -> tuple[Array, Array]:
@@ -219,7 +219,7 @@ class _Chip:
 
     def dead_qubits(self, rates: OperationRates) -> tuple[str, ...]:
         """Those that are stuck, and those suspects to which the fit gives the errors. If it gives none, all of them."""
-        failing = [each.qubits for each, rate in zip(rates.operations, rates.rate, strict=True) if rate > _DEAD]
+        failing = [each.qubits for each, rate in zip(rates.operations, rates.rate, strict=True) if rate > DEAD_RATE]
         suspects = {qubit for run in self._runs for qubit in run.maybe_dead}
         dead = suspects.intersection(itertools.chain(*failing)) or suspects
         return tuple(sorted(dead.union(*(run.stuck for run in self._runs)), key=natural_key))
@@ -306,7 +306,8 @@ class _Chip:
             seen, sampled = compared.seen, compared.sampled
             sigmas.append(event_sigmas(seen.fired, sampled.fired, Sizes(seen.shots, sampled.shots))[~run.is_stuck])
             name = run.name if run.name not in events else f"{run.name} ({number + 1})"
-            events[name] = (seen.mean_events + 1 / seen.shots) / (sampled.mean_events + 1 / seen.shots)
+            few = _FEW_EVENTS / seen.shots
+            events[name] = (seen.mean_events + few) / (sampled.mean_events + few)
         p_value = min(min(p_values) * len(p_values), 1)
         dispersion = max(float(np.nanmean(np.concatenate(sigmas) ** 2)), 1) if p_value < FALSE_ALARM else 1.0
         return replace(noise, p_value=p_value, dispersion=dispersion, events=events)

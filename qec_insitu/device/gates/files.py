@@ -84,7 +84,7 @@ def write_gate_model(path: PathLike, contents: Contents) -> None:
 def read_gate_model(path: Path) -> Contents:
     fields = read_json(path)
     if not isinstance(fields, dict) or "operations" not in fields:
-        raise InputError(f'{path} is no gate model: that is a JSON object with "operations".')
+        raise InputError(f'{path} is no gate model: that is a JSON object with "operations", as `characterize` writes.')
     limits.check_version(fields.get("format_version", limits.FORMAT_VERSION), path)
     check_keys(fields, _KEYS, path)
     with refusing_damage(f"{path} is a damaged gate model"):
@@ -106,8 +106,8 @@ def read_gate_model(path: Path) -> Contents:
             else rates,
             origin=origin_in(fields.get("origin", {}), path),
             places={str(name): (float(x), float(y)) for name, (x, y) in fields.get("places", {}).items()},
-            dead_qubits=tuple(map(str, fields.get("dead_qubits", ()))),
-            reported=None if reported is None else {_operation_in(row, path): float(row["rate"]) for row in reported},
+            dead_qubits=tuple(map(str, np.ravel(fields.get("dead_qubits", ())))),
+            reported=None if reported is None else {_operation_in(row, path): _rate_in(row, path) for row in reported},
         )
 
 
@@ -145,15 +145,13 @@ def _rates_in(fields: Mapping[str, Any], path: Path) -> OperationRates:
         Component(operation, error) for operation, bias in zip(operations, biases, strict=True) for error in bias
     ]
     formula = RateFormula(components)
-    rate = np.array([row["rate"] for row in rows], float)
+    rate = np.array([_rate_in(row, path) for row in rows])
     attenuation = formula.with_rates(np.array([share for bias in biases for share in bias.values()], float), rate)
-    interval = np.array([row.get("interval", [row["rate"]] * 2) for row in rows], float).reshape(len(rows), 2)
-    if not ((interval[:, 0] >= 0) & (interval[:, 0] <= interval[:, 1]) & (interval[:, 1] <= 1)).all():
-        raise InputError(f"in {path}, an interval must be two probabilities, the lower first.")
+    interval = np.array([_interval_in(row, path) for row in rows], float)
     ties = [
         {
             number[other]: float(tie.get("weight", 1))
-            for tie in row.get("tied_to", [])
+            for tie in row.get("tied_to") or []
             if (other := _operation_in(tie, path)) in number
         }
         for row in rows
@@ -176,18 +174,44 @@ def _draws_in(texts: Sequence[str], rates: OperationRates) -> np.ndarray:
 def _operation_in(row: Any, path: Path) -> ChipOperation:
     if not isinstance(row, dict) or not isinstance(row.get("qubits"), list) or not row["qubits"]:
         raise InputError(f"in {path}, each operation needs its kind, and a list of its qubits.")
-    if row.get("kind") not in TYPICAL:
+    if str(row.get("kind")) not in TYPICAL:
         raise InputError(f"{path} has the unknown kind {row.get('kind')!r}. Choose from {listing(TYPICAL)}.")
-    return ChipOperation.of(row["kind"], map(str, row["qubits"]))
+    operation = ChipOperation.of(row["kind"], map(str, row["qubits"]))
+    if not operation.is_possible or not all(isinstance(name, str | int) for name in row["qubits"]):
+        raise InputError(
+            f"{path} has a {row['kind']} on the qubits {json.dumps(row['qubits'])}. Each needs as many different "
+            'names as it has qubits, such as "3,5" or 7.'
+        )
+    return operation
+
+
+def _rate_in(row: Mapping[str, Any], path: Path) -> float:
+    if not is_number(rate := row.get("rate")) or not 0 <= row["rate"] <= 1:
+        raise InputError(f"in {path}, the rate of {_operation_in(row, path)} must be a probability, not {rate!r}.")
+    return float(row["rate"])
+
+
+def _interval_in(row: Mapping[str, Any], path: Path) -> list[float]:
+    """A rate with none is exact. One that was edited to lie outside its interval widens it."""
+    rate, ends = _rate_in(row, path), row.get("interval")
+    if ends is None:
+        return [rate, rate]
+    if not (isinstance(ends, list) and len(ends) == 2 and all(map(is_number, ends)) and 0 <= ends[0] <= ends[1] <= 1):
+        raise InputError(
+            f"in {path}, the interval of {_operation_in(row, path)} must be two probabilities, the lower first."
+        )
+    return [min(ends[0], rate), max(ends[1], rate)]
 
 
 def _checked_bias(row: dict[str, Any], operation: ChipOperation, path: Path) -> Mapping[str, float]:
     check_keys(row, _OPERATION_KEYS, path)
-    if not is_number(row.get("rate")) or not 0 <= row["rate"] <= 1:
-        raise InputError(f"in {path}, the rate of {operation} must be a probability, not {row.get('rate')!r}.")
     errors = TYPICAL[operation.kind]
-    bias = row.get("bias", errors)
-    is_valid = bias.keys() <= errors.keys() and all(is_number(each) and 0 <= each < math.inf for each in bias.values())
+    bias = errors if row.get("bias") is None else row["bias"]
+    is_valid = (
+        isinstance(bias, dict)
+        and bias.keys() <= errors.keys()
+        and all(is_number(each) and 0 <= each < math.inf for each in bias.values())
+    )
     if not is_valid or not sum(bias.values()):
         raise InputError(f"in {path}, the bias of {operation} must give shares to {listing(errors)}.")
     return dict(bias)

@@ -27,6 +27,8 @@ from qec_insitu.files.outputs import PathLike, check_outputs, is_path, write_tex
 from qec_insitu.report.numbers import Z95, with_error
 from qec_insitu.report.result import Panel, Result
 
+DEAD_RATE = 0.3
+"""An operation with a higher rate randomizes its qubits within a round or two."""
 _FAR_WORSE = 2
 """An operation is flagged if its whole interval is above this many times its reported error."""
 _KNOWN_BIAS = 0.1
@@ -34,7 +36,12 @@ _KNOWN_BIAS = 0.1
 _WORST_SHOWN = 3
 """Of each kind."""
 _TIES_SHOWN = 2
-_MEDIANS_SHOWN = {kinds.GATE2: "two-qubit gates", kinds.MEASURE: "readout", kinds.IDLE: "idling"}
+_MEDIANS_SHOWN = {
+    kinds.GATE2: "two-qubit gates",
+    kinds.MEASURE: "readout",
+    kinds.PRODUCT_MEASURE: "joint readout",
+    kinds.IDLE: "idling",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -230,20 +237,26 @@ class GateModel(Result):
         """Dead qubits, hidden states, operations that cannot be told apart, and the comparison with a calibration."""
         notes = []
         if self.dead_qubits:
-            notes.append(f"Qubit {listing(self.dead_qubits)} seems dead. The rates of its operations mean little.")
+            dead = [f"qubit {name}" for name in self.dead_qubits]
+            dead += [_name(row) for row in self.operations if row["kind"] == kinds.GATE2 and row["rate"] > DEAD_RATE]
+            notes.append(f"These seem dead, so the rates of operations on their qubits mean little: {listing(dead)}.")
         if states := Counter(state["kind"] for state in self.hidden_states):
             counted = listing(f"{count} for {kind}" for kind, count in states.items())
             notes.append(f"Hidden states add errors to these rates: {counted}.")
         tied = [row for row in self.operations if row["tied_to"]]
-        for row in tied[:_TIES_SHOWN]:
+        shown: list[dict[str, Any]] = []
+        for row in tied:
+            if len(shown) < _TIES_SHOWN and not any(_name(row) in map(_name, each["tied_to"]) for each in shown):
+                shown.append(row)
+        for row in shown:
             low, high = row["tied_sum_interval"]
             total = with_error(100 * row["tied_sum"], 100 * (high - low) / (2 * Z95))
             others = listing(map(_name, row["tied_to"]), 3)
             notes.append(
                 f"The shots cannot tell {_name(row)} from {others}, so only their sum is measured: ({total})%."
             )
-        if len(tied) > _TIES_SHOWN:
-            notes.append(f"{len(tied) - _TIES_SHOWN:,} more operations have such ties. Their intervals allow for that.")
+        if len(tied) > len(shown):
+            notes.append(f"{len(tied) - len(shown):,} more operations have such ties. Their intervals allow for that.")
         return (*notes, *self._notes_on_calibration())
 
     def _notes_on_calibration(self) -> list[str]:

@@ -16,6 +16,7 @@ from qec_insitu.dem import faults as kinds
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.faults import MISREAD, PAULIS, FaultTable
 from qec_insitu.dem.qubits import qubit_names
+from qec_insitu.errors import InputError
 from qec_insitu.files.names import natural_key
 
 FLIP = "flip"
@@ -63,6 +64,13 @@ class ChipOperation(NamedTuple):
     def of(cls, kind: str, qubits: Iterable[str]) -> ChipOperation:
         return cls(kind, tuple(sorted(qubits, key=natural_key)))
 
+    @property
+    def is_possible(self) -> bool:
+        """Whether it has as many different qubits as its kind acts on."""
+        count = len(set(self.qubits))
+        is_product = self.kind in (kinds.PRODUCT_MEASURE, kinds.PRODUCT_GATE)
+        return 0 < count == len(self.qubits) and (is_product or count == (2 if self.kind == kinds.GATE2 else 1))
+
     def fields(self) -> dict[str, object]:
         return {"kind": self.kind, "qubits": list(self.qubits)}
 
@@ -92,6 +100,8 @@ class CircuitOperations:
     def of(cls, circuit: stim.Circuit) -> CircuitOperations:
         """With every error that `TYPICAL` lists. The circuit's own noise plays no part."""
         table = FaultTable.of(circuit)
+        if not table.uses:
+            raise InputError("the circuit has no gate, measurement or reset.")
         errors = _errors_of(table)
         return cls._with_weights(table, qubit_names(circuit), errors, (errors != "").astype(float))[0]
 
