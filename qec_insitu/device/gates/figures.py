@@ -36,6 +36,8 @@ _RANKED = 15
 _AROUND_COUPLERS = (0.24, 0.34, 0.2)
 _AROUND_QUBITS = (0.42, 0.2, 0.21)
 """A qubit's radius, a coupler's width and the font's size, over the distance between neighbouring qubits."""
+_BESIDE_COLOUR_BAR = 0.8
+"""The share of the width that Matplotlib leaves."""
 _POINTS_PER_INCH = 72
 _LARGEST_FONT = 9
 _SMALLEST_FONT = 2.5
@@ -107,7 +109,7 @@ class _Chip:
         shade = {key: scale.to_rgba(np.array(value)) for key, value in percent.items()}
         of_couplers = any(coupler in values for coupler in self._couplers)
         radius, width, font = _AROUND_COUPLERS if of_couplers else _AROUND_QUBITS
-        room = ax.bbox.size * _POINTS_PER_INCH / ax.figure.dpi
+        room = np.multiply(ax.bbox.size, (_BESIDE_COLOUR_BAR, 1)) * _POINTS_PER_INCH / ax.figure.dpi
         spacing_in_points = self._spacing * min(room / np.ptp(self._corners, axis=0))
         size = min(font * spacing_in_points, _LARGEST_FONT)
 
@@ -118,7 +120,7 @@ class _Chip:
         ax.add_collection(LineCollection(lines, colors=colours, linewidths=thickness, zorder=1))
         for qubit, (x, y) in self._at.items():
             ax.add_patch(Circle((x, y), radius * self._spacing, facecolor=shade.get((qubit,), _PALE), zorder=2))
-        texts = {(qubit,): [literal(qubit)] for qubit in self._at}
+        texts: dict[tuple[str, ...], list[str]] = {(qubit,): [literal(qubit)] for qubit in self._at}
         for key, value in percent.items():
             if not of_couplers or crowding == 1:
                 texts.setdefault(key, []).append(f"{value:.2g}" + "%" * (not of_couplers))
