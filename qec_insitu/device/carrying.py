@@ -6,10 +6,10 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.dem.layout import translation_keys
 from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.operations import CircuitOperations
 from qec_insitu.dem.origin import Uncertainty
 from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.device.gates.assignment import rates_behind, rates_for
-from qec_insitu.device.gates.operations import CircuitOperations
 from qec_insitu.errors import InputError, listing, warn
 
 

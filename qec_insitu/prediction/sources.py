@@ -16,10 +16,10 @@ import scipy.sparse
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults
 from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.operations import ChipOperation
 from qec_insitu.dem.qubits import qubit_names
 from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.device.gates.assignment import rates_behind
-from qec_insitu.device.gates.operations import ChipOperation
 from qec_insitu.device.gates.rates import UNDETERMINED, CircuitRates
 from qec_insitu.device.model import NoiseModel, known_rates
 from qec_insitu.device.states import HiddenState

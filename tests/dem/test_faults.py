@@ -8,7 +8,7 @@ import stim
 
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.faults import FaultTable
-from qec_insitu.device.gates.operations import CircuitOperations
+from qec_insitu.dem.operations import CircuitOperations
 from tests.devices import DEVICES, phenomenological
 from tests.oracle import mechanisms_of
 

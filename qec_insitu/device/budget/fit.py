@@ -11,9 +11,9 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults as kinds
 from qec_insitu.dem.circuit_noise import CircuitNoise
+from qec_insitu.dem.operations import CircuitOperations, possible_noise
 from qec_insitu.device.budget.result import SEPARATOR, BudgetRow, ErrorBudget
-from qec_insitu.device.gates.assignment import Estimates, possible_noise
-from qec_insitu.device.gates.operations import CircuitOperations
+from qec_insitu.device.gates.assignment import Estimates
 from qec_insitu.device.gates.rates import OperationRates
 from qec_insitu.device.gates.writing import with_noise
 from qec_insitu.errors import InputError, warn

@@ -13,14 +13,13 @@ from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults as kinds
 from qec_insitu.dem.attenuation import counting_variance
-from qec_insitu.dem.circuit_noise import CircuitNoise
-from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.mechanisms import Mechanisms
-from qec_insitu.device.gates.operations import (
+from qec_insitu.dem.operations import (
     ChipOperation,
     CircuitOperations,
     Component,
     RateFormula,
+    possible_noise,
     typical_attenuation,
 )
 from qec_insitu.device.gates.rates import CircuitRates, OperationRates, RateFit
@@ -76,18 +75,6 @@ class Estimates(NamedTuple):
         fit = RateFit(operations.components, level * pattern)
         fit.fit(self)
         return fit
-
-
-def possible_noise(circuit: stim.Circuit) -> tuple[CircuitOperations, Array, CircuitNoise | None]:
-    """The errors that a model of this circuit can owe its mechanisms to, and [component]: their proportions.
-
-    They are those of its own noise, which is also given, or every operation's if it has none.
-    """
-    if has_noise(circuit):
-        noise = CircuitNoise(circuit)
-        return *CircuitOperations.of_noise(noise, circuit), noise
-    operations = CircuitOperations.of(circuit)
-    return operations, np.array([typical_attenuation(each) for each in operations.components]), None
 
 
 def rates_behind(mechanisms: Mechanisms, circuit: stim.Circuit, shots: int | None) -> CircuitRates:

@@ -14,8 +14,8 @@ import stim
 from qec_insitu.dem import faults as kinds
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.instructions import has_noise
+from qec_insitu.dem.operations import TYPICAL, ChipOperation, CircuitOperations, RateFormula
 from qec_insitu.dem.stim_files import read_circuit
-from qec_insitu.device.gates.operations import TYPICAL, ChipOperation, CircuitOperations, RateFormula
 from qec_insitu.errors import QUOTED, InputError, listing, warn
 from qec_insitu.files.columns import read_rows
 from qec_insitu.files.outputs import is_path

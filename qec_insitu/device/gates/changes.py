@@ -12,9 +12,9 @@ import scipy.special
 
 from qec_insitu import parallel
 from qec_insitu.data.shots.experiment import Experiment
+from qec_insitu.dem.operations import ChipOperation
 from qec_insitu.device.gates.characterize import characterize
 from qec_insitu.device.gates.model import GateModel, contents_of
-from qec_insitu.device.gates.operations import ChipOperation
 from qec_insitu.device.gates.rates import OperationRates
 from qec_insitu.errors import InputError, listing
 from qec_insitu.files.columns import Columns, to_columns

@@ -21,6 +21,7 @@ from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.attenuation import attenuation
 from qec_insitu.dem.layout import Layout
 from qec_insitu.dem.mechanisms import PADDING, incidence, sum_by_detector
+from qec_insitu.dem.operations import CircuitOperations, Component, typical_attenuation
 from qec_insitu.dem.origin import LEARNED, Origin
 from qec_insitu.device.effects import Effects
 from qec_insitu.device.fitting.selection import StateSelection
@@ -29,7 +30,6 @@ from qec_insitu.device.gates.calibration import Calibration, reported_rates
 from qec_insitu.device.gates.files import Contents
 from qec_insitu.device.gates.model import DEAD_RATE, GateModel
 from qec_insitu.device.gates.noise import ChipNoise
-from qec_insitu.device.gates.operations import CircuitOperations, Component, typical_attenuation
 from qec_insitu.device.gates.rates import OperationRates, RateFit
 from qec_insitu.device.learner import states_of
 from qec_insitu.device.states import HiddenState

@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults as kinds
-from qec_insitu.device.gates.operations import TYPICAL, ChipOperation
+from qec_insitu.dem.operations import TYPICAL, ChipOperation
 from qec_insitu.files.names import natural_key
 from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, SCALE, colour, literal, ranked

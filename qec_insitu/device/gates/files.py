@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qec_insitu import limits
+from qec_insitu.dem.operations import TYPICAL, ChipOperation, Component, RateFormula
 from qec_insitu.dem.origin import Origin
 from qec_insitu.device.files import check_keys, is_twin_file, origin_in, state_in
 from qec_insitu.device.gates.noise import ChipNoise
-from qec_insitu.device.gates.operations import TYPICAL, ChipOperation, Component, RateFormula
 from qec_insitu.device.gates.rates import OperationRates
 from qec_insitu.device.states import is_number
 from qec_insitu.errors import InputError, listing, refusing_damage

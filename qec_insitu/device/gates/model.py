@@ -14,11 +14,11 @@ import numpy as np
 import stim
 
 from qec_insitu.dem import faults as kinds
+from qec_insitu.dem.operations import TYPICAL, ChipOperation, CircuitOperations
 from qec_insitu.dem.origin import Origin, model_text
 from qec_insitu.dem.stim_files import read_circuit
 from qec_insitu.device.gates import files
 from qec_insitu.device.gates.assignment import rates_for
-from qec_insitu.device.gates.operations import TYPICAL, ChipOperation, CircuitOperations
 from qec_insitu.device.gates.writing import with_noise
 from qec_insitu.device.model import NoiseModel
 from qec_insitu.errors import InputError, listing, naming_file, warn

@@ -10,14 +10,14 @@ import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.operations import (
+    ChipOperation,
+    CircuitOperations,
+)
 from qec_insitu.dem.origin import Uncertainty
 from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.device.effects import Effects
 from qec_insitu.device.gates.assignment import rates_for
-from qec_insitu.device.gates.operations import (
-    ChipOperation,
-    CircuitOperations,
-)
 from qec_insitu.device.gates.rates import CircuitRates, OperationRates
 from qec_insitu.device.gates.writing import with_noise
 from qec_insitu.device.model import NoiseModel, with_origin, with_rates

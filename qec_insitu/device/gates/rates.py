@@ -20,8 +20,8 @@ import scipy.sparse
 from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults as kinds
-from qec_insitu.device.gates.cholesky import FrontalCholesky
-from qec_insitu.device.gates.operations import TYPICAL, ChipOperation, CircuitOperations, Component, RateFormula
+from qec_insitu.dem.operations import TYPICAL, ChipOperation, CircuitOperations, Component, RateFormula
+from qec_insitu.learning.likelihood.cholesky import FrontalCholesky
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 from qec_insitu.learning.likelihood.posterior import Preconditioner
 from qec_insitu.report.numbers import Z95

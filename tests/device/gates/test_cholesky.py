@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from qec_insitu.device.gates.cholesky import FrontalCholesky
+from qec_insitu.learning.likelihood.cholesky import FrontalCholesky
 
 
 def test_it_solves_as_a_dense_inverse_does():

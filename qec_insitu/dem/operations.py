@@ -15,6 +15,7 @@ from qec_insitu.arrays import Array
 from qec_insitu.dem import faults as kinds
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.faults import MISREAD, PAULIS, FaultTable
+from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.qubits import qubit_names
 from qec_insitu.errors import InputError
 from qec_insitu.files.names import natural_key
@@ -159,6 +160,18 @@ class CircuitOperations:
 def typical_attenuation(component: Component) -> float:
     """Over that of a two-qubit gate."""
     return TYPICAL.get(component.operation.kind, {}).get(component.error, 1.0)
+
+
+def possible_noise(circuit: stim.Circuit) -> tuple[CircuitOperations, Array, CircuitNoise | None]:
+    """The errors that a model of this circuit can owe its mechanisms to, and [component]: their proportions.
+
+    They are those of its own noise, which is also given, or every operation's if it has none.
+    """
+    if has_noise(circuit):
+        noise = CircuitNoise(circuit)
+        return *CircuitOperations.of_noise(noise, circuit), noise
+    operations = CircuitOperations.of(circuit)
+    return operations, np.array([typical_attenuation(each) for each in operations.components]), None
 
 
 class RateFormula:
