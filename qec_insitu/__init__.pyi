@@ -75,5 +75,10 @@ from .showcase.demo import demo as demo
 from .showcase.paper import paper as paper
 from .showcase.story import Story as Story
 from .simulate.experiments import sample_circuit as sample_circuit
+from .steering.controller import Steering as Steering
+from .steering.device import DriftingDevice as DriftingDevice
+from .steering.report import SteeringReport as SteeringReport
+from .steering.simulation import SteeringRun as SteeringRun
+from .steering.simulation import steer as steer
 
 __version__: str

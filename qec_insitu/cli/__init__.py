@@ -30,6 +30,7 @@ from qec_insitu.cli import (
     predict,
     probs,
     sample,
+    steer,
     validate,
 )
 from qec_insitu.cli.help import JobsGroup
@@ -42,6 +43,7 @@ _JOBS = {
     "Learn a device's noise from its shots": (annotate, learn, validate),
     "Learn the noise of each gate": (characterize, changes, apply),
     "Decode with what was learned": (bench, decode, predict),
+    "Keep the gates calibrated": (steer,),
     "Estimate a channel from records, and cancel it": (plan, fit, compare, control),
     "Simulate": (circuit, sample, probs),
 }

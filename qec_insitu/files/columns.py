@@ -53,7 +53,9 @@ def inert(value: Any) -> Any:
     return f"'{value}" if is_risky else value
 
 
-def read_rows(path: Path, headings: Sequence[str | Sequence[str]]) -> list[dict[str, str]]:
+def read_rows(
+    path: Path, headings: Sequence[str | Sequence[str]], *, optional: Sequence[str] = ()
+) -> list[dict[str, str]]:
     """The named columns of a small table, as a spreadsheet may have saved it. Some headings have other names too.
 
     A row is keyed by each heading's first name. Letter case, title rows, empty rows and other columns are passed over.
@@ -66,6 +68,7 @@ def read_rows(path: Path, headings: Sequence[str | Sequence[str]]) -> list[dict[
             found = [cell.lower() for cell in cells]
             places = {names[0]: found.index(name) for names in wanted for name in reversed(names) if name in found}
             if len(places) == len(wanted):
+                places |= {name: found.index(name) for name in optional if name in found}
                 filled = ([*row, *[""] * len(cells)] for row in rows if any(row))
                 return [{name: row[place] for name, place in places.items()} for row in filled]
     raise InputError(f"{path} needs the columns {listing(' or '.join(names) for names in wanted)}.")

@@ -1,0 +1,1 @@
+"""Keeps the controls of many gates calibrated, from the detection events of a running code."""
