@@ -29,6 +29,7 @@ NAMES = (
     "hardware",
     "twin",
     "gates",
+    "steering",
 )
 
 

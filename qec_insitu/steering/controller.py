@@ -12,8 +12,8 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
+from qec_insitu.dem.operations import CircuitOperations
 from qec_insitu.dem.stim_files import read_circuit
-from qec_insitu.device.gates.operations import CircuitOperations
 from qec_insitu.errors import InputError, InsituError, listing, naming_file, refusing_damage, warn, whole
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.steering.batches import checked_settings, packed_events

@@ -13,7 +13,7 @@ import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import attenuation, counting_variance, probability
-from qec_insitu.device.gates.operations import ChipOperation
+from qec_insitu.dem.operations import ChipOperation
 from qec_insitu.errors import listing
 from qec_insitu.steering.controls import Controls
 from qec_insitu.steering.levels import Levels

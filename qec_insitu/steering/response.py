@@ -16,7 +16,7 @@ from qec_insitu import limits
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import lean_kernel
 from qec_insitu.dem.mechanisms import holding_any, incidence, set_sizes
-from qec_insitu.device.gates.operations import CircuitOperations, typical_attenuation
+from qec_insitu.dem.operations import CircuitOperations, typical_attenuation
 from qec_insitu.errors import InputError
 from qec_insitu.learning.parity import add_counts
 from qec_insitu.learning.subsets import all_subsets
