@@ -26,7 +26,7 @@ SCENES = {
     "a sine three times as fast": ({"drift": "sine", "speed": 3}, SETTLED),
     "a bad start": ({"drift": "none", "offset": 1}, range(100)),
 }
-RATES, BONUSES = (0.025, 0.05, 0.1, 0.2), (0.008, 0.02, 0.05)
+RATES, BONUSES = (0.03, 0.07, 0.15, 0.35), (0.01, 0.02, 0.05)
 
 
 class PolicyGradient:
@@ -111,7 +111,7 @@ def calm():
 
 
 def logical_errors():
-    """The qubits' idling wanders too, which no control mends. A decoder that does not follow has the first true model."""
+    """Idling wanders too, which no control mends. A decoder that does not follow has the first true model."""
 
     def matcher(circuit):
         return pymatching.Matching(

@@ -39,6 +39,8 @@ _SMALL, _TINY = 0.2, 0.005
 _KEPT_OF_SLOPES = 0.9
 _KEPT_OF_STIFFNESS = 0.97
 """In each epoch, of the weights of those running means."""
+_SURELY = 1.5
+"""Standard errors that are taken off a stiffness."""
 _LARGEST_GAIN = 0.3
 """The share of a group's error that the moves of one epoch may set out to remove. No more than all of it can go."""
 
@@ -150,7 +152,7 @@ class Tracking(NamedTuple):
 
     def _stiffness(self, response: Response) -> Array:
         """What it surely is at the least."""
-        return np.asarray(np.maximum(self.stiffness.value - 1.5 * self.stiffness.stderr, 1)[response.group])
+        return np.asarray(np.maximum(self.stiffness.value - _SURELY * self.stiffness.stderr, 1)[response.group])
 
     def _stiffness_seen(self, response: Response, slope: Measured) -> Measured:
         """[group]: by least squares of the surprises in the slopes on the last moves."""
