@@ -9,7 +9,10 @@ from qec_insitu.cli import inputs, options, output, parsing
 from qec_insitu.cli.help import examples
 
 
-@click.command("bench", epilog=examples("bench run --decoder correlated --decoder best"))
+@click.command(
+    "bench",
+    epilog=examples("bench run --decoder correlated --decoder best", "bench runs --predictions obs_flips_predicted.01"),
+)
 @click.argument("folders", metavar="EXPERIMENT...", nargs=-1)
 @options.experiment
 @click.option(
@@ -22,6 +25,9 @@ from qec_insitu.cli.help import examples
     help="pymatching, correlated, belief, best, one of sinter's, or module:function.",
 )
 @options.noise_model("Score this .dem, noisy circuit or twin too.", several=True)
+@click.option(
+    "--predictions", multiple=True, metavar="NAME", help="Score the predictions of this name in each folder too."
+)
 @options.together(options.beam, options.method)
 @options.flag("--discover", "Add missing mechanisms to the learned model.")
 @options.flag("--drift", "Learn a model for each segment between change points.")
@@ -36,6 +42,7 @@ def command(
     folders: tuple[str, ...],
     decoders: tuple[str, ...],
     model: tuple[str, ...],
+    predictions: tuple[str, ...],
     beam: int | None,
     method: str,
     discover: bool,
@@ -51,18 +58,20 @@ def command(
     as_json: bool,
     **files: Any,
 ) -> None:
-    """Count logical errors on shots that the model was not learned from."""
+    """Count logical errors on shots that the model was not learned from, and measure Λ."""
     from qec_insitu.data.shots.experiment import files_of
+    from qec_insitu.decoding.shipped import prediction_files
     from qec_insitu.files.outputs import check_outputs
 
     if postselect is not None:
         inputs.refuse("with --postselect", "postselect_detectors_with_non_zero_4th_coord")
     runs = inputs.experiments_of(folders, **files)
-    check_outputs([out, report], [*model, *files_of(runs)])
+    check_outputs([out, report], [*model, *files_of(runs), *prediction_files(predictions, runs)])
     result = qi.bench(
         runs,
         decoders=decoders,
         models=model,
+        predictions=predictions,
         beam=beam,
         method=method,
         discover=discover,

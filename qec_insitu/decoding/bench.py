@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import stim
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
@@ -21,11 +22,13 @@ from qec_insitu.data.shots.experiment import (
     structure_of,
 )
 from qec_insitu.data.shots.measurements import has_pauli_observable
+from qec_insitu.data.shots.packed import Shots
 from qec_insitu.decoding.collector import Job, Recorded, add_counts, collect, empty_counts
 from qec_insitu.decoding.decoders import BEST, DecoderLike, DecoderSpec, specs_of
-from qec_insitu.decoding.per_round import Memory
+from qec_insitu.decoding.memories import Memory, basis_of, distance_of, patch_of, stated_distance
 from qec_insitu.decoding.postselection import Postselection, postselection_mask
 from qec_insitu.decoding.scores import Benchmark, Entry, ExperimentScores
+from qec_insitu.decoding.shipped import SHIPPED, Shipped, prediction_files, shipped_predictions
 from qec_insitu.decoding.tuning import tuner
 from qec_insitu.dem.stim_files import Structure, file_text
 from qec_insitu.device.loader import Model, load_model, model_for
@@ -38,7 +41,7 @@ from qec_insitu.learning.learner import learn
 
 _Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
 
-_OUR_MODELS = {"given", "learned", "tuned"}
+_OUR_MODELS = {"given", "learned", "tuned", SHIPPED}
 
 _LIKELIHOOD_WORK = 2**33
 """Without `best`, a model's likelihood is worked out if it is exact, on as many shots as take about a second."""
@@ -53,6 +56,7 @@ def bench(
     decoders: DecoderLike | Sequence[DecoderLike] = ("pymatching", "correlated"),
     models: _Models = (),
     dems: _Models = (),
+    predictions: Shipped = (),
     beam: int | None = None,
     method: str = "auto",
     discover: bool = False,
@@ -73,6 +77,9 @@ def bench(
             that returns a `sinter.Decoder` or a dictionary of them. Such a decoder or dictionary may be given itself.
         models: Further models to score, each as `load_model` takes it: one, a list, or a dictionary by name.
         dems: Another name for `models`.
+        predictions: Others' predictions of the observable flips, to score too. Each is the name of a file in every
+            experiment's folder, such as "obs_flips_predicted_by_belief_matching.01" or just "belief_matching". A
+            dictionary by name may instead give a list, with a file or an array for each experiment.
         beam: The most states that `best` keeps where it is pruned, by default 256.
         method: As for `learn`.
         discover: As for `learn`.
@@ -86,11 +93,12 @@ def bench(
         workers: A number of processes, an executor, or None for a process on each core.
 
     Returns:
-        The errors with their 95% intervals, paired differences, and the error per round of a memory of several lengths.
+        The errors with their 95% intervals, paired differences, the error per round of a memory of several lengths,
+        and Λ for memories of several distances.
 
     Raises:
         InputError: An experiment has no logical outcomes, a decoder is unknown or cannot represent a model, a
-            model is of another size, or `postselect` chooses no detector.
+            model or a file of predictions is of another size, or `postselect` chooses no detector.
 
     Examples:
         >>> import qec_insitu as qi
@@ -102,12 +110,12 @@ def bench(
     runs = checked_experiments(experiments)
     specs = specs_of(decoders, beam)
     learning = Learning(method, discover, drift)
-    check_outputs([out], files_of(runs))
+    check_outputs([out], [*files_of(runs), *prediction_files(predictions, runs)])
     others = [*_named(models), *_named(dems)]
     chosen = list(postselect) if isinstance(postselect, Iterable) else postselect  # Each experiment reads it.
     parts = [
-        HeldOut(run, label, specs, _other_models(others, run), chosen)
-        for run, label in zip(runs, _labels(runs), strict=True)
+        HeldOut(run, label, specs, _other_models(others, run), chosen, shipped)
+        for run, label, shipped in zip(runs, _labels(runs), shipped_predictions(predictions, runs), strict=True)
     ]
     identity = (
         None
@@ -172,7 +180,8 @@ class HeldOut:
         label: str,
         decoders: Sequence[DecoderSpec],
         others: Mapping[str, NoiseModel],
-        postselect: Postselection = False,
+        postselect: Postselection,
+        shipped: Mapping[str, Shots],
     ) -> None:
         recording = recording_of(experiment)
         if recording.obs is None:
@@ -187,6 +196,7 @@ class HeldOut:
         self._experiment = experiment
         self._label = label
         self._decoders = decoders
+        self._shipped = shipped
         self._layout = structure_of(experiment).layout
         self._pieces: list[tuple[Recorded, dict[Entry, DecoderSpec]]] = []
         """Some shots, and the decoder and model that each entry stands for on them."""
@@ -210,7 +220,8 @@ class HeldOut:
 
     def identity(self) -> object:
         """For resuming."""
-        return identity_of(self._experiment), self._fingerprint, self._fixed_models
+        shipped = {name: shots.identity() for name, shots in self._shipped.items()}
+        return identity_of(self._experiment), self._fingerprint, self._fixed_models, shipped
 
     def learn(self, learning: Learning, tuning_seed: int | None, workers: parallel.Workers) -> None:
         """Learns from each half, and with a `tuning_seed` tunes that model for each decoder."""
@@ -229,13 +240,15 @@ class HeldOut:
             held_out = self._experiment[1 - parity :: 2]
             for start, stop, dem in learned.stretches:
                 # The halves may differ by one shot, which goes with the last segment.
-                shots = recording_of(held_out[start : stop if stop < learned.shots else None])
+                segment = slice(start, stop if stop < learned.shots else None)
+                shots = recording_of(held_out[segment])
+                shipped = [each[1 - parity :: 2][segment] for each in self._shipped.values()]
                 models = {"given": "", "learned": str(dem)} | self._fixed_models
                 entries: dict[Entry, DecoderSpec] = {}
                 for spec in self._decoders:
                     own = models | {"tuned": str(tuners[spec](dem))} if tuners else models
                     entries |= {Entry(spec.name, name): spec.with_model(text) for name, text in own.items()}
-                self._pieces.append((Recorded(shots.dets, shots.obs), entries))
+                self._pieces.append((Recorded(shots.dets, shots.obs, shipped), entries))
 
     def jobs(self) -> Iterator[Job]:
         """For each piece, one that counts the errors. Another follows it if the models' likelihoods need one."""
@@ -254,26 +267,41 @@ class HeldOut:
 
     def scores(self, results: Iterator[Array]) -> ExperimentScores:
         """Takes the counts of its own jobs."""
-        first_entries = self._pieces[0][1]
-        total = empty_counts(len(first_entries))
+        all_entries = [*self._pieces[0][1], *(Entry(name, SHIPPED) for name in self._shipped)]
+        total = empty_counts(len(all_entries))
         for _, entries in self._pieces:
             counts = next(results)
             summed = self._to_sum(entries)
-            rows = zip([*entries.values(), *summed], [*counts, *(next(results) if summed else ())], strict=True)
+            ours = counts[: len(entries)]
+            rows = zip([*entries.values(), *summed], [*ours, *(next(results) if summed else ())], strict=True)
             by_model = {spec.model: row for spec, row in rows if spec.is_maximum_likelihood}
             for name in _LIKELIHOOD_FIELDS if by_model else ():
-                counts[name] = [by_model[spec.model][name] for spec in entries.values()]
+                ours[name] = [by_model[spec.model][name] for spec in entries.values()]
             add_counts(total, counts)
-        layout, observables = self._layout, self._experiment.circuit.num_observables
         return ExperimentScores(
-            Memory(self._label, layout.rounds, layout.stabilizers, layout.patch, observables, self._detection_rate()),
+            self._memory(),
             shots=self._experiment.shots,
-            task_ids=[self._task_id(entry) for entry in first_entries],
-            entries=list(first_entries),
+            task_ids=[self._task_id(entry) for entry in all_entries],
+            entries=all_entries,
             counts=total,
             method=" and ".join(sorted(self._methods, reverse=True)),
             is_postselected=self._mask is not None,
             metadata=self._experiment.metadata,
+        )
+
+    def _memory(self) -> Memory:
+        layout, run = self._layout, self._experiment
+        circuit = run.circuit if isinstance(run.circuit, stim.Circuit) else None
+        return Memory(
+            self._label,
+            layout.rounds,
+            layout.stabilizers,
+            layout.patch,
+            run.circuit.num_observables,
+            self._detection_rate(),
+            distance=stated_distance(run.metadata) or distance_of(structure_of(run).given_model),
+            basis=basis_of(circuit, run.name, run.metadata),
+            patch=None if circuit is None else patch_of(circuit),
         )
 
     def _detection_rate(self) -> float:
@@ -285,14 +313,12 @@ class HeldOut:
 
     def _task_id(self, entry: Entry) -> str:
         """Like sinter's own, it covers the circuit, the decoder and its model. Rows that share one are added up."""
-        specs = [entries[entry] for _, entries in self._pieces]
-        task = (
-            file_text(self._experiment.circuit),
-            entry,
-            specs[0].beam,
-            [spec.model for spec in specs],
-            self._fingerprint,
-        )
+        if entry.model == SHIPPED:
+            answers: tuple[object, ...] = (self._shipped[entry.decoder].fingerprint(),)
+        else:
+            specs = [entries[entry] for _, entries in self._pieces]
+            answers = specs[0].beam, [spec.model for spec in specs]
+        task = (file_text(self._experiment.circuit), entry, *answers, self._fingerprint)
         return hashlib.sha256(repr(task).encode()).hexdigest()
 
 

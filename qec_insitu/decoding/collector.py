@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import itertools
-import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.decoding.decoders import Decoded, DecoderSpec, shots_per_chunk
 from qec_insitu.decoding.postselection import BINS, by_failure_probability
-from qec_insitu.device.sampler import Batch, Sampler
+from qec_insitu.device.sampler import Batch, Perturbations, Sampler
 from qec_insitu.files.journal import Journal
 
 _FIRST_SAMPLES = 1024
@@ -29,6 +27,8 @@ class Recorded(NamedTuple):
 
     dets: Shots
     obs: Shots | None = None
+    predictions: Sequence[Shots] = ()
+    """Of decoders that have run already. Their counts follow those of a job's own decoders."""
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -42,7 +42,9 @@ class Recorded(NamedTuple):
         return parallel.spans(0, self.count, size)
 
     def chunk(self, start: int, stop: int) -> Callable[[], Batch]:
-        return partial(Batch, self.dets.read(start, stop), None if self.obs is None else self.obs.read(start, stop))
+        obs = None if self.obs is None else self.obs.read(start, stop)
+        predictions = [each.read(start, stop) for each in self.predictions]
+        return partial(Batch, self.dets.read(start, stop), obs, predictions=predictions)
 
 
 class Sampled(NamedTuple):
@@ -74,11 +76,15 @@ class Job(NamedTuple):
     decoders: Sequence[DecoderSpec]
     postselection: Array | None = None
     """[byte]: the detectors that discard a shot if they fire."""
-    directions: scipy.sparse.csr_array | None = None
-    """[cause of a sampler's events, direction]: relative changes of their rates, to measure the gradient along."""
+    perturbations: Perturbations | None = None
+    """Of a sampler's noise, to measure on the shots that fail."""
+
+    def empty_counts(self) -> Array:
+        answers = len(self.decoders) + len(self.shots.predictions if isinstance(self.shots, Recorded) else ())
+        return empty_counts(answers, 0 if self.perturbations is None else self.perturbations.count)
 
 
-def empty_counts(decoders: int, directions: int = 0) -> Array:
+def empty_counts(decoders: int, perturbations: int = 0) -> Array:
     """[decoder]: what chunks add up to. It is one array with named fields, since that is what a journal keeps."""
     fields = [
         ("shots", np.int64),
@@ -90,7 +96,7 @@ def empty_counts(decoders: int, directions: int = 0) -> Array:
         ("log_likelihood", float),  # Summed over the shots that were `explained`.
         ("explained", np.int64),
         ("unexplained", np.int64),  # Shots for which no errors were found.
-        ("score", float, (2, directions)),  # Its sum over the failed shots, and that of its square.
+        ("perturbations", float, (2, perturbations)),  # Their `sums` over the failed shots.
     ]
     return np.zeros(decoders, fields)
 
@@ -105,10 +111,10 @@ def collect(
     label: str,
     workers: parallel.Workers,
     journal: Journal | None = None,
-    enough_errors: float = math.inf,
+    is_done: Callable[[Array], bool] | None = None,
 ) -> list[Array]:
-    """The counts of each job. It stops after the chunk in which the last job's first decoder has enough errors."""
-    totals = [empty_counts(len(job.decoders), 0 if job.directions is None else job.directions.shape[1]) for job in jobs]
+    """The counts of each job. It stops after the chunk that makes the last job's counts `is_done`."""
+    totals = [job.empty_counts() for job in jobs]
     chunks = (
         (number, span)
         for number, job in enumerate(jobs)
@@ -122,14 +128,14 @@ def collect(
         for (number, (start, stop)), counts in zip(owners, results, strict=False):
             add_counts(totals[number], counts)
             advance(stop - start)
-            if totals[-1]["errors"][0] >= enough_errors:
+            if is_done is not None and is_done(totals[-1]):
                 break
     return totals
 
 
-def counts_of(decoded: Sequence[Decoded], obs: Array | None, directions: int = 0) -> Array:
+def counts_of(decoded: Sequence[Decoded], obs: Array | None, perturbations: int = 0) -> Array:
     """Of what several decoders say of the same shots. With no logical outcomes, none counts as failed."""
-    counts = empty_counts(len(decoded), directions)
+    counts = empty_counts(len(decoded), perturbations)
     failed = np.array([np.zeros(len(each.discarded)) if obs is None else each.failed(obs) for each in decoded], float)
     counts["shots"] = failed.shape[1]
     counts["errors"] = failed.sum(axis=1)
@@ -148,19 +154,28 @@ def _count(
     chunk: Callable[[], Batch],
     decoders: Sequence[DecoderSpec],
     postselection: Array | None,
-    directions: scipy.sparse.csr_array | None,
+    perturbations: Perturbations | None,
 ) -> Array:
     batch = chunk()
     kept = np.ones(len(batch.dets), bool) if postselection is None else ~(batch.dets & postselection).any(axis=1)
     dets, obs = batch.dets[kept], None if batch.obs is None else batch.obs[kept]
-    decoded, seconds = zip(*(_timed(spec, dets) for spec in decoders), strict=True)
-    counts = counts_of(decoded, obs, 0 if directions is None else directions.shape[1])
+    answers = [_timed(spec, dets) for spec in decoders] + [(_given(each[kept]), 0.0) for each in batch.predictions]
+    decoded, seconds = zip(*answers, strict=True)
+    counts = counts_of(decoded, obs, 0 if perturbations is None else perturbations.count)
     counts["seconds"] = seconds
     for name in ("shots", "discards"):
         counts[name] += (~kept).sum()
-    if directions is not None:
-        counts["score"] = [batch.score(each.failed(obs), directions) for each in decoded]
+    if perturbations is not None:
+        assert batch.events is not None
+        assert batch.sampler is not None
+        mean = batch.sampler.cause_mean
+        counts["perturbations"] = [perturbations.sums(batch.events, each.failed(obs), mean) for each in decoded]
     return counts
+
+
+def _given(predictions: Array) -> Decoded:
+    unknown = np.full(len(predictions), np.nan)
+    return Decoded(predictions, np.zeros(len(predictions), bool), unknown, unknown)
 
 
 def _timed(spec: DecoderSpec, dets: Array) -> tuple[Decoded, float]:

@@ -84,10 +84,6 @@ class Chains:
     def _weighted(self, powers: Array) -> Array:
         return np.asarray(self.start[:, None] * powers + self.rate[:, None] * _sums_before(powers))
 
-    def mean_onsets(self, rounds: int) -> Array:
-        """[chain]: the mean number of times per shot that it turns on, or begins so."""
-        return np.asarray(self.start + self.rate * (1 - self.on_probability(rounds)[:, :-1]).sum(axis=1))
-
     def errors(self, effects: EffectTable) -> tuple[Array, Array]:
         """Each cause in each round: its number, and its error among the effects'."""
         pairs = scipy.sparse.coo_array(effects.errors_by_effect[self.effect])

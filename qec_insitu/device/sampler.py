@@ -2,11 +2,13 @@
 
 An error of attenuation a happens a Poisson number of times, of mean a/2, which is odd with just its probability. So the
 errors of many shots are one list of events, each in a shot at random, and the work grows with the events alone.
-An *event* here is one occurrence of an error, and not a detection event.
+An *event* here is one occurrence of an error, and not a detection event. A hidden state's onsets are
+events too. One turns it on, unless it is on already.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
@@ -17,6 +19,7 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import kernel
 from qec_insitu.data.shots.packed import row_bytes
+from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.faults import flip_matrix
 from qec_insitu.dem.likely_errors import without_likely_errors
@@ -27,12 +30,14 @@ _EVENTS_AT_ONCE = 2**19
 """Shots are sampled in batches of about this many events, which keeps their rows in the cache."""
 _MOST_MEAN = 10.0
 """Of an error's events. It is then as likely as not to within 1e-9."""
+_LARGEST_LOG_RATIO = 300
+"""The square of a likelihood ratio must stay finite."""
 
 
 class Events(NamedTuple):
     shot: Array
     cause: Array
-    """[event]: the error that happened; or, numbered on from the errors, the chain that turned on or began so."""
+    """[event]: the error that happened; or, numbered on from the errors, the chain that had an onset."""
 
 
 class Batch(NamedTuple):
@@ -42,22 +47,38 @@ class Batch(NamedTuple):
     events: Events | None = None
     sampler: Sampler | None = None
     """These two are None for an experiment's shots."""
+    predictions: Sequence[Array] = ()
+    """Any that came with an experiment's shots, each as [shot, byte]."""
 
-    def score(self, chosen: Array, directions: scipy.sparse.csr_array) -> Array:
-        """[2, direction]: the sums over the chosen shots of the score, and of its square.
+
+class Perturbations(NamedTuple):
+    """Changes of the noise, whose effect on the rate of failures can be read off the shots that fail."""
+
+    directions: scipy.sparse.csr_array
+    """[cause, direction]: small relative changes of the causes' means."""
+    factors: Array
+    """[cause]: one finite change of them."""
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return int(self.directions.shape[1]) + 1
+
+    def sums(self, events: Events, chosen: Array, mean: Array) -> Array:
+        """[(sum, sum of squares), perturbation]: over the chosen shots, of each score and of the likelihood ratio.
 
         A shot's score is the gradient of its log probability. If a cause has a Poisson number n of events, then that by
-        the logarithm of its rate is n − E[n]. So ∂ ln Pr(fail) / ∂ ln(rate) is the mean score of the shots that fail.
+        the logarithm of its mean is n − E[n]. So ∂ ln Pr(fail) / ∂ ln(mean) is the mean score of the shots that fail.
+        Likewise the factors multiply Pr(fail) by those shots' mean of Π factorⁿ exp((1 − factor) E[n]).
         """
-        assert self.events is not None
-        assert self.sampler is not None
-        mean, weight = self.sampler.causes()
-        kept = chosen[self.events.shot]
-        places = (np.cumsum(chosen) - 1)[self.events.shot[kept]], self.events.cause[kept]
-        counted = scipy.sparse.csr_array((weight[places[1]], places), (chosen.sum(), len(mean))) @ directions
-        total, expected = counted.sum(axis=0), (mean * weight) @ directions
-        squares = counted.power(2).sum(axis=0) - 2 * expected * total + chosen.sum() * expected**2
-        return np.array([total - chosen.sum() * expected, squares])
+        kept, shots = chosen[events.shot], chosen.sum()
+        places = (np.cumsum(chosen) - 1)[events.shot[kept]], events.cause[kept]
+        counts = scipy.sparse.csr_array((np.ones(len(places[0])), places), (shots, len(mean)))
+        counted = counts @ self.directions
+        total, expected = counted.sum(axis=0), mean @ self.directions
+        squares = counted.power(2).sum(axis=0) - 2 * expected * total + shots * expected**2
+        log_ratio = counts @ np.log(np.maximum(self.factors, 1e-300)) + mean @ (1 - self.factors)
+        ratio = np.exp(np.minimum(log_ratio, _LARGEST_LOG_RATIO))
+        return np.array([np.append(total - shots * expected, ratio.sum()), np.append(squares, ratio @ ratio)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,20 +129,33 @@ class Sampler:
     def batch_shots(self) -> int:
         return int(np.clip(_EVENTS_AT_ONCE / (self.mean.sum() + 1), 256, 2**16))
 
-    def causes(self) -> tuple[Array, Array]:
-        """[cause]: its mean number of events, and the weight of each in its score.
+    @property
+    def cause_mean(self) -> Array:
+        """[cause]: its mean number of events."""
+        onsets = onset_mean(self.chains.start) + (self.rounds - 1) * onset_mean(self.chains.rate)
+        return np.append(self.mean, onsets)
 
-        A chain that begins on cannot begin so twice, which makes its events rarer than a Poisson count.
-        """
-        onsets = self.chains.mean_onsets(self.rounds) if self.rounds else np.zeros(0)
-        return np.append(self.mean, onsets), np.append(
-            np.ones(len(self.mean)), 1 / np.maximum(1 - self.chains.start, 1e-9)
-        )
+    def detection_events(self) -> Array:
+        """[cause]: the mean number that it would give a shot, if none of them cancelled."""
+        fired = np.diff(self.flips[:, : self.detectors].indptr)
+        when_on = scipy.sparse.csr_array(self.when_on, copy=True)
+        when_on.data = probability(2 * when_on.data)
+        by_slot = (when_on @ fired).reshape(self.rounds, len(self.chains))
+        of_chains = (self.chains.on_probability(self.rounds) * by_slot.T).sum(axis=1)
+        return np.append(probability(2 * self.mean) * fired[: len(self.mean)], of_chains)
 
     def scaled(self, factors: Array) -> Sampler:
-        """With each cause's rate times factors[cause]."""
+        """With each cause's mean number of events times factors[cause]."""
         of_errors, of_chains = np.split(factors, [len(self.mean)])
-        return replace(self, mean=self.mean * of_errors, chains=self.chains.scaled(of_chains))
+        rate, start = (scaled_onset(each, of_chains) for each in (self.chains.rate, self.chains.start))
+        mean = np.minimum(self.mean * of_errors, _MOST_MEAN)
+        return replace(self, mean=mean, chains=replace(self.chains, rate=rate, start=start))
+
+    def rows_with(self, shots: int, errors: Events) -> Array:
+        """[shot, byte]: as `rows` gives them, if just these errors happen. Each is a row of `flips`."""
+        rows = np.tile(self.certain, (shots, 1))
+        _flip(rows, *errors, self.flips.indptr, self.flips.indices)
+        return rows
 
     def rows(self, shots: int, seed: int) -> Array:
         """[shot, byte]: the packed detection events, then the packed observable flips."""
@@ -131,20 +165,18 @@ class Sampler:
         return np.vstack([np.hstack([batch.dets, cast(Array, batch.obs)]) for batch in batches])
 
     def batch(self, shots: int, rng: np.random.Generator) -> Batch:
-        rows = np.tile(self.certain, (shots, 1))
         error = np.repeat(np.arange(len(self.mean)), rng.poisson(shots * self.mean))
         errors = Events(rng.integers(shots, size=len(error)), error)
-        _flip(rows, *errors, self.flips.indptr, self.flips.indices)
+        rows = self.rows_with(shots, errors)
 
         chains = self.chains
         events = [errors]
         on = np.zeros(0, np.int64)  # Each is chain × shots + shot, in order.
         for round_ in range(self.rounds):
-            turning_on = np.setdiff1d(
-                _picked(chains.rate if round_ else chains.start, shots, rng), on, assume_unique=True
-            )
+            onsets = _onsets(chains.rate if round_ else chains.start, shots, rng)
+            turning_on = np.setdiff1d(np.unique(onsets), on, assume_unique=True)
             on = np.sort(np.append(on[rng.random(len(on)) < chains.stay[on // shots]], turning_on))
-            events.append(Events(turning_on % shots, len(self.mean) + turning_on // shots))
+            events.append(Events(onsets % shots, len(self.mean) + onsets // shots))
             _flip(rows, *self._caused(round_, on, shots, rng), self.flips.indptr, self.flips.indices)
         split = row_bytes(self.detectors)
         return Batch(rows[:, :split], rows[:, split:], Events(*map(np.concatenate, zip(*events, strict=True))), self)
@@ -159,11 +191,20 @@ class Sampler:
         return Events((on % shots)[picked], added.col[entry].astype(np.int64))
 
 
-def _picked(probabilities: Array, shots: int, rng: np.random.Generator) -> Array:
-    """chain × shots + shot, for each with its chain's probability p: those with any event, at a mean of −ln(1 − p)."""
-    mean = -np.log1p(-np.minimum(probabilities, 1 - 1e-9))
-    chain = np.repeat(np.arange(len(probabilities)), rng.poisson(shots * mean))
-    return np.unique(chain * shots + rng.integers(shots, size=len(chain)))
+def onset_mean(rate: Array) -> Array:
+    """The mean number of onsets in a round, −ln(1 − rate), for which there is any with that probability."""
+    return np.asarray(-np.log1p(-np.minimum(rate, 1 - 1e-9)))
+
+
+def scaled_onset(rate: Array, factor: Array) -> Array:
+    """The probability of any onset, if there are this many times as many."""
+    return np.where(factor == 1, rate, -np.expm1(-factor * onset_mean(rate)))
+
+
+def _onsets(probabilities: Array, shots: int, rng: np.random.Generator) -> Array:
+    """chain × shots + shot, for each onset in one round."""
+    chain = np.repeat(np.arange(len(probabilities)), rng.poisson(shots * onset_mean(probabilities)))
+    return np.asarray(chain * shots + rng.integers(shots, size=len(chain)))
 
 
 @kernel

@@ -7,6 +7,8 @@ Z95 = 1.959964
 
 _MOST_DECIMALS = 9
 """A smaller error reads better in scientific notation."""
+_LARGEST_EXPONENT = 700
+"""Of e, in a float."""
 
 
 def with_error(value: float, error: float) -> str:
@@ -32,3 +34,22 @@ def wilson_interval(count: int, trials: int) -> tuple[float, float]:
     centre = count + Z95**2 / 2
     half_width = Z95 * (count * (1 - count / max(trials, 1)) + Z95**2 / 4) ** 0.5
     return max(centre - half_width, 0) / (trials + Z95**2), min((centre + half_width) / (trials + Z95**2), 1)
+
+
+def log_interval(value: float, relative_stderr: float) -> tuple[float, float]:
+    """The 95% interval of a value whose logarithm is normal.
+
+    >>> [round(end, 2) for end in log_interval(2, 0.1)]
+    [1.64, 2.43]
+    """
+    reach = math.exp(min(Z95 * relative_stderr, _LARGEST_EXPONENT))
+    return value / reach, value * reach
+
+
+def with_interval(value: float, interval: tuple[float, float], form: str = ".3g") -> str:
+    """A value with its interval.
+
+    >>> with_interval(0.123, (0.1, 0.15), ".0%")
+    '12% (10% to 15%)'
+    """
+    return f"{value:z{form}} ({interval[0]:z{form}} to {interval[1]:z{form}})"

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qec_insitu.errors import InputError
+from qec_insitu.errors import InputError, listing
 from qec_insitu.files.columns import Columns
 from qec_insitu.files.json_files import plain
 from qec_insitu.files.outputs import PathLike
@@ -54,30 +54,50 @@ class Result(ABC):
         """The result as strict JSON values, with None for what is not finite: what `--json` prints."""
         return dict(plain({**self._fields(), "finding": self.finding, "notes": self.notes}))
 
-    def to_frame(self) -> pd.DataFrame:
-        """The result's whole table, as a DataFrame."""
+    def to_frame(self, table: str | None = None) -> pd.DataFrame:
+        """One of the result's tables, as a DataFrame.
+
+        Args:
+            table: The key of any list of rows in `to_dict()`. By default, the main table.
+
+        Returns:
+            The whole table.
+
+        Raises:
+            InputError: The result has no such table.
+        """
         import pandas as pd
 
-        return pd.DataFrame(self._columns())
+        if table is None:
+            return pd.DataFrame(self._columns())
+        lists = {name: rows for name, rows in self._fields().items() if isinstance(rows, list)}
+        tables = {name: rows for name, rows in lists.items() if all(isinstance(row, Mapping) for row in rows)}
+        if table not in tables:
+            raise InputError(f"a {type(self).__name__} has no table {table!r}. It has: {listing(tables) or 'none'}.")
+        return pd.DataFrame(tables[table])
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draws the result's main figure.
+    def plot(self, ax: Axes | None = None, *, figure: str = "") -> Axes:
+        """Draws one of the result's figures.
 
         Args:
             ax: The Matplotlib axes to draw on. By default, those of a new figure.
+            figure: A word of the title that it has in the report, such as "budget". By default, the main one.
 
         Returns:
             The axes.
 
         Raises:
-            InputError: The result has no figure.
+            InputError: The result has no such figure.
         """
         from qec_insitu.report.style import draw
 
         panels = [panel for section in self._sections() for panel in section.panels]
         if not panels:
             raise InputError(f"a {type(self).__name__} has nothing to draw.")
-        return draw(panels[0], ax)
+        if not (named := [panel for panel in panels if figure.lower() in panel.title.lower()]):
+            titles = listing(repr(panel.title) for panel in panels)
+            raise InputError(f"no figure has {figure!r} in its title. There are {titles}.")
+        return draw(named[0], ax)
 
     def write_report(self, path: PathLike) -> None:
         """Writes one self-contained HTML page, with all the result's figures.

@@ -222,7 +222,7 @@ def _measure(memory: Callable[..., stim.Circuit], name: str, most_shots: int, se
         dem = error_model(noisy, decompose=True)
         sampled = Sampled(Sampler.of(dem), most_shots, parallel.chunk_seed(seed, stream))
         job = Job(sampled, [CORRELATED.with_model(dem)])
-        ((counts,),) = collect([job], "checking", workers=1, enough_errors=_ENOUGH_ERRORS)
+        ((counts,),) = collect([job], "checking", workers=1, is_done=lambda total: total["errors"][0] >= _ENOUGH_ERRORS)
         counted.append((int(counts["errors"]), int(counts["shots"])))
 
     intervals = [wilson_interval(errors, shots) for errors, shots in counted]
