@@ -138,6 +138,16 @@ memory = together(
 beam = click.option(
     "--beam", type=count, metavar="K", help="The most states that the decoder best keeps.  [default: 256]"
 )
+scale = click.option(
+    "--scale",
+    metavar="SOURCE=FACTOR",
+    multiple=True,
+    callback=assignments(number),
+    help='Multiply a source of noise: gate2, measure, leakage, "qubit 3,5", "coupler 3,4 3,5" or all, say.',
+)
+precision = click.option(
+    "--precision", type=number, metavar="E", help="The relative standard error to work for.  [default: 0.06 or better]"
+)
 method = click.option(
     "--method",
     type=click.Choice(["auto", "moments", "likelihood"]),

@@ -11,16 +11,22 @@ from qec_insitu.errors import InputError
 
 
 @click.command(
-    "predict", epilog=examples("predict --model twin.json", "predict --model learned.dem --circuit memory.stim")
+    "predict",
+    epilog=examples("predict --model twin.json", "predict --model chip.json --circuit memory.stim --scale gate2=0.5"),
 )
 @options.noise_model("The gate model, twin, .dem or noisy circuit to sample.")
 @click.option("--decoder", metavar="NAME", help="As for decode.  [default: correlated, or best if errors are no edges]")
 @options.beam
 @options.path("--circuit", "The circuit for a gate model; one of more rounds for a twin; or a .dem's own.", "F.stim")
 @click.option("--without", multiple=True, metavar="SOURCE", help='Take a source away: leakage, or "qubit 7", say.')
+@options.scale
 @click.option(
-    "--shots", type=parsing.count, metavar="N", help="Samples.  [default: until 20,000 fail, or some seconds]"
+    "--shots",
+    type=parsing.count,
+    metavar="N",
+    help="Just sample this many.  [default: until 20,000 fail, or else split]",
 )
+@options.precision
 @options.path("--table", "Write every source's share.", "F.csv")
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(

@@ -54,7 +54,7 @@ class Uncertainty(NamedTuple):
     """Of its attenuation."""
     group: Array
     draws: Array | None = None
-    """[error, draw]: relative changes that scatter together as the attenuations do. A file keeps only the groups."""
+    """[error and then hidden state, draw]: relative changes that scatter together. A file keeps only the groups."""
 
     @classmethod
     def of(cls, value: Array, stderr: Array, group: Array) -> Uncertainty:

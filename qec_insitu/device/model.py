@@ -13,6 +13,7 @@ import scipy.sparse
 import stim
 
 from qec_insitu import parallel
+from qec_insitu.arrays import Array
 from qec_insitu.data.shots.experiment import Experiment, recording_of
 from qec_insitu.dem.attenuation import attenuation, probability
 from qec_insitu.dem.origin import TUNED, Origin, Uncertainty, is_marked_as_tuned, model_text
@@ -20,7 +21,7 @@ from qec_insitu.dem.stim_files import Structure, read_circuit
 from qec_insitu.dem.text import ErrorList
 from qec_insitu.device import files
 from qec_insitu.device.gates.rates import CircuitRates
-from qec_insitu.device.sampler import Sampler
+from qec_insitu.device.sampler import Sampler, scaled_onset
 from qec_insitu.device.states import HiddenState
 from qec_insitu.errors import InputError, whole
 from qec_insitu.files.outputs import PathLike, write_text
@@ -118,16 +119,7 @@ class NoiseModel:
         normal = directions @ rng.standard_normal(directions.shape[1]) / np.sqrt(np.maximum(variance, 1e-300))
         factors = np.exp(np.sqrt(log_variance) * normal - log_variance / 2)
 
-        errors = ErrorList.of(self.errors)
-        scaled = probability(attenuation(errors.probabilities) * factors[: len(errors)])
-        scaled = np.where(errors.probabilities > 0.5, 1 - scaled, scaled)
-        drawn = self._exact_copy()
-        drawn.errors = errors.with_probabilities(np.where(variance[: len(errors)], scaled, errors.probabilities)).dem()
-        drawn.hidden_states = tuple(
-            replace(state, rate=min(state.rate * factor, 1), start=min((state.start or 0) * factor, 1), stderr={})
-            for state, factor in zip(self.hidden_states, factors[len(errors) :].tolist(), strict=True)
-        )
-        return drawn
+        return scaled_model(self, factors)
 
     def save(self, path: PathLike) -> None:
         """Writes the model with its origin and its uncertainty, for `load_model`.
@@ -178,6 +170,24 @@ def with_origin(model: AnyModel, origin: Origin, uncertainty: Uncertainty | None
     return model
 
 
+def scaled_model(model: AnyModel, factors: Array) -> AnyModel:
+    """A copy that is taken as exact, with the attenuation of each error and the onsets of each state scaled."""
+    errors = ErrorList.of(model.errors)
+    of_errors, of_states = np.split(factors, [len(errors)])
+    scaled = probability(attenuation(errors.probabilities) * of_errors)
+    scaled = np.where(errors.probabilities > 0.5, 1 - scaled, scaled)
+    exact = model._exact_copy()  # noqa: SLF001 (our own class)
+    exact.errors = errors.with_probabilities(np.where(of_errors == 1, errors.probabilities, scaled)).dem()
+    onsets = scaled_onset(
+        np.reshape([(each.rate, each.start) for each in model.hidden_states], (-1, 2)), of_states[:, None]
+    )
+    exact.hidden_states = tuple(
+        replace(state, rate=rate, start=start, stderr={})
+        for state, (rate, start) in zip(model.hidden_states, onsets.tolist(), strict=True)
+    )
+    return exact
+
+
 def sampler_of(model: NoiseModel) -> Sampler:
     if model.origin.kind == TUNED:
         raise InputError(
@@ -191,6 +201,7 @@ def uncertain_directions(model: NoiseModel) -> scipy.sparse.csr_array:
     """[error and then hidden state, direction]: the relative change of its rate, for one standard error that way.
 
     The directions are independent: each group of errors, each hidden state, and the level of all the noise together.
+    A gate model has the draws of its posterior in place of the first two.
     """
     contents = model._contents()  # noqa: SLF001 (our own class)
     errors = ErrorList.of(model.errors)
@@ -201,10 +212,10 @@ def uncertain_directions(model: NoiseModel) -> scipy.sparse.csr_array:
         groups, group = np.unique(uncertainty.group, return_inverse=True)
         places = np.arange(len(errors)), group
         of_errors = scipy.sparse.csr_array((uncertainty.relative_stderr, places), (len(errors), len(groups)))
+        of_states = np.diag([state.relative_stderr for state in model.hidden_states])
+        apart = scipy.sparse.block_diag([of_errors, scipy.sparse.csr_array(of_states)])
     else:
-        of_errors = scipy.sparse.csr_array(uncertainty.draws / np.sqrt(uncertainty.draws.shape[1]))
-    of_states = np.diag([state.relative_stderr for state in model.hidden_states])
-    apart = scipy.sparse.block_diag([of_errors, scipy.sparse.csr_array(of_states)])
+        apart = scipy.sparse.csr_array(uncertainty.draws / np.sqrt(uncertainty.draws.shape[1]))
     return scipy.sparse.csr_array(scipy.sparse.hstack([apart, np.full((apart.shape[0], 1), contents.doubt)]))
 
 

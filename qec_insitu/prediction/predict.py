@@ -1,30 +1,26 @@
 """Predicts a decoder's logical error rate, with no logical outcome of the device."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.sparse
 import stim
 
 from qec_insitu import parallel
-from qec_insitu.arrays import Array
-from qec_insitu.decoding.collector import Job, Sampled, collect
 from qec_insitu.decoding.decoders import DecoderLike, quickest_good_decoder, spec_of
 from qec_insitu.device.loader import Model, load_model
 from qec_insitu.device.model import sampler_of, uncertain_directions
-from qec_insitu.device.sampler import Sampler
+from qec_insitu.device.sampler import Perturbations
 from qec_insitu.device.twin import Twin
 from qec_insitu.errors import InputError, warn, whole
 from qec_insitu.files.outputs import PathLike
+from qec_insitu.prediction.estimate import SAMPLING, Effort, estimate_rate
 from qec_insitu.prediction.result import Prediction
 from qec_insitu.prediction.sources import Sources
 
-_ENOUGH_ERRORS = 20_000
-"""This many fix the rate to 0.7%, and a qubit's share to about a tenth of itself."""
-_MOST_DETECTOR_SAMPLES = 2**28
-"""Otherwise, shots times detectors stop at this: about ten seconds of matching. A slower decoder gets fewer."""
 _FEW_ERRORS = 100
+_MOST_EVENTS_REWEIGHTED = 1.0
+"""Where a shot loses no more events than this on average, its likelihood ratio is at most e, and so averages well."""
 
 
 def predict(
@@ -33,12 +29,16 @@ def predict(
     decoder: DecoderLike | None = None,
     circuit: stim.Circuit | PathLike | None = None,
     without: Sequence[str] = (),
+    scale: Mapping[str, float] | None = None,
     shots: int | None = None,
+    precision: float | None = None,
     beam: int | None = None,
     seed: int | None = 0,
     workers: parallel.Workers = 1,
 ) -> Prediction:
     """Samples a twin or a model, decodes the samples, and says what their logical errors come from.
+
+    Where too few samples fail, it finds the rate by splitting instead, and says so.
 
     Args:
         model: Anything that `load_model` takes.
@@ -47,13 +47,16 @@ def predict(
         circuit: For a twin: the same qubits with another number of rounds, to carry it over to. For a detector error
             model: its own circuit, which names the qubits and operations. For a gate model: any circuit on its chip.
         without: Sources to take away, as the result names them: "leakage", "qubit 7" or "measurements", say.
-        shots: How many to sample. By default, until 20,000 have failed or some seconds' work is done.
+        scale: A factor for each of some sources, such as {"gate2": 0.5, "coupler 3,4 3,5": 0.1}. A source may also be
+            a kind of operation, or "all". The decoder keeps the model as it was.
+        shots: How many to sample, with no splitting. By default, until 20,000 fail or some seconds' work is done.
+        precision: The relative standard error to work for, by default 0.06 or better.
         beam: The most states that `best` keeps where it is pruned.
         seed: Makes the result repeatable. None takes a fresh seed.
         workers: A number of processes, an executor, or None for a process on each core.
 
     Returns:
-        The rate with its interval, and each source's share of the logical errors.
+        The rate with its interval, and each source's share of the logical errors, and what a change gains.
 
     Raises:
         InputError: The model has no observable or is tuned, the circuit does not suit it, a source is unknown, or the
@@ -72,32 +75,36 @@ def predict(
         raise InputError("the model has no observable, so it has no logical errors to predict.")
     spec = spec_of(quickest_good_decoder(noise.dem) if decoder is None else decoder, beam).with_model(noise.dem)
     sources = Sources.of(noise)
-    removed = sources.numbers_of([without] if isinstance(without, str) else without)
+    removed = [sources.name_of(name) for name in ([without] if isinstance(without, str) else without)]
+    changed = sources.named(dict.fromkeys(removed, 0.0) | sources.named(scale or {}))
+    if both := [name for name in removed if changed[name]]:
+        raise InputError(f"{both[0]} cannot be both taken away and scaled.")
+    factors = sources.factors(changed)
+    effort = Effort.of(precision, None if shots is None else whole("shots", shots))
+
     # ln(rate) is differentiated by each source, by the level of all the noise, and along each uncertain direction.
     uncertain = uncertain_directions(noise)
     directions = scipy.sparse.hstack([sources.of_errors, np.ones((uncertain.shape[0], 1)), uncertain], "csr")
-    most = _MOST_DETECTOR_SAMPLES // sampler.detectors // spec.cost + 1 if shots is None else whole("shots", shots)
+    perturbations = Perturbations(directions, factors)
     root = parallel.root_seed(seed)
-
-    def counts_of(device: Sampler, stream: int) -> Array:
-        job = Job(Sampled(device, most, parallel.chunk_seed(root, stream)), [spec], directions=directions)
-        return collect([job], "predicting", workers, enough_errors=math.inf if shots else _ENOUGH_ERRORS)[0][0]
-
-    with_all = counts_of(sampler, 0)
-    counts = counts_of(sampler.scaled(sources.left_without(removed)), 1) if removed else with_all
-    if counts["errors"] < _FEW_ERRORS:
-        warn(
-            f"only {counts['errors']} of {counts['shots']:,} samples failed, so the shares mean little. "
-            "Give more --shots."
+    before = after = estimate_rate(sampler, spec, perturbations, effort, parallel.chunk_seed(root, 0), workers)
+    if changed:
+        after = estimate_rate(
+            sampler.scaled(factors), spec, perturbations, effort, parallel.chunk_seed(root, 1), workers
         )
+    if after.method == SAMPLING and after.errors < _FEW_ERRORS:
+        advice = " Without --shots, splitting takes over from sampling." * bool(shots)
+        warn(f"only {after.errors} of {after.shots:,} samples failed, so the shares mean little.{advice}")
     return Prediction(
-        counts,
-        with_all,
+        after,
+        before,
+        bool(factors.max(initial=1) <= 1 and sampler.cause_mean @ (1 - factors) <= _MOST_EVENTS_REWEIGHTED),
         bool(uncertain.count_nonzero()),
         sources,
         {} if noise.circuit is None else noise.circuit.get_final_qubit_coordinates(),
         decoder=spec.name,
-        without=tuple(sources.sources[number].name for number in removed),
+        without=tuple(dict.fromkeys(removed)),
+        scale={name: factor for name, factor in changed.items() if name not in removed},
         fits=noise.origin.fits,
         has_memory=isinstance(noise, Twin),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,13 +13,16 @@ from qec_insitu.arrays import Array
 from qec_insitu.dem.faults import GATE2
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns
-from qec_insitu.prediction.sources import CAUSE, OPERATION, PLACE, STATE, Sources
-from qec_insitu.report.numbers import Z95, wilson_interval
+from qec_insitu.prediction.estimate import RateEstimate, model_stderr
+from qec_insitu.prediction.sources import CAUSE, KIND, OPERATION, PLACE, STATE, Sources
+from qec_insitu.report.numbers import Z95, log_interval, with_interval
 from qec_insitu.report.result import Panel, Result
 
 _ROWS_SHOWN = {PLACE: 5, OPERATION: 5, STATE: 3, CAUSE: 8}
 _CLEAR_SIGMAS = 3
 """Shares are given only if the logical errors are seen to grow with the noise, by this many standard errors."""
+_FEWEST_REWEIGHTED = 100
+"""With fewer failures than this, their spread says too little of the error of their mean likelihood ratio."""
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -29,62 +32,104 @@ class Prediction(Result):
     Attributes:
         decoder: Its name.
         without: The sources that were taken away. The rate and the shares are those of what is left.
+        scale: The factor on each source that was scaled. They are then those of the scaled noise.
         fits: False if the model failed its test against the shots that it was learned from.
         has_memory: Whether the model was a twin.
     """
 
-    _counts: Array = field(kw_only=False)
-    _with_all_sources: Array = field(kw_only=False)
+    _after: RateEstimate = field(kw_only=False)
+    _before: RateEstimate = field(kw_only=False)
+    _can_reweight: bool = field(kw_only=False)
     _is_uncertain: bool = field(kw_only=False)
     _sources: Sources = field(kw_only=False)
     _coordinates: Mapping[int, Sequence[float]] = field(kw_only=False)
     decoder: str
     without: tuple[str, ...]
+    scale: Mapping[str, float]
     fits: bool
     has_memory: bool
 
     @property
     def shots(self) -> int:
-        """How many were sampled and decoded."""
-        return int(self._counts["shots"] - self._counts["discards"])
+        """How many were sampled and decoded, apart from those of splitting."""
+        return self._after.shots
+
+    @property
+    def method(self) -> str:
+        """Either "sampling", or "splitting" if too few samples failed."""
+        return self._after.method
 
     @property
     def rate(self) -> float:
-        """Logical errors per shot."""
-        return _rate(self._counts)
+        """Logical errors per shot. It is NaN if splitting failed its test, and the `interval` then gives a bound."""
+        return self._after.rate
 
     @property
     def interval(self) -> tuple[float, float]:
         """95%, for the sampling noise and the model's uncertainty together."""
-        errors = int(self._counts["errors"])
-        low, high = wilson_interval(errors, self.shots)
-        of_samples = math.sqrt(max(1 - self.rate, 0) / max(errors, 1))
+        low, high = self._after.interval
+        of_samples = self._after.relative_stderr
+        if math.isnan(of_samples):
+            return low, high
         widening = math.exp(Z95 * (math.hypot(of_samples, self._model_stderr) - of_samples))
         return low / widening, min(high * widening, 1.0)
 
     @property
     def doubt(self) -> float:
         """The model's uncertainty, as a relative standard error of its level of noise. 0 unless it was learned."""
-        return self._model_stderr / max(float(self._gradient[0, len(self._sources.sources)]), 1)
+        return self._model_stderr / float(np.fmax(self._gradient[0, len(self._sources.sources)], 1))
 
     @property
     def _gradient(self) -> Array:
         """[(value, stderr), direction]: of ln(rate), by the directions that `predict` lists."""
-        total, squares = self._counts["score"]
-        errors = max(self._counts["errors"], 1)
-        return np.array([total, np.sqrt(np.maximum(squares - total**2 / errors, 0))]) / errors
+        return self._after.effects[:, :-1]
+
+    def _along_uncertain(self, estimate: RateEstimate) -> Array:
+        return estimate.effects[:, len(self._sources.sources) + 1 : -1]
 
     @property
     def _model_stderr(self) -> float:
-        """Of ln(rate), by the delta method. The gradient's own noise would add to its square, and is taken off."""
-        value, stderr = self._gradient[:, len(self._sources.sources) + 1 :]
-        return math.sqrt(max(value @ value - stderr @ stderr, 0))
+        return model_stderr(self._along_uncertain(self._after))
 
     @property
     def gain(self) -> float:
-        """The share of the logical errors that `without` saves."""
-        before = _rate(self._with_all_sources)
-        return 1 - self.rate / before if before else math.nan
+        """The share of the logical errors that `without` and `scale` save. It is negative if they add errors."""
+        return 1 - self._ratio[0]
+
+    @property
+    def gain_interval(self) -> tuple[float, float]:
+        """95%, for the sampling noise and the model's uncertainty together."""
+        low, high = self._ratio[1]
+        return 1 - high, 1 - low
+
+    @property
+    def _ratio(self) -> tuple[float, tuple[float, float]]:
+        """Of the rate after the change to that before it, with its interval.
+
+        A small change is lost between two runs' noise, so the failures before it are reweighted if that is better.
+        """
+        after, before = self._after, self._before
+        if after is before:
+            return 1.0, (1.0, 1.0)
+        if not (after.rate > 0 and before.rate > 0):
+            high = after.interval[1] / before.interval[0] if before.interval[0] else math.inf
+            return (after.rate / before.rate if before.rate else math.nan), (
+                after.interval[0] / before.interval[1],
+                high,
+            )
+        ratio, stderr = after.rate / before.rate, math.hypot(after.relative_stderr, before.relative_stderr)
+        reweighted, its_stderr = before.effects[:, -1].tolist()
+        has_failures = before.split is not None or before.errors * min(reweighted, 1) >= _FEWEST_REWEIGHTED
+        if self._can_reweight and has_failures and its_stderr < stderr * reweighted:
+            ratio, stderr = reweighted, its_stderr / reweighted
+        new, old = self._along_uncertain(after), self._along_uncertain(before)
+        of_model = model_stderr(np.array([new[0] - old[0], np.hypot(new[1], old[1])]))
+        return ratio, log_interval(ratio, math.hypot(stderr, of_model))
+
+    @property
+    def _rate_before(self) -> float:
+        """In keeping with the rate and the gain."""
+        return self.rate / self._ratio[0] if self._ratio[0] > 0 else self._before.rate
 
     @property
     def sources(self) -> list[dict[str, Any]]:
@@ -102,8 +147,8 @@ class Prediction(Result):
             total = math.nan
         rows = []
         for source, derivative, stderr in zip(self._sources.sources, derivatives, stderrs, strict=True):
-            if not stderr:
-                continue  # It gave no errors at all.
+            if not stderr or source.family == KIND:
+                continue  # It gave no errors at all, or its cause stands for it.
             share = derivative / total
             # A failure takes about `total` errors, each of which is this source's with probability `share`.
             gain = 1 - max(1 - share / 2, 0) ** total
@@ -136,15 +181,29 @@ class Prediction(Result):
     def _rate_sentence(self) -> str:
         low, high = self.interval
         found = f"{self.decoder} makes {self.rate:.4g} logical errors per shot ({low:.4g} to {high:.4g})"
-        if self.without:
-            before = _rate(self._with_all_sources)
-            return f"Without {listing(self.without)}, {found}: {self.gain:.1%} fewer than {before:.4g}."
-        return f"On samples of the {self._kind}, {found}."
+        if math.isnan(self.rate):
+            found = f"{self.decoder} makes fewer than {high:.2g} logical errors per shot"
+        if self._after is self._before:
+            return f"On samples of the {self._kind}, {found}."
+        changes = [f"without {listing(self.without)}"] * bool(self.without)
+        changes += [f"with {listing(f'{name} × {factor:g}' for name, factor in self.scale.items())}"] * bool(self.scale)
+        return f"W{' and '.join(changes)[1:]}, {found}: {self._gain_in_words()}."
+
+    def _gain_in_words(self) -> str:
+        ratio, (low, high) = self._ratio
+        before = f"{self._rate_before:.4g}"
+        if math.isnan(ratio):
+            return "there are too few failures to say what that gains"
+        if high < 1:
+            return f"{self.gain:.1%} fewer than {before} ({1 - high:.1%} to {1 - low:.1%})"
+        if low > 1:
+            return f"{with_interval(ratio, (low, high))} times as many as {before}"
+        return f"no clear change from {before}, at {low:.3g} to {high:.3g} times that"
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What the interval covers, and what it does not."""
-        notes = []
+        notes = [*self._notes_on_method()]
         if not self._is_uncertain:
             notes.append("The model is taken as exact, so the interval holds only the sampling noise.")
         elif not self.has_memory:
@@ -158,11 +217,20 @@ class Prediction(Result):
                 "A rough share is that of operations that fire the same detectors as others. It follows the prior, "
                 "and can be far off."
             )
-        if any(math.isnan(row["share"]) for row in self.sources):
+        if not math.isnan(self.rate) and any(math.isnan(row["share"]) for row in self.sources):
             notes.append(
                 "These samples do not show how the logical errors grow with the noise, so there are no shares."
             )
         return tuple(notes)
+
+    def _notes_on_method(self) -> Iterator[str]:
+        if (found := self._after.split) is None:
+            return
+        few = f"Only {self._after.errors:,} of {self.shots:,} samples failed, so splitting took over from sampling."
+        if math.isnan(found.rate):
+            yield f"{few} Its populations stopped agreeing on the way down, so the bound is the rate at higher noise."
+        else:
+            yield f"{few} Its {found.populations} populations agree, and passed the test of their mixing."
 
     def _columns(self) -> Columns:
         return to_columns([row | {"qubits": " ".join(row["qubits"])} for row in self.sources])
@@ -180,9 +248,17 @@ class Prediction(Result):
         return prediction_panels([row for row in self.sources if not math.isnan(row["share"])], self._coordinates)
 
     def _fields(self) -> Mapping[str, Any]:
-        names = ("rate", "interval", "shots", "decoder", "doubt", "fits", "without", "sources")
-        fields = {name: getattr(self, name) for name in names} | {"errors": int(self._counts["errors"])}
-        return fields | {"gain": self.gain, "rate_with_all": _rate(self._with_all_sources)} if self.without else fields
+        names = ("rate", "interval", "method", "shots", "decoder", "doubt", "fits", "without", "scale", "sources")
+        fields = {name: getattr(self, name) for name in names} | {"errors": self._after.errors}
+        if (found := self._after.split) is not None:
+            fields["mixing"] = {
+                "passed": not math.isnan(found.rate),
+                "populations": found.populations,
+                "independent_shots": found.independent,
+            }
+        if self._after is not self._before:
+            fields |= {"gain": self.gain, "gain_interval": self.gain_interval, "rate_with_all": self._rate_before}
+        return fields
 
 
 def _for_people(row: Mapping[str, Any]) -> dict[str, str]:
@@ -194,8 +270,3 @@ def _for_people(row: Mapping[str, Any]) -> dict[str, str]:
         share = f"{row['share']:.1%} ± {row['stderr']:.1%}"
         gain = f"{row['halving_gain']:.1%}"
     return {"source": row["source"], "share of logical errors": share, "halving it saves": gain}
-
-
-def _rate(counts: Array) -> float:
-    kept = counts["shots"] - counts["discards"]
-    return float(counts["errors"] / kept) if kept else math.nan

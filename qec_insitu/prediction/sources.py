@@ -6,8 +6,10 @@ gate model has, and which are fitted in the same way to the mechanisms of any ot
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,14 +24,15 @@ from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.device.gates.assignment import rates_behind
 from qec_insitu.device.gates.rates import UNDETERMINED, CircuitRates
 from qec_insitu.device.model import NoiseModel, known_rates
-from qec_insitu.device.states import HiddenState
+from qec_insitu.device.states import HiddenState, is_number
 from qec_insitu.errors import InputError, listing
 
 PLACE = "place"
 CAUSE = "cause"
 OPERATION = "operation"
 STATE = "hidden state"
-_FAMILIES = (PLACE, CAUSE, OPERATION, STATE)
+KIND = "kind"
+_FAMILIES = (PLACE, CAUSE, OPERATION, STATE, KIND)
 """The families of sources. Every error has one place and one cause, so the shares of either add up to 1."""
 
 _CAUSES = {
@@ -42,6 +45,8 @@ _CAUSES = {
     faults.IDLE: "idling",
     faults.GATE_IDLE: "idling",
 }
+_ALL = "all"
+_OTHER_NAMES = {"cz": faults.GATE2, "cx": faults.GATE2, "cnot": faults.GATE2, "readout": faults.MEASURE}
 _DIGITS = 12
 """Shares that add up to 1 do so to this many digits."""
 
@@ -86,25 +91,57 @@ class Sources:
         """[error and then hidden state, source]."""
         return scipy.sparse.csr_array(self.shares @ self.of_parts)
 
-    def left_without(self, removed: Sequence[int]) -> Array:
-        """[error and then hidden state]: the share of it that is left. Sources of one family never overlap."""
-        families = np.array([source.family for source in self.sources])
-        taken = np.isin(np.arange(len(families)), removed)[:, None] & (families[:, None] == _FAMILIES)
-        return np.asarray(self.shares @ np.prod(np.round(1 - self.of_parts @ taken.astype(float), _DIGITS), axis=1))
+    def factors(self, scale: Mapping[str, float]) -> Array:
+        """[error and then hidden state]: the factor on it, with each of these sources scaled by its own.
 
-    def numbers_of(self, names: Iterable[str]) -> list[int]:
-        """Refuses a name that is no source. A qubit may be given by its number alone."""
-        known = {source.name.lower(): index for index, source in enumerate(self.sources)}
-        numbers = []
-        for name in names:
-            words = " ".join(str(name).lower().replace("_", " ").split())
-            found = known.get(words, known.get(f"qubit {words}", known.get(f"{words}s")))
-            if found is None:
-                causes = [source.name for source in self.sources if source.family == CAUSE]
-                choices = f"{listing(causes)}, or one such as {self.sources[0].name!r}"
-                raise InputError(f"{name!r} is no source here. Choose from {choices}.")
-            numbers.append(found)
-        return numbers
+        Sources of one family never overlap. Where those of two families do, both factors apply.
+        """
+        change = np.zeros((len(self.sources), len(_FAMILIES)))
+        for name, factor in self.named(scale).items():
+            if name != _ALL:
+                number = self._numbers[_spelling(name)]
+                change[number, _FAMILIES.index(self.sources[number].family)] = factor - 1
+        by_part = np.prod(np.round(1 + self.of_parts @ change, _DIGITS), axis=1)
+        return np.asarray(np.round(self.shares @ by_part, _DIGITS) * self.named(scale).get(_ALL, 1))
+
+    def named(self, scale: Mapping[str, float]) -> dict[str, float]:
+        """By the sources' own names. It refuses a name that is no source, and a factor that is none."""
+        named: dict[str, float] = {}
+        for name, factor in scale.items():
+            own = self.name_of(name)
+            if not is_number(factor) or not 0 <= factor < math.inf:
+                raise InputError(f"the factor on {name} must be a number of 0 or more, not {factor!r}.")
+            if named.setdefault(own, float(factor)) != factor:
+                raise InputError(f"{own} is given two factors.")
+        return named
+
+    def name_of(self, name: str) -> str:
+        """A qubit may be given by its number or its coordinates alone."""
+        words = _spelling(name)
+        if words == _ALL:
+            return _ALL
+        for spelling in (words, f"qubit {words}", f"{words}s", _OTHER_NAMES.get(words)):
+            if spelling in self._numbers:
+                return self.sources[self._numbers[spelling]].name
+        wide = [source.name for family in (KIND, CAUSE) for source in self.sources if source.family == family]
+        narrow = {source.family: repr(source.name) for source in self.sources if source.family in (PLACE, OPERATION)}
+        choices = f"{listing([_ALL, *wide], 20)}, or one such as {' or '.join(narrow.values())}"
+        raise InputError(f"{name!r} is no source here. Choose from {choices}.")
+
+    @cached_property
+    def _numbers(self) -> dict[str, int]:
+        """By each spelling. An operation may be named by its kind, and a coupler's qubits in either order."""
+        numbers = {}
+        for number, source in enumerate(self.sources):
+            called = source.name.removesuffix(" ".join(source.qubits)) if source.kind else "qubit"
+            for first in filter(None, (called, source.kind)) if source.qubits else ():
+                for qubits in (source.qubits, source.qubits[::-1]):
+                    numbers[_spelling(" ".join([first, *qubits]))] = number
+        return numbers | {_spelling(source.name): number for number, source in enumerate(self.sources)}
+
+
+def _spelling(name: object) -> str:
+    return " ".join(str(name).lower().replace("_", " ").split())
 
 
 class _Sharing(NamedTuple):
@@ -179,7 +216,8 @@ def _sources_of_operation(operation: ChipOperation, index: Mapping[str, int]) ->
     """A gate's noise is shared equally among its qubits."""
     places = {_place(index[name], name): 1 / len(operation.qubits) for name in operation.qubits}
     cause = Source(_CAUSES.get(operation.kind, _UNKNOWN.name), CAUSE)
-    return (places or {_NOWHERE: 1.0}) | {cause: 1.0, Source(str(operation), OPERATION, *operation): 1.0}
+    own = cause, Source(str(operation), OPERATION, *operation), Source(operation.kind, KIND)
+    return (places or {_NOWHERE: 1.0}) | dict.fromkeys(own, 1.0)
 
 
 def _place(qubit: int, name: str) -> Source:

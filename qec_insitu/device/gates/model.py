@@ -108,7 +108,7 @@ class GateModel(Result):
             raise InputError(
                 "the circuit has no detectors, so it has no noise model. `apply` gives it noise all the same."
             )
-        model, guessed = self._contents.noise.on(own, CircuitOperations.of(own))
+        model, guessed = self._contents.noise.on(own, CircuitOperations.of(own), shots=self.origin.shots)
         if guessed:
             warn(f"the gate model has not seen {_guesses(guessed)}.")
         model.origin = self.origin
