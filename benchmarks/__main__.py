@@ -30,6 +30,8 @@ NAMES = (
     "twin",
     "gates",
     "steering",
+    "rare_rates",
+    "forecast",
 )
 
 

@@ -69,6 +69,8 @@ from .learning.learner import learn as learn
 from .learning.learner import learn_together as learn_together
 from .learning.running import RunningLearner as RunningLearner
 from .parallel import cluster as cluster
+from .prediction.forecasting.forecast import forecast as forecast
+from .prediction.forecasting.result import Forecast as Forecast
 from .prediction.predict import predict as predict
 from .prediction.result import Prediction as Prediction
 from .showcase.demo import demo as demo

@@ -35,6 +35,7 @@ WEIGHT = Limit(16, "detectors")
 SUBSETS = Limit(100_000_000, "detector sets to count")
 LOCATIONS = Limit(10_000, "noisy operations")
 PARITIES = Limit(50_000, "fixed parities to choose detectors among")
+FORECAST_DISTANCE = Limit(25, "as a distance to simulate")
 
 # Circuits from Qiskit, which holds each bit and instruction as an object.
 CLASSICAL_BITS = Limit(1_000_000, "classical bits")

@@ -61,6 +61,11 @@ def particles(default: int) -> Decorator:
     )
 
 
+def precision(default: float) -> Decorator:
+    text = f"The relative standard error to work for.  [default: {default} or better]"
+    return click.option("--precision", type=number, metavar="E", help=text)
+
+
 # The model.
 values = click.option(
     "--set",
@@ -144,9 +149,6 @@ scale = click.option(
     multiple=True,
     callback=assignments(number),
     help='Multiply a source of noise: gate2, measure, leakage, "qubit 3,5", "coupler 3,4 3,5" or all, say.',
-)
-precision = click.option(
-    "--precision", type=number, metavar="E", help="The relative standard error to work for.  [default: 0.06 or better]"
 )
 method = click.option(
     "--method",

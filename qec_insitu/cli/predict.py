@@ -26,7 +26,7 @@ from qec_insitu.errors import InputError
     metavar="N",
     help="Just sample this many.  [default: until 20,000 fail, or else split]",
 )
-@options.precision
+@options.precision(0.06)
 @options.path("--table", "Write every source's share.", "F.csv")
 @options.together(options.seed, options.workers, options.report, options.as_json)
 def command(

@@ -304,7 +304,13 @@ class Calibration:
     ) -> Calibration:
         """For decoding this many shots."""
         samples = Sampled(sampler, max(shots, _FEWEST_SAMPLES), parallel.chunk_seed(journal.seed))
-        ((counts,),) = collect([Job(samples, [decoder])], "calibrating", workers, journal, _ENOUGH_ERRORS)
+        ((counts,),) = collect(
+            [Job(samples, [decoder])],
+            "calibrating",
+            workers,
+            journal,
+            lambda total: total["errors"][0] >= _ENOUGH_ERRORS,
+        )
         by_bin = counts["by_failure_probability"]
         return cls(_regression(_features(LOG_ODDS), by_bin[:, ERRORS], by_bin[:, SHOTS]))
 

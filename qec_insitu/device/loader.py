@@ -49,7 +49,7 @@ def load_model(model: Model, circuit: stim.Circuit | PathLike | None = None) -> 
         >>> origin.kind, origin.shots, origin.fits
         ('learned', 10000, True)
     """
-    if not _is_gate_model(model):
+    if not is_gate_model(model):
         return _with_own_circuit(model) if circuit is None else _with_own_circuit(model).on(circuit)
     if circuit is None:
         raise InputError(f"{name_of(model)} is a gate model, which belongs to a chip. Give the circuit to put it on.")
@@ -58,10 +58,10 @@ def load_model(model: Model, circuit: stim.Circuit | PathLike | None = None) -> 
 
 def model_for(model: Model, structure: Structure) -> NoiseModel:
     """For an experiment's shots. A gate model is put on its circuit, and any other model is taken as it is."""
-    return load_model(model, structure if isinstance(structure, stim.Circuit) and _is_gate_model(model) else None)
+    return load_model(model, structure if isinstance(structure, stim.Circuit) and is_gate_model(model) else None)
 
 
-def _is_gate_model(model: Model) -> bool:
+def is_gate_model(model: Model) -> bool:
     return isinstance(model, GateModel) or (is_path(model) and is_gate_model_file(Path(model)))
 
 

@@ -38,6 +38,8 @@ class Effort:
     """How hard to work on a rate."""
 
     precision: float = _USUAL_PRECISION
+    errors: float = _ENOUGH_ERRORS
+    """Sampling goes on beyond that precision, for the sake of the shares, until this many have failed."""
     shots: int | None = None
     """To sample, in place of all else."""
     share: float = 1.0
@@ -53,7 +55,7 @@ class Effort:
             raise InputError(
                 f"precision is a relative standard error from {_FINEST_PRECISION} to below 1, not {precision}."
             )
-        return cls(precision)
+        return cls(precision, errors=precision**-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +94,7 @@ def estimate_rate(
         """If it has enough errors, or clearly never will."""
         shots, errors = int(counts["shots"][0]), int(counts["errors"][0])
         is_hopeless = most * wilson_interval(errors, shots)[1] < precision**-2 / _MARGIN
-        return is_hopeless or errors >= max(effort.share * _ENOUGH_ERRORS, precision**-2)
+        return is_hopeless or errors >= effort.share * effort.errors
 
     job = Job(Sampled(sampler, effort.shots or most, seed), [decoder], perturbations=perturbations)
     sampled = _of_counts(collect([job], "sampling", workers, is_done=None if effort.shots else is_done)[0][0])

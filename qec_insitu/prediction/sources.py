@@ -7,7 +7,7 @@ gate model has, and which are fitted in the same way to the mechanisms of any ot
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -115,14 +115,22 @@ class Sources:
                 raise InputError(f"{own} is given two factors.")
         return named
 
-    def name_of(self, name: str) -> str:
+    def of_kinds(self, kinds: Sequence[str]) -> scipy.sparse.csr_array:
+        """[error and then hidden state, kind]: of operation or of hidden state. Some may have no errors here."""
+        is_kind = [[each.name == kind and each.family in (KIND, CAUSE) for kind in kinds] for each in self.sources]
+        return scipy.sparse.csr_array(self.shares @ (self.of_parts @ scipy.sparse.csr_array(np.array(is_kind, float))))
+
+    def find(self, name: str) -> Source | None:
         """A qubit may be given by its number or its coordinates alone."""
         words = _spelling(name)
-        if words == _ALL:
-            return _ALL
-        for spelling in (words, f"qubit {words}", f"{words}s", _OTHER_NAMES.get(words)):
-            if spelling in self._numbers:
-                return self.sources[self._numbers[spelling]].name
+        spellings = (words, f"qubit {words}", f"{words}s", _OTHER_NAMES.get(words))
+        return next((self.sources[self._numbers[each]] for each in spellings if each in self._numbers), None) or (
+            Source(_ALL, CAUSE) if words == _ALL else None
+        )
+
+    def name_of(self, name: str) -> str:
+        if (found := self.find(name)) is not None:
+            return found.name
         wide = [source.name for family in (KIND, CAUSE) for source in self.sources if source.family == family]
         narrow = {source.family: repr(source.name) for source in self.sources if source.family in (PLACE, OPERATION)}
         choices = f"{listing([_ALL, *wide], 20)}, or one such as {' or '.join(narrow.values())}"

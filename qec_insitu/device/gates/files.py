@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import stim
 
 from qec_insitu import limits
 from qec_insitu.dem.operations import TYPICAL, ChipOperation, Component, RateFormula
 from qec_insitu.dem.origin import Origin
+from qec_insitu.dem.stim_files import parse_structure, read_circuit
 from qec_insitu.device.files import check_keys, is_twin_file, origin_in, state_in
 from qec_insitu.device.gates.noise import ChipNoise
 from qec_insitu.device.gates.rates import OperationRates
@@ -35,6 +37,7 @@ _KEYS = (
     "reported",
     "draws",
     "without_states",
+    "circuits",
 )
 _OPERATION_KEYS = ("kind", "qubits", "rate", "interval", "bias", "bias_stderr", "tied_to")
 _DIGITS = 5
@@ -49,6 +52,8 @@ class Contents(NamedTuple):
     places: Mapping[str, Sequence[float]]
     dead_qubits: tuple[str, ...]
     reported: Mapping[ChipOperation, float] | None
+    circuits: Sequence[stim.Circuit] = ()
+    """Some that the chip ran, for a forecast to take its schedule from."""
 
 
 def is_gate_model_file(path: Path) -> bool:
@@ -78,6 +83,8 @@ def write_gate_model(path: PathLike, contents: Contents) -> None:
             "operations": _rows(contents.without_states),
             "draws": _encoded(contents.without_states),
         }
+    if contents.circuits:
+        fields["circuits"] = [str(circuit.without_noise()) for circuit in contents.circuits]
     write_text(path, _text(plain(fields)) + "\n")
 
 
@@ -108,6 +115,7 @@ def read_gate_model(path: Path) -> Contents:
             places={str(name): (float(x), float(y)) for name, (x, y) in fields.get("places", {}).items()},
             dead_qubits=tuple(map(str, np.ravel(fields.get("dead_qubits", ())))),
             reported=None if reported is None else {_operation_in(row, path): _rate_in(row, path) for row in reported},
+            circuits=[read_circuit(parse_structure(text, path, is_dem=False)) for text in fields.get("circuits", [])],
         )
 
 
