@@ -29,8 +29,10 @@ _USUAL_PRECISION = 0.06
 _SPLITTING_WORK = 8
 """Splitting may decode this many times as much, and more in proportion to any better precision that is asked for."""
 _FINEST_PRECISION = 1e-3
+_COST_OF_SPLITTING = 2**22
+"""Roughly, in samples. Its shots are fewer, and noisier."""
 _MARGIN = 2
-"""Sampling is given up once it is sure to fall this many times short of the errors that it needs."""
+"""Sampling is given up once it is sure to fall this many times short of the errors that it needs, within that cost."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def estimate_rate(
     def is_done(counts: Array) -> bool:
         """If it has enough errors, or clearly never will."""
         shots, errors = int(counts["shots"][0]), int(counts["errors"][0])
-        is_hopeless = most * wilson_interval(errors, shots)[1] < precision**-2 / _MARGIN
+        is_hopeless = wilson_interval(errors, shots)[1] * min(most, _COST_OF_SPLITTING) < precision**-2 / _MARGIN
         return is_hopeless or errors >= effort.share * effort.errors
 
     job = Job(Sampled(sampler, effort.shots or most, seed), [decoder], perturbations=perturbations)

@@ -135,9 +135,7 @@ class EventTypes:
         shot, episode = np.divmod(np.sort(_keys(episodes, len(self.mean))), len(self.mean))
         state, first, stop, _ = (column[episode - len(self._errors)] for column in self._episodes)
         states = len(self.sampler.chains)
-        length = np.where(_is_begun(shot * states + state, first, stop), stop - first, 0)
-        own = np.repeat(np.arange(len(length)), length)
-        round_ = first[own] + np.arange(len(own)) - (np.cumsum(length) - length)[own]
+        own, round_ = _runs(first, np.where(_is_begun(shot * states + state, first, stop), stop - first, 0))
         return Events(shot[own], 1 + round_ * states + state[own])
 
     def rows(self, shots: Shots) -> Array:
@@ -269,7 +267,16 @@ def _joined(one: Events, other: Events) -> Events:
 
 
 def _taken(events: Events, count: int, chosen: Array) -> Events:
-    number = np.arange(len(events.shot))
-    by_shot = scipy.sparse.csr_array((np.ones(len(number)), (events.shot, number)), (count, len(number)))
-    copies = scipy.sparse.coo_array(by_shot[chosen])
-    return Events(copies.row.astype(int), events.cause[copies.col])
+    sizes = np.bincount(events.shot, minlength=count)
+    shot, place = _runs((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])
+    return Events(shot, events.cause[np.argsort(events.shot, kind="stable")[place]])
+
+
+def _runs(first: Array, length: Array) -> tuple[Array, Array]:
+    """Runs of consecutive numbers, end to end: each one's run, and the number.
+
+    >>> [each.tolist() for each in _runs(np.array([5, 2]), np.array([2, 1]))]
+    [[0, 0, 1], [5, 6, 2]]
+    """
+    run = np.repeat(np.arange(len(length)), length)
+    return run, (first - np.cumsum(length) + length)[run] + np.arange(len(run))

@@ -108,3 +108,57 @@ def test_without_every_source_of_a_family_no_error_is_left(family):
 def test_perfect_gates_cause_no_logical_errors():
     sources = qi.predict(phenomenological(3, 5), shots=30_000).sources
     assert {row["source"] for row in sources if row["family"] == "cause"} == {"idling", "measurements"}
+
+
+def test_scaling_a_kind_gives_the_rate_of_the_changed_circuit():
+    dem = matchers_model(MEMORY)
+    before = stims_rate(MEMORY, dem)
+    for factor, words in ((0.5, "fewer than"), (2, "times as many")):
+        found = qi.predict(MEMORY, decoder="pymatching", scale={"gate2": factor}, shots=100_000)
+        after = stims_rate(rescaled(MEMORY, lambda qubits, f=factor: f if len(qubits) == 2 else 1), dem)
+        low, high = found.gain_interval
+        assert 1 - after / before == pytest.approx(found.gain, abs=high - low)
+        assert high - low < abs(found.gain) / 3
+        assert words in found.finding
+
+
+def test_the_gain_of_one_coupler_is_clear_of_the_sampling_noise():
+    found = qi.predict(MEMORY, decoder="pymatching", scale={"gate2 3,3 2,2": 0.5}, shots=100_000)
+    expected = row_of(qi.predict(MEMORY, decoder="pymatching", shots=100_000, seed=1), "coupler 2,2 3,3")
+    low, high = found.gain_interval
+    assert found.scale == {"coupler 2,2 3,3": 0.5}
+    assert 0 < low < high < low + 0.02  # Two runs of 2,000 failures each would leave 0.12.
+    assert expected["halving_gain"] == pytest.approx(found.gain, abs=high - low)
+
+
+@pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
+@pytest.mark.parametrize("shots", [10, 3000])
+def test_few_failures_show_no_gain(shots):
+    found = qi.predict(MEMORY, without=["qubit 1,1"], shots=shots)
+    assert "fewer than" not in found.finding
+    assert "nan" not in found.finding
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"scale": {"leakage": 0.5}}, "no source here. Choose from all, "),
+        ({"scale": {"gate2": -1}}, "0 or more"),
+        ({"scale": {"gate2": 0.5, "cz": 2}}, "two factors"),
+        ({"scale": {"gate2": 0.5}, "without": ["gate2"]}, "both taken away and scaled"),
+        ({"precision": 0}, "relative standard error"),
+    ],
+)
+def test_bad_changes_are_refused(arguments, message):
+    with pytest.raises(qi.InputError, match=message):
+        qi.predict(MEMORY, **arguments)
+
+
+def test_a_gate_models_interval_widens_with_its_misfit():
+    memory = generated(3, 4, 0.01, "repetition_code:memory")
+    honest, leaking = (
+        qi.characterize(leaky_experiment(memory, leaks, 20_000, seed=1), plain=True) for leaks in ({}, {2: (0.03, 8)})
+    )
+    doubts = [qi.predict(model, circuit=memory, shots=200_000).doubt for model in (honest, leaking)]
+    assert (honest.agrees, leaking.agrees) == (True, False)
+    assert doubts[1] > 2 * doubts[0]

@@ -50,6 +50,11 @@ class Estimates(NamedTuple):
     """[mechanism]: one over its variance."""
     rounds: int = 1
 
+    @classmethod
+    def counted(cls, design: scipy.sparse.csr_array, value: Array, shots: int | None) -> Estimates:
+        """As if each mechanism had been counted in that many shots."""
+        return cls(design, value, 1 / counting_variance(value, shots or _AMPLE_SHOTS))
+
     def information(self, parameters: LikelihoodParameters, *, rough: bool) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(self.design.T * self.weight @ self.design)
 
@@ -86,8 +91,8 @@ def rates_behind(mechanisms: Mechanisms, circuit: stim.Circuit, shots: int | Non
     if len(operations.table.operations) > limits.LOCATIONS.most:
         warn("the circuit has too many operations to fit, so its own or typical noise says how they share errors.")
         return CircuitRates(operations, OperationRates.exact(operations.components, pattern))
-    weight = 1 / counting_variance(mechanisms.given, shots or _AMPLE_SHOTS)
-    return CircuitRates(operations, Estimates(design, mechanisms.given, weight).fitted(operations, pattern).rates())
+    estimates = Estimates.counted(design, mechanisms.given, shots)
+    return CircuitRates(operations, estimates.fitted(operations, pattern).rates())
 
 
 def rates_for(known: OperationRates, components: Sequence[Component]) -> tuple[OperationRates, list[ChipOperation]]:

@@ -12,15 +12,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import stim
 
-from qec_insitu.arrays import Array
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.faults import IDLE, MISREAD
 from qec_insitu.dem.instructions import has_noise
 from qec_insitu.dem.mechanisms import Mechanisms
-from qec_insitu.dem.operations import ChipOperation, CircuitOperations, Component
+from qec_insitu.dem.operations import ChipOperation, CircuitOperations, Component, typical_attenuation
 from qec_insitu.dem.origin import Origin
 from qec_insitu.device.effects import Effects
-from qec_insitu.device.gates.assignment import rates_behind
+from qec_insitu.device.gates.assignment import Estimates
 from qec_insitu.device.gates.model import GateModel, contents_of
 from qec_insitu.device.gates.noise import ChipNoise
 from qec_insitu.device.gates.rates import OperationRates
@@ -35,6 +34,8 @@ T = TypeVar("T")
 
 _SAME_NOISE = 0.01
 """Rates stand for a circuit's own noise if they give every mechanism to within this share."""
+_TRACE = 0.01
+"""An error that a circuit's noise lacks starts at this share of what is typical."""
 
 
 class Drawn(NamedTuple):
@@ -200,16 +201,19 @@ def _copied_rates(known: OperationRates, originals: Mapping[ChipOperation, ChipO
 
 
 def _rates_of(model: NoiseModel, circuit: stim.Circuit, operations: CircuitOperations) -> OperationRates:
-    """Those of the circuit's own noise, if that is the model and is alike in every use. Otherwise they are fitted."""
+    """Fitted to the model's mechanisms. Where those leave a choice, any noise that the circuit has makes it."""
+    pattern = np.array([typical_attenuation(each) for each in operations.components])
     if not model.errors.flattened().num_errors:
-        return OperationRates.exact(operations.components, np.zeros(len(operations.components)))
+        return OperationRates.exact(operations.components, 0 * pattern)
     mechanisms = Mechanisms.of(model.errors)
+    design, shares = operations.design(mechanisms.detectors), operations.shares
     if has_noise(circuit):
-        shares = operations.shares
-        own: Array = CircuitNoise(circuit).attenuation[: shares.shape[0]] @ shares / shares.power(2).sum(axis=0)
-        if np.allclose(operations.design(mechanisms.detectors) @ own, mechanisms.given, rtol=_SAME_NOISE, atol=0):
+        own = CircuitNoise(circuit).attenuation[: shares.shape[0]] @ shares / shares.power(2).sum(axis=0)
+        if np.allclose(design @ own, mechanisms.given, rtol=_SAME_NOISE, atol=0):
             return OperationRates.exact(operations.components, own)
-    return rates_behind(mechanisms, circuit.without_noise(), model.origin.shots).rates
+        pattern = own + _TRACE * pattern * (own.sum() or 1) / pattern.sum()
+    rates = Estimates.counted(design, mechanisms.given, model.origin.shots).fitted(operations, pattern).rates()
+    return rates if model.origin.shots else OperationRates.exact(rates.components, rates.attenuation)
 
 
 def _states_of(model: NoiseModel, operations: CircuitOperations) -> list[HiddenState]:

@@ -76,7 +76,7 @@ def forecast(
     Examples:
         >>> import qec_insitu as qi
         >>> memory = qi.circuit("surface:3", qi.Flips(), rounds=3, noise=0.02)
-        >>> qi.forecast(memory, distances=[3, 5], rounds=3, decoder="pymatching").above_threshold
+        >>> qi.forecast(memory, distances=[3, 5], rounds=3, precision=0.05).above_threshold
         True
     """
     if not is_number(target) or not 0 < target < 1:
