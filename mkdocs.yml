@@ -12,6 +12,7 @@ nav:
       - Google's data: tutorials/hardware.md
       - A Qiskit job: tutorials/qiskit.md
       - Each gate's noise: tutorials/gates.md
+      - Larger codes: tutorials/forecast.md
       - A channel and the closed loop: tutorials/channel.md
       - Working at scale: tutorials/scale.md
       - Recipes: recipes.md

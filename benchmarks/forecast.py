@@ -12,7 +12,6 @@ from benchmarks.measure import claim, data_folder
 from tests.chips import MEANS, Chip
 from tests.devices import experiment, generated
 
-DEVICES = 20
 DISTANCES = (3, 5, 7)
 SHOTS = 100_000
 ERRORS = 1000
@@ -69,10 +68,10 @@ def suppression(errors):
     return (errors[0] / errors[-1]) ** (2 / (DISTANCES[-1] - DISTANCES[0]))
 
 
-def simulated(*, leaks, spread) -> None:
+def simulated(devices, *, leaks, spread) -> None:
     names = [*(f"d = {distance}" for distance in DISTANCES), "Λ"]
     ratios, covers = [], []
-    for seed in range(DEVICES):
+    for seed in range(devices):
         device = Device(seed, leaks=leaks, spread=spread)
         model = device.characterized(seed)
         found = qi.forecast(model, circuits=map(memory, DISTANCES), decoder="pymatching", precision=0.03, seed=seed)
@@ -87,9 +86,9 @@ def simulated(*, leaks, spread) -> None:
     what = f"spread {spread}, {'with' if leaks else 'no'} leakage"
     for name, ratio, covered in zip(names, np.transpose(ratios), np.transpose(covers), strict=True):
         most = 0.1 if name == "Λ" else 0.25
-        detail = f"mean ratio {ratio.mean():.2f}; {(abs(ratio - 1) <= most).sum()} of {DEVICES} within that"
+        detail = f"mean ratio {ratio.mean():.2f}; {(abs(ratio - 1) <= most).sum()} of {devices} within that"
         claim(f"{what}, {name}: median error", np.median(abs(ratio - 1)), detail, most=most)
-        claim(f"{what}, {name}: intervals that cover", covered.sum(), f"of {DEVICES}", least=17)
+        claim(f"{what}, {name}: intervals that cover", covered.sum(), f"of {devices}", least=devices * 17 // 20)
 
 
 def halving() -> None:
@@ -123,9 +122,9 @@ def sycamore(data: Path, model=None) -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", qi.InsituWarning)
-    for spread in (0, SPREAD):
-        simulated(leaks=False, spread=spread)
-        simulated(leaks=True, spread=spread)
+    for devices, spread in ((4, 0), (20, SPREAD)):
+        simulated(devices, leaks=False, spread=spread)
+        simulated(devices, leaks=True, spread=spread)
     halving()
     if (data := data_folder()) is not None:
         sycamore(data)

@@ -99,8 +99,9 @@ def estimate_rate(
         return is_hopeless or errors >= effort.share * effort.errors
 
     job = Job(Sampled(sampler, effort.shots or most, seed), [decoder], perturbations=perturbations)
-    sampled = _of_counts(collect([job], "sampling", workers, is_done=None if effort.shots else is_done)[0][0])
-    if effort.shots or sampled.relative_stderr <= precision:
+    ((counts,),) = collect([job], "sampling", workers, is_done=None if effort.shots else is_done)
+    sampled = _of_counts(counts)
+    if effort.shots or sampled.relative_stderr <= precision or not sampled.shots:
         return sampled
     most_decoded = _SPLITTING_WORK * more * most
     found = split(
@@ -108,12 +109,13 @@ def estimate_rate(
     )
     if found is None or _is_no_better(found, sampled):
         return sampled
-    interval = found.interval[0], min(found.interval[1], sampled.interval[1] if math.isnan(found.rate) else 1)
+    answered = sampled.shots / int(counts["shots"])  # A rate is of the shots that the decoder does not discard.
+    low, high = (end / answered for end in found.interval)
     return replace(
         sampled,
-        rate=found.rate,
+        rate=found.rate / answered,
         relative_stderr=found.relative_stderr,
-        interval=interval,
+        interval=(low, min(high, sampled.interval[1] if math.isnan(found.rate) else 1)),
         effects=found.effects,
         split=found,
     )

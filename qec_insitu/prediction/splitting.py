@@ -53,7 +53,7 @@ _ENOUGH_POPULATIONS = 12
 """The spread of fewer can be small by luck, so fewer are run only where the work allows no more."""
 _MOST_SPREAD = 1.0
 """The populations' estimates may have this relative standard deviation. Beyond it their tail is too heavy to trust."""
-_FEWEST_INDEPENDENT = 10
+_FEWEST_INDEPENDENT = 20
 """A population must be worth this many independent shots, or it has frozen around a few ancestors."""
 _SKETCH = 64
 """Populations are compared by this many random sums of their events. That fixes a variance to 18%."""

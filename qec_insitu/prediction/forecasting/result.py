@@ -74,8 +74,10 @@ class Forecast(Result):
 
     @property
     def above_threshold(self) -> bool:
-        """Whether larger codes are seen to do worse."""
+        """Whether larger codes are seen to do worse, and not just because of bursts."""
         first, *larger = self.distances
+        if self.floor:
+            return False
         return self.lambda_interval[1] < 1 or (
             math.isnan(self.lambda_) and any(row["interval"][0] > first["interval"][1] for row in larger)
         )
@@ -126,14 +128,14 @@ class Forecast(Result):
         found = f"Λ is {with_interval(self.lambda_, self.lambda_interval, '#.3g')}, by {self.decoder}"
         goal = f"an error per round of {self.target:g}"
         distance, soonest, latest = self._for_target
+        if self.above_threshold:
+            return f"The device is above threshold, so larger codes do worse: {found}."
         if distance is not None:
             qubits = f", on {self.qubits_for_target:,} qubits" if self.qubits_for_target else ""
             span = f" ({soonest} to {latest})" if latest else f" ({soonest} or more, if any)"
             return f"{found}. Distance {distance}{span * (soonest != latest)} reaches {goal}{qubits}."
         if self.floor > self.target:
             return f"{found}. No distance reaches {goal}, since bursts set a floor of {self.floor:.2g}."
-        if self.above_threshold:
-            return f"The device is above threshold, so larger codes do worse: {found}."
         if self.lambda_interval[0] < 1:
             return f"The device is at its threshold, so larger codes gain little or nothing: {found}."
         return f"{found}. No distance up to {LARGEST_DISTANCE} reaches {goal}."
@@ -195,7 +197,7 @@ class Forecast(Result):
         return forecast_panels(self.distances, curve, self.lambda_, target, self.floor, self.budget)
 
     def _fields(self) -> Mapping[str, Any]:
-        names = ("distances", "lambda_interval", "above_threshold", "budget", "floor", "target", "distance_for_target")
-        names += ("qubits_for_target", "memories", "decoder", "scale", "fits", "assumptions")  # type: ignore[assignment]
-        fields = {"lambda": self.lambda_} | {name: getattr(self, name) for name in names}
-        return fields | {"distance_interval": self._for_target[1:]}
+        of_target = {"target": self.target, "distance_interval": self._for_target[1:]}
+        names = ["distances", "lambda_interval", "above_threshold", "budget", "floor", "distance_for_target"]
+        names += ["qubits_for_target", "memories", "decoder", "scale", "fits", "assumptions"]
+        return {"lambda": self.lambda_} | {name: getattr(self, name) for name in names} | of_target
