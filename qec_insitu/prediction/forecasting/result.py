@@ -76,7 +76,7 @@ class Forecast(Result):
     def above_threshold(self) -> bool:
         """Whether larger codes are seen to do worse, and not just because of bursts."""
         first, *larger = self.distances
-        if self.floor:
+        if self._is_on_floor:
             return False
         return self.lambda_interval[1] < 1 or (
             math.isnan(self.lambda_) and any(row["interval"][0] > first["interval"][1] for row in larger)
@@ -94,6 +94,11 @@ class Forecast(Result):
     def floor(self) -> float:
         """The error per round from states of the whole chip, such as bursts, that no distance removes; or 0."""
         return self._scaling.floor
+
+    @property
+    def _is_on_floor(self) -> bool:
+        """Whether the floor is most of the error at the largest distance."""
+        return bool(self.floor) and 2 * self.floor > self._scaling.points[-1].value
 
     @cached_property
     def _for_target(self) -> list[int | None]:
@@ -134,7 +139,7 @@ class Forecast(Result):
             qubits = f", on {self.qubits_for_target:,} qubits" if self.qubits_for_target else ""
             span = f" ({soonest} to {latest})" if latest else f" ({soonest} or more, if any)"
             return f"{found}. Distance {distance}{span * (soonest != latest)} reaches {goal}{qubits}."
-        if self.floor > self.target:
+        if self.floor > self.target and (self._is_on_floor or self.lambda_interval[0] > 1):
             return f"{found}. No distance reaches {goal}, since bursts set a floor of {self.floor:.2g}."
         if self.lambda_interval[0] < 1:
             return f"The device is at its threshold, so larger codes gain little or nothing: {found}."

@@ -19,7 +19,7 @@ from qec_insitu.dem.operations import TYPICAL, CircuitOperations
 from qec_insitu.device.model import NoiseModel, sampler_of, scaled_model, uncertain_directions
 from qec_insitu.device.sampler import Perturbations, Sampler
 from qec_insitu.errors import InputError, listing
-from qec_insitu.prediction.estimate import Effort, estimate_rate
+from qec_insitu.prediction.estimate import Effort, RateEstimate, estimate_rate
 from qec_insitu.prediction.forecasting.chips import Drawn, MeasuredChip
 from qec_insitu.prediction.forecasting.circuits import FEWEST_ROUNDS, SurfaceMemory
 from qec_insitu.prediction.forecasting.scaling import Point, weighted_sum
@@ -101,37 +101,37 @@ class Simulation:
         self._guessed_kinds |= {operation.kind for operation in guessed}
         self._has_drawn |= bool(drawn.new.total())
         sources = Sources.of(model)
-        factors = sources.factors(self._scale_of(sources))
-        sampler = sampler_of(model).scaled(factors)
-        dem = scaled_model(model, factors).dem if self.scale else model.dem
-        spec = spec_of(quickest_good_decoder(dem) if self.decoder is None else self.decoder, self.beam).with_model(dem)
+        sampler, decoder = self._scaled(model, sources)
         directions = scipy.sparse.hstack([sources.of_kinds(self.kinds), self._uncertain(model)], "csr")
         effort = replace(self.effort, share=share)
-        estimate = estimate_rate(sampler, spec, Perturbations(directions, factors**0), effort, seed, self.workers)
+        estimate = estimate_rate(sampler, decoder, _along(directions), effort, seed, self.workers)
+        value, slope, bounds = _per_round(estimate, memory)
+        self.rows.append(
+            {"distance": distance, "basis": memory.basis, "rounds": memory.rounds, "qubits": len(drawn.noise.qubits)}
+            | {"decoder": decoder.name, "method": estimate.method, "rate": estimate.rate, "error_per_round": value}
+        )
 
-        observables = memory.circuit.num_observables
-        low, high = (per_round(end, memory.rounds, observables)[0] for end in estimate.interval)
-        value, slope = math.nan, math.nan
-        if estimate.rate > 0 and estimate.interval[1] < 1 - 0.5**observables:
-            value, derivative = per_round(estimate.rate, memory.rounds, observables)
-            slope = derivative * estimate.rate / value
-        by_kind, by_model = np.split(slope * estimate.effects[:, :-1], [len(self.kinds)], axis=1)
+        by_kind, by_posterior = np.split(slope * estimate.effects[:, :-1], [len(self.kinds)], axis=1)
         of_chips, by_population = self._of_drawing(by_kind, drawn)
         by_level = self.chip.doubt * np.array([[by_kind[0].sum()], [math.hypot(*by_kind[1])]])
-        bursts = self._of_bursts(model, sampler, spec, share, seed) * slope * value / (estimate.rate or 1)
-        about = {
-            "distance": distance,
-            "basis": memory.basis,
-            "rounds": memory.rounds,
-            "qubits": len(drawn.noise.qubits),
-        }
-        self.rows.append(
-            about | {"decoder": spec.name, "method": estimate.method, "rate": estimate.rate, "error_per_round": value}
-        )
-        by_model = np.hstack([by_model, by_population, by_level])
+        bursts = self._of_bursts(model, sampler, decoder, share, seed) * slope * value / (estimate.rate or 1)
         return Point(
-            distance, value, (low, high), slope * estimate.relative_stderr, of_chips, by_kind, by_model, tuple(bursts)
+            distance=distance,
+            value=value,
+            bounds=bounds,
+            of_samples=slope * estimate.relative_stderr,
+            of_chips=of_chips,
+            by_kind=by_kind,
+            by_model=np.hstack([by_posterior, by_population, by_level]),
+            bursts=tuple(bursts),
         )
+
+    def _scaled(self, model: NoiseModel, sources: Sources) -> tuple[Sampler, DecoderSpec]:
+        """The device with the user's changes, and a decoder that knows of them."""
+        factors = sources.factors(self._scale_of(sources))
+        dem = scaled_model(model, factors).dem if self.scale else model.dem
+        decoder = spec_of(quickest_good_decoder(dem) if self.decoder is None else self.decoder, self.beam)
+        return sampler_of(model).scaled(factors), decoder.with_model(dem)
 
     def _uncertain(self, model: NoiseModel) -> scipy.sparse.csr_array:
         """The draws of the chip's posterior, or nothing if it has none."""
@@ -157,7 +157,7 @@ class Simulation:
             return np.zeros(2)
         wanted = _FORCED_ONSETS / np.count_nonzero(onsets)
         factors = np.where(onsets > 0, np.maximum(wanted / np.maximum(onsets, 1e-300), 1), 1)
-        perturbations = Perturbations(scipy.sparse.csr_array((is_wide / factors)[:, None]), factors**0)
+        perturbations = _along(scipy.sparse.csr_array((is_wide / factors)[:, None]))
         effort = Effort(shots=math.ceil(share * _FORCED_SHOTS / spec.cost))
         forced = estimate_rate(sampler.scaled(factors), spec, perturbations, effort, seed + 1, self.workers)
         value, stderr = forced.rate * forced.effects[:, 0] * math.exp(onsets @ (factors - 1))
@@ -200,6 +200,23 @@ class Simulation:
                 f"The shots cannot show {unseen}, nor crosstalk that grows with the chip. Either could set a floor."
             )
         return said
+
+
+def _along(directions: scipy.sparse.csr_array) -> Perturbations:
+    return Perturbations(directions, np.ones(directions.shape[0]))
+
+
+def _per_round(estimate: RateEstimate, memory: MemoryCircuit) -> tuple[float, float, tuple[float, float]]:
+    """The error per round, the derivative of its logarithm by that of the rate, and the interval of the sampling.
+
+    The first two are NaN if the rate could be 0, or that of guessing.
+    """
+    observables = memory.circuit.num_observables
+    low, high = (per_round(end, memory.rounds, observables)[0] for end in estimate.interval)
+    if not (estimate.rate > 0 and estimate.interval[1] < 1 - 0.5**observables):
+        return math.nan, math.nan, (low, high)
+    value, derivative = per_round(estimate.rate, memory.rounds, observables)
+    return value, derivative * estimate.rate / value, (low, high)
 
 
 def _mean(points: Sequence[Point], shares: Array) -> Point:
