@@ -32,15 +32,23 @@ def googles(folder: Path, run: qi.Experiment) -> dict[str, int]:
     return errors
 
 
-def held_out_errors(run: qi.Experiment) -> int:
-    """As `bench --decoder best` counts them for the learned model, which is all that is needed."""
-    errors = 0
-    for parity in (0, 1):
-        dem = qi.learn(run[parity::2]).dem
+def held_out(run: qi.Experiment, name: str) -> int:
+    """The errors as `bench --decoder best` counts them for the learned model. It also reports the model's events."""
+    errors, models = 0, [qi.learn(run[parity::2]) for parity in (0, 1)]
+    for parity, learned in enumerate(models):
         shots = recording_of(run[1 - parity :: 2])
-        job = Job(Recorded(shots.dets, shots.obs), [BEST.with_model(dem)])
+        job = Job(Recorded(shots.dets, shots.obs), [BEST.with_model(learned.dem)])
         errors += collect([job], "decoding", workers=None)[0]["errors"].item()
+    claim(
+        f"{name}: the samples' events over the other shots'", events_ratio(models[0], run[1::2]), least=0.97, most=1.03
+    )
     return errors
+
+
+def events_ratio(learned: qi.LearnedModel, shots: qi.Experiment) -> float:
+    samples = qi.load_model(learned).sample(shots=200_000, seed=1)
+    ours, theirs = (np.bitwise_count(each.detection_events()).sum() / each.shots for each in (samples, shots))
+    return float(ours / theirs)
 
 
 def sycamore(folders: Path, most_of_network: float | None) -> None:
@@ -49,7 +57,7 @@ def sycamore(folders: Path, most_of_network: float | None) -> None:
         run = qi.Experiment.from_folder(folder, circuit=folder / "circuit_ideal.stim")
         rows = qi.bench(run, decoders=["correlated"], tune=True, workers=None).results[1:]
         errors = {f"{row['decoder']} {row['model']}": row["errors"] for row in rows}
-        errors |= {"best learned": held_out_errors(run)} | googles(folder, run)
+        errors |= {"best learned": held_out(run, folder.name)} | googles(folder, run)
         print(f"  {folder.name}: {errors}", flush=True)
         total.update(errors)
     for ours, theirs, most in (
@@ -69,23 +77,37 @@ def ibm_hanoi(folders: Path) -> None:
         qi.Experiment(qi.annotate(folder / "circuit.qasm", "code_bit[0]"), measurements=folder / "result.json")
         for folder in sorted(folders.glob("patch_*"))
     ]
-    for method, most in (("auto", 57_000), ("moments", None)):
+    for method, most in (("auto", 56_000), ("moments", None)):
         errors = [row["errors"] for row in qi.bench(runs, decoders=["best"], method=method).results]
         given, learned = np.reshape(errors, (-1, 2)).T
         worse = (learned > 1.1 * given).sum()
         detail = f"against {given.sum():,} with no learning; {worse} of {len(runs)} circuits are over a tenth worse"
         claim(f"ibm_hanoi: best, learned by {method}", learned.sum(), detail, most=most)
 
+    events, predicted = [], []
+    for run in runs:
+        learned = qi.learn(run[::2])
+        shots = recording_of(run[1::2])
+        seen = collect([Job(Recorded(shots.dets, shots.obs), [BEST.with_model(learned.dem)])], "decoding", workers=1)
+        rate = qi.predict(learned, decoder="best", shots=500_000, seed=1, workers=1).rate
+        predicted.append(rate * shots.dets.count / seen[0]["errors"].item())
+        events.append(events_ratio(learned, run[1::2]))
+    within = int((abs(np.log(predicted)) < np.log(1.5)).sum())
+    detail = f"least {min(predicted):.2f}, median {np.median(predicted):.2f}, most {max(predicted):.2f}"
+    claim("ibm_hanoi: circuits that `predict` has within a factor of 1.5", within, detail, least=50)
+    claim("ibm_hanoi: the samples' events over the other shots', at worst", max(events, key=lambda each: abs(each - 1)))
+
 
 def main() -> None:
     if (data := data_folder()) is None:
         return
-    sycamore(data / "sycamore", most_of_network=0.98)
+    sycamore(data / "sycamore", most_of_network=0.97)
     sycamore(data / "sycamore_long", most_of_network=None)
 
     ibm_hanoi(data / "ibm_hanoi")
 
     ibm = qi.Experiment.from_folder(Path(data, "ibm_repetition"), registers=["syndrome", "final_state"])
+    held_out(ibm, "ibm_repetition")
     changes = qi.learn(ibm, drift=True).change_points
     claim(
         "IBM: the change point nearest to 692,000",

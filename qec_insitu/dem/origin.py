@@ -12,6 +12,7 @@ import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION, attenuation
+from qec_insitu.dem.levels import Levels
 from qec_insitu.dem.stim_files import Structure, file_text
 from qec_insitu.dem.text import ErrorList
 from qec_insitu.errors import InputError, warn
@@ -31,6 +32,7 @@ _MISFIT = "it does not fit those shots"
 _TUNED = "tuned for a decoder"
 _TUNED_TAG = f"logical_observable[{_TUNED}] L0"
 """Stim's object has no comments, so there a tuned model is marked by this line."""
+_LEVELS = "levels of noise:"
 _COLUMNS = ("relative standard errors:", "groups:")
 
 
@@ -104,17 +106,20 @@ def is_marked_as_tuned(dem: stim.DetectorErrorModel) -> bool:
     return bool(len(dem) and str(dem[-1]) == _TUNED_TAG)
 
 
-def model_text(errors: ErrorList | Structure, origin: Origin, uncertainty: Uncertainty | None) -> str:
+def model_text(
+    errors: ErrorList | Structure, origin: Origin, uncertainty: Uncertainty | None, levels: Levels | None = None
+) -> str:
     """The text of a .dem or .stim file. Our mark becomes a comment, since not every reader of models knows tags."""
     if isinstance(errors, stim.DetectorErrorModel) and is_marked_as_tuned(errors):
         errors, origin = errors[:-1], origin._replace(kind=TUNED)
     comments = [f"learned from the shots {origin.fingerprints} ({origin.shots} shots in all)"] if origin.shots else []
     comments += [_MISFIT] * (not origin.fits) + [_TUNED] * (origin.kind == TUNED)
+    comments += [f"{_LEVELS} {levels}"] if levels else []
     columns = zip(_COLUMNS, uncertainty.texts(), strict=True) if uncertainty else ()
     return file_text(errors, *comments) + "".join(f"# {name} {line}\n" for name, lines in columns for line in lines)
 
 
-def read_comments(text: str, errors: int, where: object) -> tuple[Origin, Uncertainty | None]:
+def read_comments(text: str, errors: int, where: object) -> tuple[Origin, Uncertainty | None, Levels | None]:
     """The inverse of `model_text`, for a model with this many errors."""
     header = text.partition("\nerror")[0]
     origin = Origin(fits=f"# {_MISFIT}" not in header)
@@ -123,4 +128,6 @@ def read_comments(text: str, errors: int, where: object) -> tuple[Origin, Uncert
     if f"# {_TUNED}" in header:
         origin = origin._replace(kind=TUNED)
     columns = [" ".join(re.findall(f"\n# {name}(.*)", text)) for name in _COLUMNS]
-    return origin, Uncertainty.parsed(columns, errors, where) if any(columns) else None
+    uncertainty = Uncertainty.parsed(columns, errors, where) if any(columns) else None
+    levels = re.search(f"^# {_LEVELS}(.*)", header, re.MULTILINE)
+    return origin, uncertainty, None if levels is None else Levels.parsed(levels[1], where)

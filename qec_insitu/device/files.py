@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import stim
 
 from qec_insitu import limits
+from qec_insitu.dem.levels import Levels
 from qec_insitu.dem.origin import KINDS, Origin, Uncertainty
 from qec_insitu.dem.stim_files import circuit_text, parse_structure, read_circuit
 from qec_insitu.dem.text import ErrorList
@@ -19,7 +20,17 @@ from qec_insitu.files.outputs import PathLike
 from qec_insitu.files.streams import format_of, text_blocks
 
 _UNCERTAINTY_KEYS = ("relative_stderrs", "groups")
-_KEYS = ("format_version", "hidden_states", "rounds", "doubt", "origin", "circuit", "errors", *_UNCERTAINTY_KEYS)
+_KEYS = (
+    "format_version",
+    "hidden_states",
+    "rounds",
+    "doubt",
+    "origin",
+    "levels",
+    "circuit",
+    "errors",
+    *_UNCERTAINTY_KEYS,
+)
 _STATE_KEYS = tuple(field.name for field in dataclasses.fields(HiddenState))
 _NEEDED_STATE_KEYS = ("qubits", "rate", "lifetime")
 
@@ -32,6 +43,7 @@ class Contents(NamedTuple):
     doubt: float
     origin: Origin
     uncertainty: Uncertainty | None
+    levels: Levels | None
 
 
 def is_twin_file(path: Path) -> bool:
@@ -54,6 +66,8 @@ def write_twin(path: PathLike, contents: Contents) -> None:
         "circuit": circuit_text(contents.circuit).splitlines(),
         "errors": [line for line in lines if line.startswith("error")],
     }
+    if contents.levels is not None:
+        fields["levels"] = str(contents.levels)
     if contents.uncertainty is not None:
         fields |= dict(zip(_UNCERTAINTY_KEYS, contents.uncertainty.texts(), strict=True))
     write_json(path, fields)
@@ -68,6 +82,8 @@ def read_twin(path: Path) -> Contents:
     states = fields.get("hidden_states", [])
     if not isinstance(states, list):
         raise InputError(f"in {path}, hidden_states must be a list.")
+    if states and "levels" in fields:
+        raise InputError(f"{path} has both hidden states and levels. Give noisy shots as a state of all the qubits.")
     errors = parse_structure(_text_of(fields["errors"], path), path, is_dem=True) if "errors" in fields else None
     columns = [_text_of(fields.get(key, ""), path) for key in _UNCERTAINTY_KEYS]
     return Contents(
@@ -80,6 +96,7 @@ def read_twin(path: Path) -> Contents:
         uncertainty=Uncertainty.parsed(columns, 0 if errors is None else errors.num_errors, path)
         if any(columns)
         else None,
+        levels=Levels.parsed(str(fields["levels"]), path) if "levels" in fields else None,
     )
 
 

@@ -75,7 +75,7 @@ def _with_own_circuit(model: Model) -> NoiseModel:
     if isinstance(model, LearnedModel):
         structure = fit_state_of(model).structure
         plain = NoiseModel(model.dem, structure if isinstance(structure, stim.Circuit) else None)
-        return with_origin(plain, origin_of(model), uncertainty_of(model))
+        return with_origin(plain, origin_of(model), uncertainty_of(model), fit_state_of(model).levels)
     if not is_path(model) and not isinstance(model, stim.Circuit | stim.DetectorErrorModel):
         raise InputError(f"a {type(model).__name__} is no noise model. Give one that was learned, or a noisy circuit.")
     if is_path(model) and is_twin_file(Path(model)):

@@ -16,6 +16,7 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.experiment import Experiment, recording_of
 from qec_insitu.dem.attenuation import attenuation, probability
+from qec_insitu.dem.levels import STATES, Levels
 from qec_insitu.dem.origin import TUNED, Origin, Uncertainty, is_marked_as_tuned, model_text
 from qec_insitu.dem.stim_files import Structure, read_circuit
 from qec_insitu.dem.text import ErrorList
@@ -31,6 +32,8 @@ from qec_insitu.simulate.experiments import sample_source
 
 class NoiseModel:
     """The noise of one circuit: it can be sampled, decoded with, tested against shots and asked for a prediction.
+
+    A learned model may also have levels of noise that vary from shot to shot. Its samples and its files have them.
 
     `load_model` makes one of a file, a noisy circuit or a result. Every function that takes a model does so itself.
 
@@ -57,6 +60,7 @@ class NoiseModel:
         self.hidden_states: tuple[HiddenState, ...] = ()
         self.origin = Origin(TUNED) if is_marked_as_tuned(errors) else Origin()
         self._uncertainty: Uncertainty | None = None
+        self._levels: Levels | None = None
         self._rates: CircuitRates | None = None
         if circuit is not None:
             check_size(self, "the model", circuit, "the circuit (only a twin can be carried over to another)")
@@ -78,7 +82,7 @@ class NoiseModel:
         Raises:
             InputError: The circuit does not suit the model.
         """
-        return with_origin(NoiseModel(self.errors, read_circuit(circuit)), self.origin, self._uncertainty)
+        return with_origin(NoiseModel(self.errors, read_circuit(circuit)), self.origin, self._uncertainty, self._levels)
 
     def sample(
         self, *, shots: int, out: PathLike | None = None, seed: int | None = None, workers: parallel.Workers = 1
@@ -98,7 +102,7 @@ class NoiseModel:
             InputError: The model is tuned, or `out` holds an experiment that sampling did not write.
             InsituError: The output cannot be written, or the workers keep dying.
         """
-        identity = (str(self.errors), self.hidden_states, self._contents().rounds)
+        identity = (str(self.errors), self.hidden_states, self._contents().rounds, self._levels)
         structure = self.errors if self.circuit is None else self.circuit
         return sample_source(structure, sampler_of(self).rows, identity, whole("shots", shots), out, seed, workers)
 
@@ -137,7 +141,7 @@ class NoiseModel:
         elif self.hidden_states or self._contents().doubt:
             raise InputError(f"{path} would lose the twin's hidden states or its doubt. Name a .json file.")
         else:
-            write_text(path, model_text(self.errors, self.origin, self._uncertainty))
+            write_text(path, model_text(self.errors, self.origin, self._uncertainty, self._levels))
 
     def __repr__(self) -> str:
         states = f", with {len(self.hidden_states):,} hidden states" if self.hidden_states else ""
@@ -146,7 +150,9 @@ class NoiseModel:
     # What a twin does otherwise.
 
     def _contents(self) -> files.Contents:
-        return files.Contents(self.circuit, self.hidden_states, self.errors, None, 0.0, self.origin, self._uncertainty)
+        return files.Contents(
+            self.circuit, self.hidden_states, self.errors, None, 0.0, self.origin, self._uncertainty, self._levels
+        )
 
     def _exact_copy(self) -> Self:
         exact = copy.copy(self)
@@ -154,7 +160,7 @@ class NoiseModel:
         for name, member in vars(type(self)).items():
             if isinstance(member, cached_property):
                 vars(exact).pop(name, None)
-        return with_origin(exact, self.origin._replace(shots=None), None)
+        return with_origin(exact, self.origin._replace(shots=None), None, self._levels)
 
     def _sampler(self) -> Sampler:
         return Sampler.of(self.errors)
@@ -163,17 +169,20 @@ class NoiseModel:
 AnyModel = TypeVar("AnyModel", bound=NoiseModel)
 
 
-def with_origin(model: AnyModel, origin: Origin, uncertainty: Uncertainty | None) -> AnyModel:
+def with_origin(
+    model: AnyModel, origin: Origin, uncertainty: Uncertainty | None, levels: Levels | None = None
+) -> AnyModel:
     """The model, which is changed to have them."""
     model.origin = origin
     model._uncertainty = uncertainty  # noqa: SLF001 (our own class)
+    model._levels = levels  # noqa: SLF001
     return model
 
 
 def scaled_model(model: AnyModel, factors: Array) -> AnyModel:
     """A copy that is taken as exact, with the attenuation of each error and the onsets of each state scaled."""
     errors = ErrorList.of(model.errors)
-    of_errors, of_states = np.split(factors, [len(errors)])
+    of_errors, of_states, _ = np.split(factors, [len(errors), len(errors) + len(model.hidden_states)])
     scaled = probability(attenuation(errors.probabilities) * of_errors)
     scaled = np.where(errors.probabilities > 0.5, 1 - scaled, scaled)
     exact = model._exact_copy()  # noqa: SLF001 (our own class)
@@ -188,13 +197,19 @@ def scaled_model(model: AnyModel, factors: Array) -> AnyModel:
     return exact
 
 
+def levels_of(model: NoiseModel) -> Levels | None:
+    """Their states follow the errors among the model's causes. A model with hidden states has none."""
+    return model._levels  # noqa: SLF001 (our own class)
+
+
 def sampler_of(model: NoiseModel) -> Sampler:
     if model.origin.kind == TUNED:
         raise InputError(
             "the model is tuned for a decoder: its probabilities are weights, and its samples would not be like the "
             "device's shots. Give the model as it was learned."
         )
-    return model._sampler()  # noqa: SLF001 (our own class)
+    sampler, levels = model._sampler(), levels_of(model)  # noqa: SLF001 (our own class)
+    return sampler if levels is None else sampler.with_levels(levels)
 
 
 def uncertain_directions(model: NoiseModel) -> scipy.sparse.csr_array:
@@ -212,7 +227,9 @@ def uncertain_directions(model: NoiseModel) -> scipy.sparse.csr_array:
         groups, group = np.unique(uncertainty.group, return_inverse=True)
         places = np.arange(len(errors)), group
         of_errors = scipy.sparse.csr_array((uncertainty.relative_stderr, places), (len(errors), len(groups)))
-        of_states = np.diag([state.relative_stderr for state in model.hidden_states])
+        of_states = np.diag(
+            [0.0] * STATES if contents.levels else [each.relative_stderr for each in model.hidden_states]
+        )
         apart = scipy.sparse.block_diag([of_errors, scipy.sparse.csr_array(of_states)])
     else:
         apart = scipy.sparse.csr_array(uncertainty.draws / np.sqrt(uncertainty.draws.shape[1]))

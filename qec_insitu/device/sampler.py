@@ -22,6 +22,7 @@ from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.faults import flip_matrix
+from qec_insitu.dem.levels import ADDED, STATES, Levels
 from qec_insitu.dem.likely_errors import without_likely_errors
 from qec_insitu.dem.text import ErrorList
 from qec_insitu.device.effects import Effects
@@ -119,6 +120,14 @@ class Sampler:
                 -np.log1p(-2 * np.minimum(errors.probabilities, 1 - errors.probabilities)) / 2, _MOST_MEAN
             )
         return cls(width, dem.num_observables, np.concatenate(certain), mean, flips, chains, when_on)
+
+    def with_levels(self, levels: Levels) -> Sampler:
+        """In place of any chains. Each state is one that lasts the shot's single round, and causes every error."""
+        start = np.array(levels.shares)
+        chains = replace(Chains.none(), rate=np.zeros(STATES), stay=np.ones(STATES), start=start)
+        quiet = np.minimum(levels.quiet * self.mean, _MOST_MEAN)
+        when_on = scipy.sparse.csr_array(np.minimum(np.outer(ADDED, quiet), _MOST_MEAN))
+        return replace(self, mean=quiet, flips=self.flips[: len(quiet)], chains=chains, when_on=when_on)
 
     @property
     def rounds(self) -> int:

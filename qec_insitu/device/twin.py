@@ -107,8 +107,10 @@ class Twin(NoiseModel):
             InputError: The file is no twin, or a later release wrote it.
         """
         with naming_file(path):
-            circuit, states, errors, rounds, doubt, origin, uncertainty = files.read_twin(Path(path))
-            return with_origin(cls(circuit, states, errors=errors, rounds=rounds, doubt=doubt), origin, uncertainty)
+            circuit, states, errors, rounds, doubt, origin, uncertainty, levels = files.read_twin(Path(path))
+            return with_origin(
+                cls(circuit, states, errors=errors, rounds=rounds, doubt=doubt), origin, uncertainty, levels
+            )
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
@@ -154,7 +156,9 @@ class Twin(NoiseModel):
         """
         other = read_circuit(circuit)
         errors, uncertainty = carried_errors(self.errors, self._uncertainty, self.circuit, other, self.origin.shots)
-        return with_origin(Twin(other, self.hidden_states, errors=errors, doubt=self.doubt), self.origin, uncertainty)
+        return with_origin(
+            Twin(other, self.hidden_states, errors=errors, doubt=self.doubt), self.origin, uncertainty, self._levels
+        )
 
     @cached_property
     def _chains(self) -> Chains:

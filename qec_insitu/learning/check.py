@@ -15,6 +15,7 @@ import numpy as np
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import probability
+from qec_insitu.dem.levels import Levels
 from qec_insitu.dem.mechanisms import PADDING, sum_by_detector
 from qec_insitu.files.columns import Columns
 from qec_insitu.learning.inversion import Inversion
@@ -22,10 +23,10 @@ from qec_insitu.learning.pooling import Attenuations
 
 FALSE_ALARM = 0.001
 """The probability that data from a correct, steady model raise any alarm of one kind."""
-_ALARM_SIGMAS = -NormalDist().inv_cdf(FALSE_ALARM)
+ALARM_SIGMAS = -NormalDist().inv_cdf(FALSE_ALARM)
 
-MEDIAN_NOISE = 1.25
-"""The standard error of a median over that of a mean: √(π/2)."""
+_BULK = 0.99
+"""The share of the pairs by which a diffuse misfit is measured."""
 
 _PAIRS = 2**21
 """This many pairs cost about as much to count as a large model's own sets."""
@@ -63,18 +64,15 @@ class Check:
         return not any((abs(score) > self.threshold).any() for score in (self.detector_score, self.pair_score))
 
     @property
-    def lacks_pairs(self) -> bool:
-        """Whether some detectors fire together that no mechanism joins."""
-        return bool((self.pair_score[self.is_unjoined] > self.threshold).any())
+    def dispersion(self) -> float:
+        """By how much the misfit raises the variance of a mechanism's estimate.
 
-    @property
-    def is_typical_pair_correlated(self) -> bool:
-        """Whether the median score of the unjoined pairs is above zero.
-
-        Shots that are noisier than others correlate all pairs. A few missing mechanisms do not move the median.
+        It is the mean squared score of the unjoined pairs, since each is an estimate of a mechanism that is truly 0.
+        The worst few are left out: those are missing mechanisms, which spoil only their own neighbours.
         """
-        scores = self.pair_score[self.is_unjoined]
-        return bool(len(scores) and np.median(scores) > _ALARM_SIGMAS * MEDIAN_NOISE / np.sqrt(len(scores)))
+        squares = np.sort(self.pair_score[self.is_unjoined].astype(float) ** 2)
+        bulk = squares[: int(_BULK * len(squares))]
+        return max(float(bulk.sum()) / max(len(bulk), 1), 1)
 
     def pairs(self) -> Array:
         """[pair, 2]: those beyond the threshold, worst first."""
@@ -93,10 +91,13 @@ class Check:
         return {"detectors": names[order], "excess": excess[order], "sigmas": score[order]}
 
 
-def check(inversion: Inversion, model: Attenuations) -> Check:
+def check(inversion: Inversion, model: Attenuations, levels: Levels | None = None) -> Check:
     """Compares each detector's rate and each pair's coincidences with the model's, allowing for the model's errors."""
     width, band = inversion.parities.together.shape
-    expected_rates, detector_score = _detector_test(inversion, model)
+    total = sum_by_detector(inversion.detectors, model.value, width)
+    expected_rates, detector_score = _detector_test(
+        inversion, model, total if levels is None else levels.effective(total)
+    )
     shared, shared_variance = _sums_by_pair(inversion.detectors, [model.value, model.stderr**2], width, band)
 
     correlation = np.zeros((width, band), np.float32)
@@ -112,8 +113,10 @@ def check(inversion: Inversion, model: Attenuations) -> Check:
         both = inversion.parities.together[i, offset] / inversion.shots
         seen = _PairRates(inversion.rates[i], inversion.rates[i + offset + 1], both, inversion.shots)
         correlation[i, offset] = seen.shared_attenuation()
-        pair_score[i, offset] = _pair_test(seen, shared[i, offset], shared_variance[i, offset])
         is_unjoined[i, offset] = shared[i, offset] == 0
+        if levels is not None:
+            shared[i, offset] = _shared_with_levels(total[i], total[i + offset + 1], shared[i, offset], levels)
+        pair_score[i, offset] = _pair_test(seen, shared[i, offset], shared_variance[i, offset])
         return len(i)
 
     batches = parallel.spans(0, width, _BATCH // max(band, 1) + 1)
@@ -125,10 +128,14 @@ def check(inversion: Inversion, model: Attenuations) -> Check:
     )
 
 
-def _detector_test(inversion: Inversion, model: Attenuations) -> tuple[Array, Array]:
-    """[detector]: its rate in the model, and the standard deviations from that to the data."""
+def _shared_with_levels(first: Array, second: Array, shared: Array, levels: Levels) -> Array:
+    """The attenuation that two detectors seem to share, from their own and what they do share at level 1."""
+    return (levels.effective(first) + levels.effective(second) - levels.effective(first + second - 2 * shared)) / 2
+
+
+def _detector_test(inversion: Inversion, model: Attenuations, total: Array) -> tuple[Array, Array]:
+    """[detector]: its rate at that total attenuation, and the standard deviations from that to the data."""
     width = len(inversion.rates)
-    total = sum_by_detector(inversion.detectors, model.value, width)
     total_variance = sum_by_detector(inversion.detectors, model.stderr**2, width)
     expected = probability(total)
     of_counting = expected * (1 - expected) / inversion.shots

@@ -19,7 +19,7 @@ from qec_insitu.errors import warn
 from qec_insitu.learning.check import FALSE_ALARM, Check
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.inversion import Inversion
-from qec_insitu.learning.moments import Moments
+from qec_insitu.learning.moments import Moments, level_variance
 from qec_insitu.learning.pooling import Attenuations
 
 _CANDIDATES = 200_000
@@ -34,6 +34,7 @@ _LEAST_ATTENUATION = 1e-9
 def discover(moments: Moments, model: Attenuations, misfit: Check, counter: ShotCounter) -> Mechanisms:
     """The mechanisms, with those added that the model of them lacks by its check."""
     mechanisms = moments.mechanisms
+    moments = replace(moments, inversion=replace(moments.inversion, level_variance=level_variance(moments, misfit)))
     known = set(mechanisms.sets)
     suspects: list[Indices] = [(i, j) for i, j in misfit.pairs().tolist() if misfit.pair_score[i, j - i - 1] > 0]
     found = [pair for pair in suspects if pair not in known][:_CANDIDATES]
@@ -62,7 +63,7 @@ def _significant(
     sets = [*moments.mechanisms.sets, *beside, *candidates]
     fallback = np.append(model.value, np.zeros(len(beside) + len(candidates)))
     inversion = Inversion.of(moments.shots, padded(sets), fallback, counter=counter)
-    inversion = replace(inversion, background=moments.background.under(inversion.detectors))
+    inversion = replace(inversion, level_variance=moments.inversion.level_variance)
     variance = np.maximum(inversion.variance, counting_variance(inversion.estimate, inversion.shots))
     score = inversion.estimate / np.sqrt(variance)
     threshold = -stdtrit(inversion.degrees_of_freedom, FALSE_ALARM / len(candidates))

@@ -1,8 +1,7 @@
-"""From each circuit's sufficient statistics to its fit state: the model, its check, and all else that was found."""
+"""What a fit begins with and ends with: a circuit's sufficient statistics, and its model with all that was found."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,19 +13,22 @@ from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION
 from qec_insitu.dem.layout import Layout
+from qec_insitu.dem.levels import Levels
 from qec_insitu.dem.mechanisms import Mechanisms, holding_any
 from qec_insitu.dem.stim_files import Structure
 from qec_insitu.dem.text import ErrorList
-from qec_insitu.learning.check import Check, check
+from qec_insitu.learning.check import Check
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.defects import NO_CLASS
 from qec_insitu.learning.defects.health import Health, silenced, stuck_qubits, with_silenced_forms
 from qec_insitu.learning.drift import Timeline
-from qec_insitu.learning.moments import Moments, fit_moments
+from qec_insitu.learning.misfit import Misfit
+from qec_insitu.learning.moments import Moments, level_variance
 from qec_insitu.learning.pooling import Attenuations
 
 if TYPE_CHECKING:
     from qec_insitu.learning.defects.saturation import Saturation
+    from qec_insitu.learning.likelihood.causes import Causes
 
 _UNMEASURED_STDERR = 0.25
 """Of what the shots say nothing about: any probability up to one half is within two of them."""
@@ -46,6 +48,8 @@ class SufficientStatistics:
     saturation: Saturation | None
     silent: Array
     """[detector]: whether it is stuck."""
+    circuit: stim.Circuit | None = None
+    """The one whose operations give the likelihood its prior."""
 
     @classmethod
     def of(
@@ -95,6 +99,25 @@ class SufficientStatistics:
         seen = self.label != NO_CLASS
         return replace(self, usable=replace(self.usable, prior=np.bincount(self.label[seen], prior[seen])))
 
+    def allowing_for(self, misfit: Check) -> SufficientStatistics:
+        """With levels of noise that vary from shot to shot, as far as this check of a model without them shows."""
+        if misfit.passed or self.usable is None:
+            return self
+        variance = level_variance(self.whole, misfit)
+        inversion = replace(self.usable.inversion, level_variance=variance)
+        return replace(self, usable=replace(self.usable, inversion=inversion)) if variance else self
+
+    def with_operations_of(self, structure: Structure) -> SufficientStatistics:
+        return replace(self, circuit=structure if isinstance(structure, stim.Circuit) else None)
+
+    def causes(self) -> Causes:
+        """Of the usable mechanisms."""
+        from qec_insitu.learning.likelihood.causes import Causes  # It loads SciPy.
+
+        if self.circuit is None:
+            return Causes.none(self.label.max() + 1)
+        return Causes.of_operations(self.circuit, self.whole.mechanisms, self.label)
+
     def whole_model(self, usable: Attenuations) -> Attenuations:
         model = usable if self.saturation is None else self.saturation.whole_model(usable)
         impossible = holding_any(self.whole.mechanisms.detectors, self.silent)
@@ -111,57 +134,18 @@ def _inversions(whole: Moments, saturation: Saturation | None) -> list[int]:
     return list(np.flatnonzero(wrong).tolist())
 
 
-AUTO = "auto"
-MOMENTS = "moments"
-LIKELIHOOD = "likelihood"
-METHODS = (AUTO, MOMENTS, LIKELIHOOD)
-
-
-class FitOptions(NamedTuple):
-    method: str
-    pool: bool
-    counter: ShotCounter
-
-
 class CircuitFit(NamedTuple):
     """One circuit's model, and its check against the shots."""
 
     method: str
     """The one that gave it, which is never `AUTO`."""
     model: Attenuations
+    levels: Levels | None
+    """Of its shots, if they differ."""
     group: Array
     """[mechanism]: equal for those that were pooled."""
+    unpooled: UnpooledClasses
     check: Check
-
-
-def fit_circuits(circuits: Sequence[SufficientStatistics], options: FitOptions) -> list[CircuitFit]:
-    """The moments come first. `AUTO` goes on to the likelihood if any circuit's model then fails its check."""
-    usable = [statistics.usable for statistics in circuits if statistics.usable is not None]
-    if not usable:
-        return _checked(circuits, MOMENTS, Attenuations(np.zeros(0), np.zeros(0)), np.zeros(0, int))
-    pooled = fit_moments(usable, pool=options.pool)
-    if options.method != LIKELIHOOD:
-        by_moments = _checked(circuits, MOMENTS, Attenuations(pooled.value, pooled.stderr), pooled.group)
-        # Without pooling, it is the inversion alone that was asked for.
-        if options.method == MOMENTS or not options.pool or all(fit.check.passed for fit in by_moments):
-            return by_moments
-    from qec_insitu.learning.likelihood.fit import fit_likelihood  # It loads SciPy.
-
-    by_likelihood = fit_likelihood(usable, pooled, options.counter, pooled=options.pool)
-    return _checked(circuits, LIKELIHOOD, by_likelihood, pooled.group)
-
-
-def _checked(
-    circuits: Sequence[SufficientStatistics], method: str, together: Attenuations, group: Array
-) -> list[CircuitFit]:
-    """From the usable mechanisms of each circuit in turn, to a model of all the mechanisms of each."""
-    sizes = [0 if statistics.usable is None else len(statistics.usable.mechanisms) for statistics in circuits]
-    values, stderrs, groups = (np.split(column, np.cumsum(sizes)[:-1]) for column in (*together, group))
-    models = map(SufficientStatistics.whole_model, circuits, map(Attenuations, values, stderrs))
-    return [
-        CircuitFit(method, model, np.append(own, NO_CLASS)[statistics.label], check(statistics.whole.inversion, model))
-        for statistics, model, own in zip(circuits, models, groups, strict=True)
-    ]
 
 
 class UnpooledClasses(NamedTuple):
@@ -206,6 +190,7 @@ class FitState:
     layout: Layout
     method: str
     model: Attenuations
+    levels: Levels | None
     group: Array
     """[mechanism]: equal for those that were pooled."""
     unpooled: UnpooledClasses
@@ -214,11 +199,11 @@ class FitState:
     stuck: tuple[str, ...]
     """Likewise those whose readings never change."""
     check: Check
-    has_background: bool
-    """Whether detectors of one place are correlated over more rounds than any mechanism spans, as by leakage."""
     timeline: Timeline
     segments: tuple[SegmentModel, ...] = ()
     """Between the change points, if there are any."""
+    drifts: bool = False
+    """Whether the device changed within the shots."""
 
     @classmethod
     def of(
@@ -240,13 +225,15 @@ class FitState:
             fingerprint=fingerprint,
             mechanisms=whole.mechanisms,
             layout=whole.layout,
-            unpooled=UnpooledClasses.of(statistics),
             dead=tuple(dead),
             stuck=tuple(stuck),
-            has_background=bool(whole.background.shared.any()),
             timeline=timeline,
             **fit._asdict(),
         )
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        return Misfit.of(self.check, self.layout, self.timeline.edges[-1] - self.timeline.edges[0], drifts=self.drifts)
 
     @cached_property
     def errors(self) -> ErrorList:

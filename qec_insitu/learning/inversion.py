@@ -57,8 +57,8 @@ class Inversion:
     subsets: Subsets
     parities: Parities
     threads: int
-    background: Array | float = 0.0
-    """What to set aside from each mechanism's sum with its supersets."""
+    level_variance: float = 0.0
+    """Of the level of noise from shot to shot, whose mean is 1. It is taken to have a gamma distribution."""
 
     @classmethod
     def of(cls, shots: Shots, detectors: Array, fallback: Array, *, band: int = 0, counter: ShotCounter) -> Inversion:
@@ -121,13 +121,16 @@ class Inversion:
     def estimate(self) -> Array:
         """[mechanism]: its attenuation."""
         known = np.where(self.blind, self.fallback, np.nan)
-        return self.subsets.solve(-np.log(abs(self._expectation)), known, self.background)
+        return self.subsets.solve(at_mean_level(-np.log(abs(self._expectation)), self.level_variance), known)
 
     def deviations(self) -> Iterator[Array]:
         """By how much each block's own estimate would differ, to first order."""
         known = np.where(self.blind, 0.0, np.nan)
         odd, shots = self.parities.blocks
-        return self.subsets.solve_blocks(odd, shots, self._fraction, 2 / self._expectation, known, self.threads)
+        derivative = 2 / self._expectation
+        if self.level_variance:
+            derivative /= abs(self._expectation) ** self.level_variance
+        return self.subsets.solve_blocks(odd, shots, self._fraction, derivative, known, self.threads)
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -138,6 +141,15 @@ class Inversion:
     def variance(self) -> Array:
         """[mechanism]: the variance of its estimate."""
         return block_variance(self.deviations(), self.parities) + np.zeros(len(self.detectors))
+
+
+def at_mean_level(attenuation: Array, level_variance: float) -> Array:
+    """From what a parity shows over all the shots. With levels of variance v, its bias is (1 + v a)^(−1/v).
+
+    >>> at_mean_level(np.log([2.0]), level_variance=1.0)
+    array([1.])
+    """
+    return np.expm1(level_variance * attenuation) / level_variance if level_variance else attenuation
 
 
 def block_variance(deviations: Iterator[Array], parities: Parities) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,14 +13,17 @@ import stim
 
 from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.instructions import has_noise
+from qec_insitu.dem.levels import Levels
 from qec_insitu.dem.mechanisms import PADDING
 from qec_insitu.dem.origin import LEARNED, Origin, Uncertainty, model_text
 from qec_insitu.dem.text import ErrorList, targets_text
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, write_table
 from qec_insitu.files.outputs import PathLike, write_text
+from qec_insitu.learning import misfit
 from qec_insitu.learning.defects import NO_CLASS
 from qec_insitu.learning.fitting import FitState
+from qec_insitu.learning.methods import MOMENTS
 from qec_insitu.report.numbers import with_error
 from qec_insitu.report.result import Panel, Result
 
@@ -27,6 +31,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BRIEF_ROWS = 8
+_NOISIEST = 0.01
+_WHAT_IS_LEFT = {
+    misfit.DRIFT: "The device drifts within these shots.",
+    misfit.NOISY_SHOTS: "The misfit is diffuse: distant detectors fire together, as if some shots were noisier.",
+    misfit.LEAKAGE: "A stabilizer's detectors fire together over several rounds, as when a qubit leaks.",
+    misfit.MISSING_MECHANISMS: "A few pairs stand out, as if their mechanisms were missing.",
+    misfit.OTHER: "That fits no one cause: errors may depend on the qubits' states, or on each other.",
+}
 
 
 class Segment(NamedTuple):
@@ -52,7 +64,10 @@ class LearnedModel(Result):
 
     @cached_property
     def dem(self) -> stim.DetectorErrorModel:
-        """The model of the whole run, untuned, with the circuit's observables and decomposition."""
+        """The whole run as independent errors, untuned, with the circuit's observables and decomposition.
+
+        It has the shots' mean number of detection events. `load_model` of the result also has their levels of noise.
+        """
         return self._state.errors.dem()
 
     @property
@@ -104,7 +119,7 @@ class LearnedModel(Result):
         return tuple(map(Segment, edges, edges[1:], dems or [self.dem]))
 
     def write_dem(self, path: PathLike, dem: stim.DetectorErrorModel | None = None) -> None:
-        """Writes the model. Comments hold its origin and its uncertainty, which `load_model` reads.
+        """Writes the model. Comments hold its origin, its uncertainty and its levels, which `load_model` reads.
 
         Args:
             path: The file to write. It is gzipped if its name ends in .gz.
@@ -116,7 +131,7 @@ class LearnedModel(Result):
         state = self._state
         origin = origin_of(self)
         if dem is None or dem == self.dem:
-            write_text(path, model_text(state.errors, origin, uncertainty_of(self)))
+            write_text(path, model_text(state.errors, origin, uncertainty_of(self), state.levels))
             return
         for segment, own in zip(self.stretches, state.segments, strict=False):
             if segment.dem == dem:  # It was learned from its own shots, and checked against them.
@@ -147,6 +162,8 @@ class LearnedModel(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         notes = [self._verdict()]
+        if levels := self._state.levels:
+            notes.insert(0, self._noisy_shots(levels))
         if stuck := self._state.stuck:
             notes.insert(0, f"The readout of {listing(stuck)} seems stuck: it never shows an error.")
         if dead := self._state.dead:
@@ -172,19 +189,39 @@ class LearnedModel(Result):
                 return f"The model explains every detector's rate, and every pair of unsaturated detectors{scope}."
             return f"The model explains every detector and pair{scope}."
         worst = listing((f"D{name.replace(' ', '+D')}" for name in missed), 3)
-        verdict = f"The model fails to explain {len(missed):,} detectors and pairs: {worst}."
-        if state.has_background or state.check.is_typical_pair_correlated:
-            verdict += (
-                " The misfit is diffuse, as when qubits leak or some shots are noisier than others, so a few more"
-                " mechanisms would not mend it. A twin has such noise."
-            )
-        elif state.check.lacks_pairs and not state.discovered:
-            verdict += " --discover adds missing mechanisms."
+        verdict = (
+            f"The model has {math.floor(1000 * state.misfit.explained) / 1000:.1%} of the detectors' squared "
+            f"correlation. It fails to explain {len(missed):,} detectors and pairs: {worst}."
+        )
+        for kind in state.misfit.kinds:
+            verdict += f" {_WHAT_IS_LEFT[kind]}{self._advice(kind)}"
         # Noise on two-qubit gates gives most mechanisms more than two detectors.
         may_lack_gate_noise = state.mechanisms.weight.mean() <= 2
         if may_lack_gate_noise and isinstance(state.structure, stim.Circuit) and has_noise(state.structure):
             verdict += " If the circuit has only some of the device's kinds of noise, give it with none."
         return verdict
+
+    def _advice(self, kind: str) -> str:
+        """Only what has not been tried, and can be."""
+        state = self._state
+        if kind == misfit.MISSING_MECHANISMS and not state.discovered:
+            return " --discover adds them."
+        if kind == misfit.DRIFT and not state.timeline.searched:
+            return " --drift learns its stretches apart."
+        if kind == misfit.NOISY_SHOTS and state.method == MOMENTS:
+            return " The default method of `learn` allows for them."
+        if kind in (misfit.LEAKAGE, misfit.NOISY_SHOTS) and isinstance(state.structure, stim.Circuit):
+            return " --twin learns such states for each qubit."
+        return ""
+
+    def _noisy_shots(self, levels: Levels) -> str:
+        level, share = levels.distribution()
+        noisiest = level[np.searchsorted(np.cumsum(share), 1 - _NOISIEST)] / levels.quiet
+        tail = f", and {_NOISIEST:.0%} have {noisiest:.0f} times or more" if noisiest > 2 else ""
+        return (
+            f"The level of noise varies: {1 - share[0]:.1%} of the shots have at least twice a quiet shot's{tail}. "
+            "The model's own samples have that too."
+        )
 
     def _columns(self) -> Columns:
         state = self._state
@@ -215,6 +252,9 @@ class LearnedModel(Result):
             "shots": self.shots,
             "method": self.method,
             "fits": self.fits,
+            "explained": state.misfit.explained,
+            "misfit": state.misfit.kinds,
+            "noisy_shots": 0.0 if state.levels is None else 1 - float(state.levels.distribution()[1][0]),
             "detectors": state.mechanisms.width,
             "mechanisms": len(state.mechanisms),
             "discovered": self.discovered,

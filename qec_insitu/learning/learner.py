@@ -18,17 +18,15 @@ from qec_insitu.learning import discovery
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.drift import Timeline, are_unlike, by_site_and_in_all, find_changes, large_changes
 from qec_insitu.learning.fitting import (
-    METHODS,
-    MOMENTS,
     CircuitFit,
-    FitOptions,
     FitState,
     SegmentModel,
     SufficientStatistics,
-    fit_circuits,
 )
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.learned import LearnedModel
+from qec_insitu.learning.methods import METHODS, MOMENTS, FitOptions, fit_circuits
+from qec_insitu.learning.misfit import Misfit
 from qec_insitu.learning.moments import Moments
 
 _FEW_SHOTS = 2000
@@ -144,6 +142,7 @@ def _learn(
     if discover:  # It reads the moments' residuals, whichever method has the last word.
         by_moments = fit_circuits(circuits, options._replace(method=MOMENTS))
         circuits = [_with_discoveries(*pair, counter) for pair in zip(circuits, by_moments, strict=True)]
+    circuits = [each.with_operations_of(group[0].circuit) for each, group in zip(circuits, groups, strict=True)]
     models = fit_circuits(circuits, options)
     return [_result(*each, options, drift=drift) for each in zip(groups, circuits, models, strict=True)]
 
@@ -161,9 +160,11 @@ def _result(
     if drift:
         timeline = find_changes(whole.shots, whole.layout, options.counter)
         segments = _segments(whole, fit.model.value, timeline.change_points, options)
-        state = replace(state, timeline=timeline, segments=segments)
+        state = replace(state, timeline=timeline, segments=segments, drifts=bool(segments))
     elif whole.shots.ordered:
-        _warn_of_changes(name, group, whole)
+        changes = large_changes(whole.inversion.parities.blocks, whole.layout)
+        _warn_of_changes(name, group, whole, changes)
+        state = replace(state, drifts=bool(changes))
     return LearnedModel(name, whole.shots.count, state)
 
 
@@ -192,6 +193,11 @@ def _with_discoveries(statistics: SufficientStatistics, fit: CircuitFit, counter
     extended = discovery.discover(whole, fit.model, fit.check, counter)
     if len(extended) == len(whole.mechanisms):
         return statistics
+    if Misfit.of(fit.check, whole.layout, whole.shots.count).is_diffuse:
+        warn(
+            "the misfit is diffuse, so the discovered mechanisms only imitate noisy shots, leakage or the like. "
+            "They are likely to make decoding worse: compare with a model learned without --discover."
+        )
     return SufficientStatistics.of(extended, whole.layout, whole.shots, thorough=True, counter=counter)
 
 
@@ -266,11 +272,11 @@ def _events_by_site(experiment: Experiment) -> Array:
     return by_site_and_in_all(np.unpackbits(packed, axis=1, count=len(layout.site), bitorder="little"), layout)
 
 
-def _warn_of_changes(name: str, group: Sequence[Experiment], whole: Moments) -> None:
+def _warn_of_changes(name: str, group: Sequence[Experiment], whole: Moments, changes: Sequence[int]) -> None:
     """Those within a run. `_check_joinable` has warned of any between runs."""
     blocks = whole.inversion.parities.blocks
     joins = np.cumsum([run.shots for run in group])[:-1]
-    within = [shot for shot in large_changes(blocks, whole.layout) if (abs(joins - shot) > blocks.shots.max()).all()]
+    within = [shot for shot in changes if (abs(joins - shot) > blocks.shots.max()).all()]
     if within:
         warn(
             f"in {name}, the device changed near shot {listing(within, 3)}, and this model mixes "

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
-from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION
+from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION, attenuation, probability
 from qec_insitu.dem.layout import Layout, translation_keys
-from qec_insitu.dem.mechanisms import PADDING, Mechanisms, set_sizes
+from qec_insitu.dem.levels import Levels
+from qec_insitu.dem.mechanisms import Mechanisms, sum_by_detector
 from qec_insitu.errors import warn
 from qec_insitu.learning import pooling
-from qec_insitu.learning.check import MEDIAN_NOISE, band_for
+from qec_insitu.learning.check import Check, band_for
 from qec_insitu.learning.counting import ShotCounter
-from qec_insitu.learning.inversion import Inversion
+from qec_insitu.learning.inversion import Inversion, at_mean_level
 from qec_insitu.learning.pooling import Pooled, UnpooledEstimates, neighbour_keys
 
 _LIKE_LEVELS = 0.1
@@ -26,12 +25,14 @@ _LIKE_LEVELS = 0.1
 _LEVEL_SIGMAS = 10
 """That noise, in standard errors of a Poisson count. Sums of unpooled estimates are noisier than such counts."""
 
-_LAGS = 3
-"""How many rounds beyond a mechanism's reach the background is looked for. Further out, it has faded."""
-_BACKGROUND_SIGMAS = 4.0
-"""How far above its noise a background must be. Of hundreds of pairs of sites, none may be a false alarm."""
-_FEWEST_PROBES = 5
-"""With fewer, a median would not withstand two real mechanisms among them."""
+_MOST_PAIRS = 2**14
+"""A median of more would be no better known."""
+_LARGEST_LEVEL_VARIANCE = 20.0
+"""That is as if one shot in twenty had all the errors."""
+_FURTHEST_LEVEL = 6.0
+"""In its logarithm, from that of a fit."""
+_BISECTIONS = 24
+"""They find either to about 1e-6."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,6 @@ class Moments:
     shots: Shots
     """Those that can be read again. A running learner keeps none."""
     inversion: Inversion
-    background: Background
     prior: Array
     """[mechanism]: the attenuation to pool toward."""
 
@@ -58,12 +58,10 @@ class Moments:
 
     @classmethod
     def of_inversion(cls, mechanisms: Mechanisms, layout: Layout, shots: Shots, inversion: Inversion) -> Moments:
-        background = Background.of(inversion, layout)
-        inversion = replace(inversion, background=background.under(mechanisms.detectors))
         # Mechanisms with no given probability start from their own average.
         absent = mechanisms.given <= 0
         typical = max(inversion.estimate[absent].mean(), 1 / inversion.shots) if absent.any() else 0
-        return cls(mechanisms, layout, shots, inversion, background, np.where(absent, typical, mechanisms.given))
+        return cls(mechanisms, layout, shots, inversion, np.where(absent, typical, mechanisms.given))
 
     def unpooled_estimates(self) -> UnpooledEstimates:
         return UnpooledEstimates(
@@ -102,117 +100,40 @@ def _levelled(circuits: Sequence[Moments]) -> Sequence[Moments]:
 
 def _without_pooling(unpooled: UnpooledEstimates) -> Pooled:
     one_error = 4 / np.maximum(unpooled.shots, 1) ** 2  # The variance of an attenuation that is one error off.
-    stderr = np.sqrt(np.maximum(unpooled.variance, one_error))
+    variance = np.maximum(unpooled.variance, one_error)
+    stderr = np.sqrt(variance + pooling.overdrawn(unpooled.attenuation, variance) ** 2)
     return Pooled(unpooled.attenuation, stderr, group=np.arange(len(stderr)), group_stderr=stderr)
 
 
-class _Pairs(NamedTuple):
-    first: Array
-    second: Array
+def level_variance(moments: Moments, misfit: Check) -> float:
+    """The variance of the level of noise from shot to shot, at which the median unjoined pair shares no attenuation."""
+    first, offset = np.nonzero(misfit.is_unjoined)
+    first, offset = (column[:: len(column) // _MOST_PAIRS + 1] for column in (first, offset))
+    one, other = attenuation(moments.inversion.rates)[np.array([first, first + offset + 1])]
+    parities = np.array([one, other, one + other - 2 * misfit.correlation[first, offset]])
 
-    @classmethod
-    def from_keys(cls, keys: Array, width: int) -> _Pairs:
-        return cls(*np.divmod(keys, width))
+    def is_too_low(variance: float) -> bool:
+        return bool(len(first) and np.median([1, 1, -1] @ at_mean_level(parities, variance)) > 0)
 
-    def keys(self, width: int) -> Array:
-        """One number for each pair of numbers below `width`, whichever comes first."""
-        return np.asarray(np.minimum(self.first, self.second) * width + np.maximum(self.first, self.second))
-
-    def where(self, kept: Array) -> _Pairs:
-        return _Pairs(self.first[kept], self.second[kept])
-
-    def at(self, values: Array) -> _Pairs:
-        """What an array holds for each member."""
-        return _Pairs(values[self.first], values[self.second])
+    return _bisected(is_too_low, 0, _LARGEST_LEVEL_VARIANCE)
 
 
-@dataclass(frozen=True, eq=False)
-class Background:
-    """The correlation that long-lived errors spread over every pair of detectors near them.
+def at_observed_level(moments: Moments, attenuation: Array, levels: Levels | None = None) -> float:
+    """The factor on these attenuations with which the model has the shots' mean number of detection events."""
+    rates = moments.inversion.rates
+    observed = np.minimum(rates, 1 - rates).sum()
+    by_detector = sum_by_detector(moments.mechanisms.detectors, attenuation, len(rates))
 
-    A leaked qubit randomizes its stabilizers for several rounds. An inversion would book that to each mechanism nearby,
-    and take it from the single detectors once for each, which can drive them below zero. It shows by itself between
-    rounds that no mechanism joins, so it is measured there and, where it is significant, set aside.
-    """
+    def is_too_low(logarithm: float) -> bool:
+        scaled = np.exp(logarithm) * by_detector
+        return bool(probability(scaled if levels is None else levels.effective(scaled)).sum() < observed)
 
-    site: Array
-    """[detector]."""
-    site_pairs: Array
-    """The keys of the pairs of sites that have a background, sorted, with one more at the end that matches none."""
-    shared: Array
-    """[pair of sites]: the attenuation that any two of their detectors share."""
-
-    @classmethod
-    def of(cls, inversion: Inversion, layout: Layout) -> Background:
-        site = layout.site_number
-        probes = _probes(inversion, layout)
-        shared, variance = _shared_attenuation(inversion, probes)
-        keys, label, count = np.unique(probes.at(site).keys(len(site)), return_inverse=True, return_counts=True)
-        # A median, so that a few real mechanisms among the probes do not pass for a background.
-        median = _lower_medians(shared, label, count)
-        noise = MEDIAN_NOISE * np.sqrt(np.bincount(label, variance)) / count
-        found = (median > _BACKGROUND_SIGMAS * noise) & (count >= _FEWEST_PROBES)
-        return cls(site, np.append(keys[found], len(site) ** 2), np.append(median[found], 0.0))
-
-    def under(self, detectors: Array) -> Array:
-        """[mechanism]: what it adds to the sum with its supersets. That halves with each further detector."""
-        if not self.shared.any():
-            return np.zeros(len(detectors))
-        weakest_pair = np.full(len(detectors), np.inf)
-        for pairs in _pairs_within(detectors):
-            shared = np.where(pairs.second == PADDING, np.inf, self._between(pairs))
-            weakest_pair = np.minimum(weakest_pair, shared)
-        # A single detector has at least the background of any pair that it is in.
-        alone = self._strongest_by_site()[self.site[detectors[:, 0]]]
-        level = np.where(np.isfinite(weakest_pair), weakest_pair, alone)
-        return np.asarray(level * 2.0 ** (2 - set_sizes(detectors)))
-
-    def _between(self, detectors: _Pairs) -> Array:
-        keys = detectors.at(self.site).keys(len(self.site))
-        place = np.searchsorted(self.site_pairs, keys)
-        return np.where(self.site_pairs[place] == keys, self.shared[place], 0)
-
-    def _strongest_by_site(self) -> Array:
-        strongest = np.zeros(len(self.site) + 1)
-        for sites in _Pairs.from_keys(self.site_pairs, len(self.site)):
-            np.maximum.at(strongest, sites, self.shared)
-        return strongest
+    return float(np.exp(_bisected(is_too_low, -_FURTHEST_LEVEL, _FURTHEST_LEVEL)))
 
 
-def _pairs_within(detectors: Array) -> Iterator[_Pairs]:
-    """For each two places of a padded table, every set's members there."""
-    return itertools.starmap(_Pairs, itertools.combinations(detectors.T.astype(np.int64), 2))
-
-
-def _probes(inversion: Inversion, layout: Layout) -> _Pairs:
-    """Pairs that no mechanism joins, made by moving one end of a joined pair to later rounds."""
-    width, band = inversion.parities.together.shape
-    joined = _Pairs(*inversion.subsets.tree.pairs())
-
-    fixed = np.append(joined.first, joined.second)
-    moved = np.append(joined.second, joined.first)
-    lagged = []
-    for _ in range(_LAGS):
-        moved = layout.successor[moved]
-        lagged.append(_Pairs(fixed, moved).where((moved != PADDING) & (moved != fixed)).keys(width))
-    keys = np.sort(np.concatenate(lagged))
-    keys = keys[np.diff(keys, prepend=-1) > 0]  # Many times quicker than np.unique, which hashes.
-    probes = _Pairs.from_keys(np.setdiff1d(keys, joined.keys(width), assume_unique=True), width)
-
-    counted = probes.second - probes.first <= band
-    return probes.where(counted & inversion.informative[probes.first] & inversion.informative[probes.second])
-
-
-def _shared_attenuation(inversion: Inversion, pairs: _Pairs) -> tuple[Array, Array]:
-    """½ ln(1 + 4 Cov / ((1 − 2a)(1 − 2b))) for detectors with the rates a and b, and its variance if it is truly 0."""
-    shots = inversion.shots
-    a, b = pairs.at(inversion.rates)
-    both = inversion.parities.together[pairs.first, pairs.second - pairs.first - 1] / shots
-    derivative = 2 / ((1 - 2 * a) * (1 - 2 * b))
-    shared = np.log1p(np.maximum(2 * derivative * (both - a * b), -0.99)) / 2  # Noise must not make the logarithm fail.
-    return shared, derivative**2 * (a * b + 1 / shots) / shots
-
-
-def _lower_medians(values: Array, label: Array, count: Array) -> Array:
-    in_order = values[np.lexsort((values, label))]
-    return np.asarray(in_order[np.cumsum(count) - count // 2 - 1])
+def _bisected(is_too_low: Callable[[float], bool], low: float, high: float) -> float:
+    """SciPy's would take longer to import than the moments take to fit."""
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_too_low(middle) else (low, middle)
+    return low

@@ -20,6 +20,7 @@ from qec_insitu.dem.layout import Layout, shape_keys
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms
 from qec_insitu.parallel import spans
 
+_NO_EXPOSURE = 1e-12
 _LARGEST_DROP = 10
 """No round falls below its group's mean by more than this factor, so that it stays above zero."""
 
@@ -128,12 +129,27 @@ def pool(unpooled: UnpooledEstimates) -> Pooled:
     groups = steady_groups(counts, unpooled.translation_key)
     first = np.unique(groups.label, return_index=True)[1]
     weight = unpooled.weight[first]
-    ratios = _group_ratios(
-        counts.summed_by(groups.label), weight, unpooled.prior[first], unpooled.neighbour_keys[first]
-    )
+    by_group = counts.summed_by(groups.label)
+    is_lost = overdrawn(by_group.seen, by_group.variance + 1) > 0
+    # Such a group keeps next to no exposure, and so gets what its class and its neighbours say.
+    kept = np.where(is_lost, _NO_EXPOSURE, 1)
+    trusted = ErrorCounts(by_group.seen * ~is_lost, by_group.variance * ~is_lost, by_group.expected * kept)
+    ratios = _group_ratios(trusted, weight, unpooled.prior[first], unpooled.neighbour_keys[first])
+    ratios = ratios._replace(variance=np.where(is_lost, np.maximum(ratios.variance, ratios.mean**2), ratios.variance))
+    lost = is_lost[groups.label]
+    counts = replace(counts, seen=np.where(lost, ratios.mean[groups.label] * counts.expected, counts.seen))
     mean, sd = _members(counts, groups, ratios)
     group_sd = np.minimum(np.sqrt(ratios.variance[groups.label]) * counts.expected, sd)
     return Pooled(mean / exposure, sd / exposure, groups.label, group_sd / exposure)
+
+
+def overdrawn(estimate: Array, variance: Array) -> Array:
+    """By how much an estimate is below zero, where that is beyond its noise. It is then wrong by at least as much.
+
+    Where some shots are noisier than others, the inversion gives their correlation to the heavy mechanisms, and takes
+    it from the light ones within them.
+    """
+    return np.where(estimate < -np.sqrt(_OUTLIER_CHI2 * variance), -estimate, 0)
 
 
 def _class_ratios(counts: ErrorCounts, weight: Array, prior: Array) -> tuple[Array, Array]:

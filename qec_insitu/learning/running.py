@@ -27,14 +27,15 @@ from qec_insitu.files.outputs import PathLike, new_file
 from qec_insitu.files.stored_arrays import read_npz
 from qec_insitu.files.streams import open_bytes
 from qec_insitu.learning.check import check
+from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.defects.health import Health
 from qec_insitu.learning.drift import Timeline, changes_in
-from qec_insitu.learning.fitting import MOMENTS, CircuitFit, FitState, SufficientStatistics
+from qec_insitu.learning.fitting import FitState, SufficientStatistics
 from qec_insitu.learning.inversion import Inversion
 from qec_insitu.learning.learned import LearnedModel
 from qec_insitu.learning.learner import warn_of_shots
-from qec_insitu.learning.moments import Moments, fit_moments
-from qec_insitu.learning.pooling import Attenuations
+from qec_insitu.learning.methods import MOMENTS, FitOptions, fit_circuits
+from qec_insitu.learning.moments import Moments
 from qec_insitu.learning.running_counts import RunningCounts, stored_tree
 from qec_insitu.learning.subsets import Subsets
 
@@ -151,13 +152,14 @@ class RunningLearner:
         warn_of_shots(_NAME, moments.inversion, dead=(), stuck=(), remedy=_NO_REMEDY)
         if mixed := [shot for shot in self.change_points if self._counts.share_before(shot) > _NOTICEABLE_SHARE]:
             warn(f"the device changed at shot {listing(mixed)}, and this model mixes the shots before and after.")
-        pooled = fit_moments([moments], pool=pool)
+        (fit,) = fit_circuits([statistics], FitOptions(MOMENTS, pool, ShotCounter(1)))
         spoiled = _near_dead_qubits(moments.mechanisms, moments.inversion)
-        model = Attenuations(pooled.value, np.where(spoiled, _UNKNOWN, pooled.stderr))
+        model = fit.model._replace(stderr=np.where(spoiled, _UNKNOWN, fit.model.stderr))
         timeline = Timeline.of(self._counts.windows.blocks(), moments.mechanisms.width, ordered=True)
         timeline = replace(timeline, edges=timeline.edges + self._first_remembered)
-        fit = CircuitFit(MOMENTS, model, pooled.group, check(moments.inversion, model))
+        fit = fit._replace(model=model, check=check(moments.inversion, model)) if spoiled.any() else fit
         state = FitState.of(self._structure.source, _NO_FINGERPRINT, statistics, fit, timeline)
+        state = replace(state, drifts=bool(mixed))
         name = _NAME if self.half_life is None else f"{_NAME}, with older shots counted as less"
         return LearnedModel(name, round(moments.inversion.shots), state)
 

@@ -216,10 +216,10 @@ class Subsets:
         """For each mechanism in turn, the mechanisms within it."""
         self._first_inner = np.searchsorted(inner_terms, self._terms.first_of_mechanism)
 
-    def solve(self, w: Array, known: Array, background: Array | float = 0.0) -> Array:
+    def solve(self, w: Array, known: Array) -> Array:
         """[mechanism]: attenuations from w[subset]. Where `known` is not NaN, it stands for the estimate."""
         sums = np.add.reduceat((w * self._sign)[self._terms.subset], self._terms.first_of_mechanism[:-1])
-        return self._without_supersets((sums * self._scale - background)[:, None], known)[:, 0]
+        return self._without_supersets((sums * self._scale)[:, None], known)[:, 0]
 
     def solve_blocks(
         self, odd: Array, shots: Array, centre: Array, derivative: Array, known: Array, threads: int

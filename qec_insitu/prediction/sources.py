@@ -17,13 +17,14 @@ import scipy.sparse
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults
+from qec_insitu.dem.levels import STATES
 from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.dem.operations import ChipOperation
 from qec_insitu.dem.qubits import qubit_names
 from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.device.gates.assignment import rates_behind
 from qec_insitu.device.gates.rates import UNDETERMINED, CircuitRates
-from qec_insitu.device.model import NoiseModel, known_rates
+from qec_insitu.device.model import NoiseModel, known_rates, levels_of
 from qec_insitu.device.states import HiddenState, is_number
 from qec_insitu.errors import InputError, listing
 
@@ -61,6 +62,7 @@ class Source(NamedTuple):
 
 
 _NOWHERE = Source("no one place", PLACE)
+_OF_NOISY_SHOTS = (_NOWHERE, Source("noisy shots", CAUSE))
 _UNKNOWN = Source("other noise", CAUSE)
 
 
@@ -79,7 +81,8 @@ class Sources:
         shares, parts, rough = _shared_out(model)
         names = {} if model.circuit is None else qubit_names(model.circuit)
         parts += [_sources_of_state(state, names) for state in model.hidden_states]
-        shares = scipy.sparse.block_diag([shares, scipy.sparse.eye_array(len(model.hidden_states))], "csr")
+        parts += [dict.fromkeys(_OF_NOISY_SHOTS, 1.0)] * (STATES if levels_of(model) else 0)
+        shares = scipy.sparse.block_diag([shares, scipy.sparse.eye_array(len(parts) - shares.shape[1])], "csr")
         number: dict[Source, int] = {}
         row = [index for index, part in enumerate(parts) for _ in part]
         column = [number.setdefault(source, len(number)) for part in parts for source in part]

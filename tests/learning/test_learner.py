@@ -183,13 +183,14 @@ def test_change_points_and_a_model_for_each_segment():
         assert mechanisms_of(segment.dem) == pytest.approx(mechanisms_of(device.detector_error_model()), abs=0.004)
 
 
-def test_a_background_of_scrambled_shots_is_set_aside():
+def test_the_moments_keep_all_the_noise_of_scrambled_shots():
     nominal, rng = generated(3, 6, 0.01, "repetition_code:memory"), np.random.default_rng(10)
     bits = np.unpackbits(shots_of(nominal, 1e6, seed=10)[0], axis=1, count=14, bitorder="little")
     scrambled = rng.random(len(bits)) < 0.02
     bits[scrambled] = rng.integers(2, size=(scrambled.sum(), 14))
     learned = qi.learn(qi.Experiment(nominal, dets=bits), method="moments")
-    assert abs(misses(learned, nominal)[0]).max() < 0.003  # Each pair shares 0.005 with every other.
+    assert learned.dem.compile_sampler(seed=1).sample(10**6)[0].mean() == pytest.approx(bits.mean(), rel=0.01)
+    assert misses(learned, nominal)[0].min() > -0.003  # Each pair shares 0.005, not to be taken from the singles.
     assert len(learned.unexplained) > 50
 
 

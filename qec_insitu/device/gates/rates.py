@@ -1,16 +1,10 @@
-"""Fits the rates of operations under a hierarchical prior, and says which of them the shots cannot tell apart.
-
-A component's log attenuation is a sum of independent terms: the level of all the noise, that of its kind, the bias of
-its kind towards its error, its operation's own factor, and that operation's own bias. Each has a prior with heavy
-tails, but an operation's own only upwards: one can be ten times worse than its kind, and hardly ten times better.
-How widely the operations of a kind spread is itself fitted, by MacKay's fixed point for the evidence.
-"""
+"""Fits the rates of operations under the hierarchical prior, and says which of them the shots cannot tell apart."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -19,30 +13,15 @@ import scipy.sparse
 
 from qec_insitu import limits
 from qec_insitu.arrays import Array
-from qec_insitu.dem import faults as kinds
-from qec_insitu.dem.operations import TYPICAL, ChipOperation, CircuitOperations, Component, RateFormula
+from qec_insitu.dem.operations import ChipOperation, CircuitOperations, Component, RateFormula
 from qec_insitu.learning.likelihood.cholesky import FrontalCholesky
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 from qec_insitu.learning.likelihood.posterior import Preconditioner
+from qec_insitu.learning.likelihood.prior import Hierarchy, terms_of
 from qec_insitu.report.numbers import Z95
 
-# Widths of the priors, in natural logarithms.
-_OF_ALL_NOISE = 3.0
-_OF_KIND = 1.0
-"""A kind is commonly three times better or worse than is typical, beside the others."""
-_OF_COUPLERS = 0.1
-"""They set the level of all the noise, so that a kind with no errors does not drag the others' priors down."""
-_OF_KINDS_BIAS = 0.7
-_OF_DEAD = 5.0
-_FIRST_SPREAD = 0.35
-"""Of the operations of a kind, and of their own biases, until the shots say otherwise: a standard deviation of 0.5."""
-_FIRST_SPREAD_WEIGHT = 3
-"""That counts as much as this many operations that are well determined."""
 _VARIANCE_OF_PRIOR = 2
 """Over the square of its width, for Student's t with four degrees of freedom."""
-
-_WITH_OWN_BIAS = (kinds.IDLE, kinds.MEASURE)
-"""The errors of other kinds are too rare for the bias of each operation to show."""
 
 _STEPS = 40
 """Of L-BFGS, in each stage but the last."""
@@ -173,33 +152,8 @@ class RateFit:
         self._components = list(components)
         self._formula = RateFormula(components)
         limits.LOCATIONS.check(len(self._formula.operations), "the chip")
-        terms: dict[_Term, int] = {}
-        rows, columns = [], []
-        for row, (operation, error) in enumerate(components):
-            is_dead = not set(operation.qubits).isdisjoint(dead)
-            own = [
-                _Term("all", None, _OF_ALL_NOISE),
-                _Term(operation.kind, None, _OF_COUPLERS if operation.kind == kinds.GATE2 else _OF_KIND),
-                _Term((operation.kind, error), None, _OF_KINDS_BIAS),
-                _Term(operation, None, _OF_DEAD) if is_dead else _Term(operation, operation.kind, _FIRST_SPREAD),
-            ]
-            if operation.kind in _WITH_OWN_BIAS or operation.kind not in TYPICAL:
-                own.append(_Term((operation, error), f"bias of {operation.kind}", _FIRST_SPREAD))
-            rows += [row] * len(own)
-            columns += [terms.setdefault(term, len(terms)) for term in own]
-        loadings = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)))
-        families = [term.family for term in terms]
-        self._families = [
-            np.flatnonzero([each == name for each in families]) for name in dict.fromkeys(filter(None, families))
-        ]
-        self._is_shared = [term.family is None for term in terms]
-        width = np.array([term.width for term in terms])
-        without_loadings = LikelihoodParameters.without_chains(np.ones(len(terms)), width)
-        self.parameters = replace(
-            without_loadings,
-            loadings=(np.log(start), loadings),
-            skewed=np.flatnonzero([each is not None for each in families]),
-        )
+        self._hierarchy = Hierarchy([terms_of(component, dead) for component in components])
+        self.parameters = self._hierarchy.prior(np.log(start), self._hierarchy.loadings)
 
     def fit(self, objective: Objective) -> None:
         """From the centre of the prior."""
@@ -216,7 +170,7 @@ class RateFit:
         self._rounds = objective.rounds
         for steps in [_STEPS] * (_STAGES - 1) + [None]:
             preconditioner = self._factored(self.parameters.prior_precision())
-            self._fit_spreads(preconditioner)
+            self.parameters = self._hierarchy.with_fitted_spreads(self.parameters, _draws(preconditioner))
             self.parameters = objective.maximized(self.parameters, preconditioner, steps)
 
     def rates(self, dispersion: float = 1.0) -> OperationRates:
@@ -257,27 +211,8 @@ class RateFit:
             jacobian.T @ (self._information @ jacobian) + scipy.sparse.eye_array(len(scale))
         )
         is_shared = np.ones(len(scale), bool)  # Those of any chains, which follow the terms, may reach far.
-        is_shared[: len(self._is_shared)] = self._is_shared
+        is_shared[: len(self._hierarchy.is_shared)] = self._hierarchy.is_shared
         return FrontalCholesky(scale, precision, is_shared)
-
-    def _fit_spreads(self, preconditioner: Preconditioner) -> None:
-        """width² = Σ weight × value² / Σ (the share of each term's precision that the shots give it)."""
-        parameters = self.parameters
-        precision = parameters.prior_precision()
-        determined = np.clip(1 - np.mean(_draws(preconditioner) ** 2, axis=0) * precision, -0.1, 1)
-        squares = (parameters.value * parameters.width) ** 2 * precision
-        width = parameters.width.copy()
-        for members in self._families:
-            weight = max(determined[members].sum(), 0) + _FIRST_SPREAD_WEIGHT
-            width[members] = np.sqrt((squares[members].sum() + _FIRST_SPREAD_WEIGHT * _FIRST_SPREAD**2) / weight)
-        self.parameters = replace(parameters, width=width)
-
-
-class _Term(NamedTuple):
-    name: Hashable
-    family: str | None
-    """The terms of one family share a width, which is fitted."""
-    width: float
 
 
 def _draws(preconditioner: Preconditioner) -> Array:

@@ -41,7 +41,7 @@ class FrontalCholesky(Preconditioner):
     def __init__(self, scale: Array, precision: scipy.sparse.csr_array, is_shared: Array) -> None:
         super().__init__(scale)
         local = np.flatnonzero(~is_shared)
-        in_band = local[reverse_cuthill_mckee(precision[local][:, local], symmetric_mode=True)]
+        in_band = local[reverse_cuthill_mckee(precision[local][:, local], symmetric_mode=True)] if len(local) else local
         order = np.concatenate([in_band, np.flatnonzero(is_shared)])
         ordered = precision[order][:, order]
         self._panels = []

@@ -6,6 +6,7 @@ after counting, the cost of a fit hardly grows with the rounds.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from itertools import accumulate, pairwise
@@ -99,7 +100,7 @@ class MergedWindows:
         exposure = np.concatenate([own * each.shots.count for own, each in zip(weight, experiments, strict=True)])
         self.size = size[first]
         self.position = np.vstack([each.position[each.windows[:, 0]] for each in experiments])[first]
-        self.exposure = np.bincount(label, exposure)
+        self.exposure: Array = np.bincount(label, exposure)
         share = exposure / self.exposure[label]
         self._merging = csr_array((np.concatenate(weight), (label, np.arange(len(label)))))
         self._first_rounds = csr_array((share, (label, earliest)), (len(first), self.rounds + 1))
@@ -120,6 +121,13 @@ class MergedWindows:
             self._cells.indptr.astype(np.int64), self._cells.indices.astype(np.uint16), self._cells.data[None]
         )
 
+    def discounted(self, dispersion: float) -> MergedWindows:
+        """As if there were so many times fewer shots. That is the quasi-likelihood, for a model that misfits."""
+        fewer = copy.copy(self)
+        fewer.exposure = self.exposure / dispersion
+        fewer.counts = self.counts._replace(shots=self.counts.shots / dispersion)
+        return fewer
+
     def counts_of(self, select: Callable[[Shots], Shots]) -> PatternCounts:
         """Of the shots that this selects from each experiment, in the same cells as `counts`."""
         cells = self._cells.tocoo()
@@ -131,10 +139,13 @@ class MergedWindows:
             part.resize(part.shape[0], self.size.max())
         return csr_array(self._merging @ scipy.sparse.vstack(parts, "csr"), dtype=float)
 
-    def compiled(self, chains: Chains, most_patterns: int) -> tuple[WindowTable, LinkTable, csr_array, Array]:
-        """For chains with these causes: the kernel's tables, its [input, natural parameter], and each input's window.
+    def compiled(
+        self, chains: Chains, states: int, most_patterns: int
+    ) -> tuple[WindowTable, LinkTable, csr_array, Array]:
+        """The kernel's tables, its [input, natural parameter], and each input's window.
 
-        A window with more than `most_patterns` is cut down to its first detectors.
+        They are for chains with these causes, and this many states of `Levels`. A window with more than
+        `most_patterns` is cut down to its first detectors.
         """
         causes = csr_array(
             (np.ones(len(chains.effect)), (chains.effect, np.arange(len(chains.effect)))),
@@ -171,26 +182,38 @@ class MergedWindows:
         starts = coo_array(self._first_rounds[link_window])
         column = (link_chain * self.rounds + link_delay)[starts.row] + starts.col
         by_start = csr_array((starts.data, (starts.row, column)), (len(bits), len(chains) * self.rounds))
-        inputs = scipy.sparse.block_diag([self._design, by_cause, by_chain, by_chain, by_start], "csr")
-        return table, links, inputs, np.concatenate([self._window, window, np.tile(link_window, 3)])
+        by_state = csr_array(np.tile(np.eye(states), (len(self.size), 1)))
+        inputs = scipy.sparse.block_diag([self._design, by_cause, by_chain, by_chain, by_start, by_state], "csr")
+        of_inputs = [self._window, window, np.tile(link_window, 3), windows[:-1].repeat(states)]
+        return table, links, inputs, np.concatenate(of_inputs)
 
 
 class CompositeLikelihood:
-    """For chains with the given causes. Its methods take the vector of `natural_parameters`."""
+    """For chains with the given causes, or for some states of `Levels`. Its methods take the natural parameters."""
 
     def __init__(
-        self, windows: MergedWindows, chains: Chains, threads: Executor, most_patterns: int = _MOST_PATTERNS
+        self,
+        windows: MergedWindows,
+        chains: Chains,
+        threads: Executor,
+        most_patterns: int = _MOST_PATTERNS,
+        *,
+        states: int = 0,
     ) -> None:
         self.windows = windows
         self._chains = chains
         self._threads = threads
-        table, links, self._inputs, self._window_of_input = windows.compiled(chains, most_patterns)
+        self._states = states
+        table, links, self._inputs, self._window_of_input = windows.compiled(chains, states, most_patterns)
         self._table = table
         self._links = links
         self._transposed = self._inputs.T
-        self._cuts = [0, *accumulate([len(table.pattern), len(links.place), *[len(links.size)] * 3])]
+        self._cuts = [
+            0,
+            *accumulate([len(table.pattern), len(links.place), *[len(links.size)] * 3, len(table.size) * states]),
+        ]
         history = np.diff(np.append(0, np.cumsum(links.size * links.rounds))[links.first_link]).max()
-        sizes = [int(table.size.max())] * 5 + [int(history)] * 3
+        sizes = [int(table.size.max())] * 5 + [int(history)] * 3 + [int(table.size.max()) * (2 + states)]
         parts = np.clip((table.size.sum() + len(links.place)) // _PATTERNS_PER_THREAD, 1, parallel.cores())
         self._scratches = [KernelScratch(*(aligned_zeros(size, float) for size in sizes)) for _ in range(parts)]
 
@@ -202,7 +225,7 @@ class CompositeLikelihood:
         """With each window cut down to its first detectors. It takes only its own `expected_counts`."""
         if self._table.size.max() <= most_patterns:
             return self
-        return CompositeLikelihood(self.windows, self._chains, self._threads, most_patterns)
+        return CompositeLikelihood(self.windows, self._chains, self._threads, most_patterns, states=self._states)
 
     def windows_of(self, chain: int) -> Array:
         """Those that it reaches."""

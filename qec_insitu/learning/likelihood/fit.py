@@ -1,68 +1,162 @@
 """Refines the pooled moments by the composite likelihood.
 
-There is one parameter for each group of mechanisms that the moments pooled: one fault in its different rounds, and in
-different experiments. It scales them all alike. A weak prior holds it near the moments, which settles what the windows
-cannot see, such as a mechanism with more detectors than a window holds.
+There is one attenuation for each group of mechanisms that the moments pooled: one fault in its different rounds, and in
+different experiments. Its prior comes from its causes.
+
+On hardware, some shots are far noisier than the rest, at least in places. Independent errors can imitate that only by
+heavy mechanisms, which misleads a decoder. So each window may be given levels of noise, which explain it as such.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
 import scipy.sparse
 
 from qec_insitu.arrays import Array, pack
+from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION
+from qec_insitu.dem.levels import Levels
 from qec_insitu.dem.mechanisms import incidence
 from qec_insitu.learning.counting import ShotCounter
+from qec_insitu.learning.likelihood.causes import Causes, MechanismPrior
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
-from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner, maximize
-from qec_insitu.learning.likelihood.windows import window_size, windows_of
+from qec_insitu.learning.likelihood.posterior import FisherInformation, maximize, standard_errors
+from qec_insitu.learning.likelihood.prior import ALL_NOISE
+from qec_insitu.learning.likelihood.windows import scattered_windows, window_size, windows_of
 from qec_insitu.learning.moments import Moments
 from qec_insitu.learning.pooling import Attenuations, Pooled
 
-_INFLATION = 2.0
-"""The prior's width, in standard errors of the moments. Those came from the same shots, so it must be wider."""
-_ENOUGH_ERRORS = 50
-"""With fewer errors per group, pooling has weighed each one already, and a wide prior would weigh it a second time."""
-_LEAST_INFLATION = 0.1
-"""Even where the windows can add nothing, the prior's tail lets them correct a gross error of the moments."""
-_LARGEST_RELATIVE_ERROR = 1.0
-"""One beyond this says only that the moments know next to nothing."""
+_ROUGH_STEPS = (8, 15)
+"""Of L-BFGS. The information changes quickly at first, so it is taken anew after each of these stages."""
+_SPREAD_STEPS = (12, 12, 40)
+"""Each of these stages begins by fitting the spreads."""
+_SPREAD_DRAWS = 3
+"""Only a sum over each family is needed of them."""
+
+_LEVEL_STEPS = (*_ROUGH_STEPS, 40)
+_SCATTERED_SIZE = 10
+_MOST_SCATTERED = 256
+"""Windows. With as many, the shares are as well known as the shots allow."""
+_LEAST_SUPPORT = 20
+"""In log-likelihood, for all the levels together. Noise gives their seven shares about half of that at the most."""
+_DIGITS = 4
+"""Levels are rounded to this many, far finer than they are known, so that a file reads well."""
 
 
-def fit_likelihood(circuits: Sequence[Moments], start: Pooled, counter: ShotCounter, *, pooled: bool) -> Attenuations:
-    """Every array runs through the mechanisms of each circuit in turn."""
-    value = off_zero(start.value, start.stderr)
-    members = np.bincount(start.group)
-    mean = np.bincount(start.group, value) / members
-    design = scipy.sparse.csr_array((value / mean[start.group], (np.arange(len(value)), start.group)))
-    inflation = _prior_inflation(circuits, start) if pooled else _INFLATION
-    relative_error = np.bincount(start.group, start.group_stderr) / members / mean
-    width = inflation * np.clip(relative_error, np.finfo(float).eps, _LARGEST_RELATIVE_ERROR)
-    prior = LikelihoodParameters.without_chains(mean, width)
+class LikelihoodFit:
+    """Every array runs through the mechanisms of each circuit in turn.
 
-    own_rows = np.split(np.arange(len(value)), np.cumsum([len(each.mechanisms) for each in circuits])[:-1])
-    experiments = [
-        _windowed(moments, design[rows], start.group[rows], mean)
-        for moments, rows in zip(circuits, own_rows, strict=True)
-    ]
-    windows = MergedWindows(experiments, counter)
-    with ThreadPoolExecutor(counter.threads) as threads:
-        likelihood = CompositeLikelihood(windows, prior.chains, threads)
-        mode = maximize(likelihood, prior, windows.counts, Preconditioner(width))
-        draws = FisherInformation(likelihood, mode).error_draws(Preconditioner(width))
-    fitted = design @ mode.base
-    prior_share = np.minimum(np.mean((draws / width) ** 2, axis=0), 1)
+    Args:
+        circuits: With their shots.
+        causes: Those that are known for each circuit, or None for no pooling.
+        start: The moments' fit.
+        counter: Of the shots.
+        threads: For the likelihood.
+        with_levels: Whether the level of noise in a window may vary from shot to shot.
+    """
 
-    # The likelihood narrows what a group's members share. What each differs by stays as the moments found it.
-    own_variance = np.maximum(start.stderr**2 - start.group_stderr**2, 0)
-    narrowing = _variance_ratio(prior_share, inflation)[start.group]
-    shared_variance = narrowing * (start.group_stderr * np.maximum(fitted / value, 1)) ** 2
-    stderr = np.sqrt(own_variance + shared_variance)
-    return Attenuations(np.clip(fitted, SMALLEST_ATTENUATION, LARGEST_ATTENUATION), stderr)
+    def __init__(
+        self,
+        circuits: Sequence[Moments],
+        causes: Sequence[Causes] | None,
+        start: Pooled,
+        counter: ShotCounter,
+        threads: Executor,
+        *,
+        with_levels: bool,
+    ) -> None:
+        self._start = start
+        self._threads = threads
+        value = off_zero(start.value, start.stderr)
+        mean = np.bincount(start.group, value) / np.bincount(start.group)
+        self._design = scipy.sparse.csr_array((value / mean[start.group], (np.arange(len(value)), start.group)))
+        rows = np.split(np.arange(len(value)), np.cumsum([len(each.mechanisms) for each in circuits])[:-1])
+        if causes is None:
+            self._prior = MechanismPrior.unpooled(mean)
+        else:
+            completed = map(Causes.completed, causes, circuits, (value[own] for own in rows))
+            self._prior = MechanismPrior.of(list(completed), start.group)
+        self._parameters = self._prior.centre.with_levels() if with_levels else self._prior.centre
+
+        # Every round gets the same windows, so that they merge. The moments alone may have lost the light mechanisms.
+        strength = (mean + self._parameters.base)[start.group]
+        experiments = [
+            WindowedShots(
+                _with_rare_events(each),
+                each.layout.position,
+                _near_windows(each, strength[own], with_levels),
+                each.mechanisms.detectors,
+                self._design[own],
+                start.group[own],
+            )
+            for each, own in zip(circuits, rows, strict=True)
+        ]
+        self._windows = MergedWindows(experiments, counter)
+        likelihood = self._likelihood(self._windows)
+        for steps in _ROUGH_STEPS:
+            self._climb(likelihood, steps)
+
+    @property
+    def attenuation(self) -> Array:
+        """In a quiet shot, as far as the fit has come. At first it is rough."""
+        return np.asarray(np.clip(self._design @ self._parameters.base, SMALLEST_ATTENUATION, LARGEST_ATTENUATION))
+
+    def fitted(self, dispersion: float = 1.0) -> Attenuations:
+        """The shots count as `dispersion` times fewer."""
+        likelihood = self._likelihood(self._windows.discounted(dispersion))
+        for steps in _SPREAD_STEPS:
+            draws = self._draws(likelihood, _SPREAD_DRAWS)
+            self._parameters = self._prior.hierarchy.with_fitted_spreads(self._parameters, draws)
+            self._climb(likelihood, steps)
+
+        parameters, start = self._parameters, self._start
+        changes = self._draws(likelihood) @ parameters.jacobian(1)[: len(parameters.base)].T
+        # What a member differs from its group by stays as the moments found it.
+        own_variance = np.maximum(start.stderr**2 - start.group_stderr**2, 0)
+        stderr = np.sqrt(own_variance + (self._design @ standard_errors(changes)) ** 2)
+        return Attenuations(self.attenuation, np.minimum(stderr, LARGEST_ATTENUATION))
+
+    def _likelihood(self, windows: MergedWindows) -> CompositeLikelihood:
+        return CompositeLikelihood(windows, self._parameters.chains, self._threads, states=len(self._parameters.shares))
+
+    def _climb(self, likelihood: CompositeLikelihood, steps: int) -> None:
+        parameters = self._parameters
+        preconditioner = self._prior.preconditioner(parameters, FisherInformation(likelihood, parameters))
+        self._parameters = maximize(likelihood, parameters, likelihood.windows.counts, preconditioner, steps=steps)
+
+    def _draws(self, likelihood: CompositeLikelihood, *number: int) -> Array:
+        information = FisherInformation(likelihood, self._parameters)
+        return information.error_draws(self._prior.preconditioner(self._parameters, information), *number)
+
+
+def fit_levels(moments: Moments, attenuation: Array, counter: ShotCounter, threads: Executor) -> Levels | None:
+    """The levels of whole shots, for a model with these attenuations, or None if the shots do not support any.
+
+    They are read from detectors that are scattered over the shot, which nothing else makes fire together.
+    """
+    width = moments.mechanisms.width
+    experiment = WindowedShots(
+        _with_rare_events(moments),
+        moments.layout.position,
+        scattered_windows(width, min(width, _MOST_SCATTERED), _SCATTERED_SIZE),
+        moments.mechanisms.detectors,
+        scipy.sparse.csr_array(attenuation[:, None]),
+    )
+    windows = MergedWindows([experiment], counter)
+    steady = LikelihoodParameters.without_chains(np.ones(1), np.array([ALL_NOISE.width]))
+    reached = []
+    for parameters in (steady, steady.with_levels()):
+        likelihood = CompositeLikelihood(windows, parameters.chains, threads, states=len(parameters.shares))
+        for steps in _LEVEL_STEPS:
+            preconditioner = FisherInformation(likelihood, parameters).diagonal_preconditioner()
+            parameters = maximize(likelihood, parameters, windows.counts, preconditioner, steps=steps)
+        reached.append(likelihood.log_likelihoods(parameters.natural(1), windows.counts).sum())
+    if reached[1] - reached[0] < _LEAST_SUPPORT:
+        return None
+    return Levels(float(parameters.base[0]), tuple(float(f"{share:.{_DIGITS}g}") for share in parameters.shares))
 
 
 def off_zero(attenuation: Array, stderr: Array) -> Array:
@@ -70,33 +164,13 @@ def off_zero(attenuation: Array, stderr: Array) -> Array:
     return np.asarray(np.maximum(attenuation, np.minimum(stderr, attenuation.max()) / 4))
 
 
-def _windowed(moments: Moments, design: scipy.sparse.csr_array, group: Array, group_mean: Array) -> WindowedShots:
-    """The windows are chosen by the groups' mean attenuations, so that every round gets the same and they merge."""
-    shots = moments.shots.mapped(partial(np.bitwise_xor, pack(moments.inversion.inverted)))
-    detectors = moments.mechanisms.detectors
-    flips = incidence(detectors, shots.width)
-    windows = windows_of(flips, group_mean[group], moments.layout.time, window_size(shots.width))
-    return WindowedShots(shots, moments.layout.position, windows, detectors, design, group)
+def _with_rare_events(moments: Moments) -> Shots:
+    """The shots, with each detector inverted that usually fires."""
+    return moments.shots.mapped(partial(np.bitwise_xor, pack(moments.inversion.inverted)))
 
 
-def _prior_inflation(circuits: Sequence[Moments], start: Pooled) -> float:
-    """The prior widens only as far as the windows can tell more than the moments did, or it would undo the pooling.
-
-    No estimate is better than a count of the errors themselves. At low noise, errors seldom overlap, and the moments
-    are as good as that. The prior has its full width once the moments' variance is twice a count's.
-    """
-    exposure = np.concatenate([np.full(len(each.mechanisms), each.shots.count / 2) for each in circuits])
-    errors = start.value @ exposure
-    variance = np.concatenate([each.inversion.variance for each in circuits]) @ exposure**2
-    excess_variance = np.clip(variance / errors - 1, 0, 1)
-    sufficiency = min(errors / (start.group.max() + 1) / _ENOUGH_ERRORS, 1)
-    return float(max(_INFLATION * excess_variance * np.sqrt(sufficiency), _LEAST_INFLATION))
-
-
-def _variance_ratio(prior_share: Array, inflation: float) -> Array:
-    """An estimate's variance over that of the moments, from its posterior variance over its prior's.
-
-    It mixes the likelihood's own estimate with the moments'. The two come from the same shots, so their errors go
-    together, and the posterior's variance alone would be too small.
-    """
-    return np.asarray(inflation**2 * prior_share * (1 - prior_share) + prior_share * (2 - prior_share))
+def _near_windows(moments: Moments, attenuation: Array, with_levels: bool) -> Array:
+    """Levels double the work on each pattern, so their windows have one detector fewer."""
+    width = moments.mechanisms.width
+    flips = incidence(moments.mechanisms.detectors, width)
+    return windows_of(flips, attenuation, moments.layout.time, window_size(width) - with_levels)

@@ -10,6 +10,7 @@ has the mean (its *bias*) f(k), and the pattern x the probability P(x):
 So bit 0 is conditioned on the others. Both sums over patterns are Walsh–Hadamard transforms. A chain's factor g(k) is
 the mean, over its histories, of exp(−Σ attenuation added in the rounds in which it is on): the forward algorithm gives
 it. Some attenuations, not all positive, have ln g as their effect, so the chain then enters A as independent errors do.
+With `Levels`, f(k) gets the further factor 1 − q + q f(k)^(2ʲ) for each state j, which is on in a share q of the shots.
 The gradient takes the same steps in reverse.
 
 For example, let errors of probability 0.1 flip the pattern 01, and of 0.2 the pattern 11. As e^(−A) = 1 − 2p,
@@ -73,6 +74,8 @@ class KernelInputs(NamedTuple):
     stay: Array
     start: Array
     """[link]: the probabilities that its chain turns on, stays on, and is on in the link's first round."""
+    share: Array = np.zeros(0)
+    """[window, state], flattened: as in `Levels`."""
 
 
 class PatternCounts(NamedTuple):
@@ -93,7 +96,7 @@ class KernelOutputs(NamedTuple):
     """[cell]: P(x)."""
     log_likelihood: Array = np.zeros((0, 0))
     """[set of shots, window]."""
-    gradient: KernelInputs = KernelInputs(*np.zeros((5, 0)))
+    gradient: KernelInputs = KernelInputs(*np.zeros((6, 0)))
     """For the first set of shots."""
 
 
@@ -109,6 +112,8 @@ class KernelScratch(NamedTuple):
     on: Array
     off: Array
     """[link of the window, round, pattern]."""
+    of_levels: Array = np.zeros(0)
+    """Rows of [pattern]: −∂ ln f / ∂ ΣA, a power of a quiet shot's f, and for each state ∂ ln f / ∂ share."""
 
 
 @lean_kernel
@@ -157,10 +162,49 @@ def _fill_distribution(
     _to_odd_sums(bias)
     for parity in range(size):
         bias[parity] = decay(bias[parity])
+    states = len(inputs.share) // len(table.size)
+    if states:
+        _mix_levels(inputs.share[window * states : (window + 1) * states], bias, scratch.of_levels)
+    for parity in range(size):
         probability[parity] = bias[parity] / size
     walsh_in_place(probability)
     for pattern in range(size):
         probability[pattern] = max(probability[pattern], _ROUNDING)
+
+
+@lean_kernel
+def _mix_levels(shares: Array, bias: Array, of_levels: Array) -> None:
+    """From a quiet shot's biases to the means over all the shots. It leaves the derivatives in `of_levels`."""
+    size = len(bias)
+    slope = of_levels[:size]
+    power = of_levels[size : 2 * size]
+    for parity in range(size):
+        slope[parity] = 1.0
+        power[parity] = bias[parity]
+    for state, share in enumerate(shares):
+        by_share = of_levels[(2 + state) * size : (3 + state) * size]
+        added = share * (1 << state)
+        for parity in range(size):
+            factor = 1 - share * (1 - power[parity])
+            inverse = 1 / max(factor, _ROUNDING)
+            bias[parity] *= factor
+            slope[parity] += added * power[parity] * inverse
+            by_share[parity] = (power[parity] - 1) * inverse
+            power[parity] = max(power[parity] ** 2, _ROUNDING**2)  # Subnormal numbers are slow.
+
+
+@lean_kernel
+def _gradient_through_levels(values: Array, of_levels: Array, by_shares: Array) -> None:
+    """`_mix_levels` in reverse. The values are minus the gradient by ln f, after the mixing and then before it."""
+    size = len(values)
+    for state in range(len(by_shares)):
+        by_share = of_levels[(2 + state) * size : (3 + state) * size]
+        total = 0.0
+        for parity in range(size):
+            total -= values[parity] * by_share[parity]
+        by_shares[state] = total
+    for parity in range(size):
+        values[parity] *= of_levels[parity]
 
 
 @lean_kernel
@@ -201,6 +245,9 @@ def _fill_gradient(
     walsh_in_place(values)
     for parity in range(size):
         values[parity] *= -scratch.bias[parity] / size
+    states = len(inputs.share) // len(table.size)
+    if states:
+        _gradient_through_levels(values, scratch.of_levels, gradient.share[window * states : (window + 1) * states])
     _to_odd_sums(values)
 
     for term in range(table.first_independent[window], table.first_independent[window + 1]):

@@ -13,12 +13,16 @@ from scipy.special import expit, logit
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem.chains import Chains
+from qec_insitu.dem.levels import ADDED
 
 _DEGREES_OF_FREEDOM = 4
 """Of the prior, which is Student's t so that it yields where the likelihood clearly disagrees."""
 _CHAIN_WIDTHS = (1.5, 3.0, 2.0, 2.0)
 """Of the priors on a chain's level, rate, stay and start. A factor of 20 in a rate is ordinary, so they only keep what
 the data ignore from straying."""
+_FIRST_SHARE = 0.1
+_SHARE_WIDTH = 3.0
+"""The prior has each state of `Levels` add this share to the mean noise, or twenty times more or less."""
 _NEGLIGIBLE = 1e-6
 """A burst's probability of staying on, and the width of a prior that holds its parameter still."""
 _LARGEST_LOGARITHM = 3
@@ -37,6 +41,8 @@ class Role(IntEnum):
     STAY = 4
     START = 5
     """The log odds of a chain's probabilities."""
+    SHARE = 6
+    """The log odds that a state of `Levels` is on."""
 
 
 CHAIN_ROLES = (Role.LEVEL, Role.RATE, Role.STAY, Role.START)
@@ -74,6 +80,8 @@ class LikelihoodParameters:
     """An offset and a matrix. With them, θ = offset + matrix @ (the base parameters), so that priors can be shared."""
     skewed: Array = field(default_factory=lambda: np.zeros(0, int))
     """The base parameters whose prior has its heavy tail only above the centre, and is normal below."""
+    sums: scipy.sparse.csr_array | None = None
+    """With it, the `base` is sums @ exp(θ)."""
 
     @classmethod
     def without_chains(cls, base: Array, width: Array) -> LikelihoodParameters:
@@ -83,9 +91,23 @@ class LikelihoodParameters:
 
     @cached_property
     def base(self) -> Array:
-        """exp(θ)."""
+        """exp(θ), or its `sums`."""
+        return self._exponentials if self.sums is None else np.asarray(self.sums @ self._exponentials)
+
+    @cached_property
+    def _exponentials(self) -> Array:
         own = self._of(Role.BASE)
         return _capped_exp(own if self.loadings is None else self.loadings[0] + self.loadings[1] @ own)
+
+    @cached_property
+    def shares(self) -> Array:
+        """[state], as in `Levels`. There may be none."""
+        return np.asarray(expit(self._of(Role.SHARE)))
+
+    def natural(self, rounds: int) -> Array:
+        """The vector in which the kernel's inputs are linear."""
+        of_chains = natural_parameters(self.base, self.chains, rounds) if len(self.owner) else self.base
+        return np.append(of_chains, self.shares)
 
     @cached_property
     def chains(self) -> Chains:
@@ -103,6 +125,20 @@ class LikelihoodParameters:
         """With a prior that holds those parameters at its centre."""
         return replace(self, width=np.where(self.role == role, _NEGLIGIBLE, self.width))
 
+    def with_levels(self) -> LikelihoodParameters:
+        """With the shares of `Levels`, whose quiet level is the base. They do not go with chains."""
+        centre = logit(_FIRST_SHARE / ADDED)
+        return self._extended(np.full(len(centre), Role.SHARE), centre, np.full(len(centre), _SHARE_WIDTH))
+
+    def _extended(self, role: Array, centre: Array, width: Array) -> LikelihoodParameters:
+        return replace(
+            self,
+            value=np.append(self.value, centre),
+            centre=np.append(self.centre, centre),
+            width=np.append(self.width, width),
+            role=np.append(self.role, role),
+        )
+
     def with_chain(self, owner: int, effects: list[int], prior: ChainPrior) -> LikelihoodParameters:
         role = np.append(np.full(len(effects), Role.SHAPE), CHAIN_ROLES)
         odds = logit([prior.rate, max(1 - 1 / prior.lifetime, _NEGLIGIBLE), prior.start])
@@ -111,11 +147,7 @@ class LikelihoodParameters:
         if prior.lifetime == 1:
             width[role == Role.STAY] = _NEGLIGIBLE
         return replace(
-            self,
-            value=np.append(self.value, centre),
-            centre=np.append(self.centre, centre),
-            width=np.append(self.width, width),
-            role=np.append(self.role, role),
+            self._extended(role, centre, width),
             chain=np.append(self.chain, np.full(len(effects), len(self.owner))),
             effect=np.append(self.effect, effects),
             owner=np.append(self.owner, owner),
@@ -131,8 +163,8 @@ class LikelihoodParameters:
         value, centre, width, role_of_kept = (each[kept] for each in (self.value, self.centre, self.width, self.role))
         chain = (np.cumsum(is_kept) - 1)[self.chain[causes]]
         effect, owner = self.effect[causes], self.owner[is_kept]
-        return LikelihoodParameters(
-            value, centre, width, role_of_kept, chain, effect, owner, self.loadings, self.skewed
+        return replace(
+            self, value=value, centre=centre, width=width, role=role_of_kept, chain=chain, effect=effect, owner=owner
         )
 
     def log_prior(self) -> tuple[float, Array]:
@@ -152,11 +184,17 @@ class LikelihoodParameters:
         is_normal[self.skewed] = self.value[self.skewed] < self.centre[self.skewed]
         return is_normal
 
+    def gradient_from(self, by_natural: Array, rounds: int) -> Array:
+        """by_natural @ the `jacobian`. Making that would take most of a small fit's time."""
+        if len(self.owner):
+            return np.asarray(by_natural @ self.jacobian(rounds))
+        by_base, by_shares = np.split(by_natural, [len(self.base)])
+        by_logarithm = (by_base if self.sums is None else by_base @ self.sums) * self._exponentials
+        by_own = by_logarithm if self.loadings is None else by_logarithm @ self.loadings[1]
+        return np.append(by_own, by_shares * self.shares * (1 - self.shares))
+
     def jacobian(self, rounds: int) -> scipy.sparse.csr_array:
-        """[natural parameter, parameter]: the derivatives of `natural_parameters`."""
-        if not len(self.owner) and self.loadings is None:  # The general form takes most of a small fit's time.
-            ends = np.arange(len(self.value) + 1)
-            return scipy.sparse.csr_array((self.base, ends[:-1], ends), (len(self.value),) * 2)
+        """[natural parameter, parameter]: the derivatives of `natural`."""
         chains = self.chains
         by_odds = np.array([each * (1 - each) for each in (chains.rate, chains.stay, chains.start)])
         odds = np.array([self.indices(role) for role in (Role.RATE, Role.STAY, Role.START)])
@@ -167,13 +205,15 @@ class LikelihoodParameters:
             (odds[:1], by_odds[:1]),
             (odds[1:2], by_odds[1:2]),
             (odds.repeat(rounds, axis=1), on_by_odds.reshape(3, -1)),
+            ([self.indices(Role.SHARE)], [self.shares * (1 - self.shares)]),
         ]
         columns = np.concatenate([np.ravel(which, order="F") for which, _ in kinds])
         entries = np.concatenate([np.ravel(how, order="F") for _, how in kinds])
         ends = np.cumsum(np.concatenate([[0], *(np.full(len(which[0]), len(which)) for which, _ in kinds)]))
         of_chains = scipy.sparse.csr_array((entries, columns, ends), (len(ends) - 1, len(self.value)))
         base = scipy.sparse.eye_array(len(self.value), format="csr")[self.indices(Role.BASE)]
-        of_base = (base if self.loadings is None else self.loadings[1] @ base) * self.base[:, None]
+        of_base = (base if self.loadings is None else self.loadings[1] @ base) * self._exponentials[:, None]
+        of_base = of_base if self.sums is None else self.sums @ of_base
         return scipy.sparse.csr_array(scipy.sparse.vstack([of_base, of_chains], "csr"))
 
     def _of(self, role: Role) -> Array:
@@ -181,7 +221,7 @@ class LikelihoodParameters:
 
 
 def natural_parameters(base: Array, chains: Chains, rounds: int) -> Array:
-    """The vector in which the kernel's inputs are linear."""
+    """`LikelihoodParameters.natural`, for any base and chains."""
     return np.concatenate([base, chains.attenuation, chains.rate, chains.stay, chains.on_probability(rounds).ravel()])
 
 

@@ -22,7 +22,7 @@ from qec_insitu.data.shots.packed import Shots
 from qec_insitu.errors import warn
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood
 from qec_insitu.learning.likelihood.kernel import PatternCounts
-from qec_insitu.learning.likelihood.parameters import LikelihoodParameters, natural_parameters
+from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 
 _MOST_STEPS = 500
 _GRADIENT_TOLERANCE = 0.02
@@ -84,10 +84,9 @@ def log_posterior(
 ) -> tuple[float, Array]:
     """Up to a constant, and its gradient."""
     rounds = likelihood.windows.rounds
-    natural = natural_parameters(parameters.base, parameters.chains, rounds)
-    log_likelihood, gradient = likelihood.with_gradient(natural, counts)
+    log_likelihood, gradient = likelihood.with_gradient(parameters.natural(rounds), counts)
     log_prior, prior_gradient = parameters.log_prior()
-    return log_likelihood + log_prior, gradient @ parameters.jacobian(rounds) + prior_gradient
+    return log_likelihood + log_prior, parameters.gradient_from(gradient, rounds) + prior_gradient
 
 
 def maximize(
@@ -148,7 +147,7 @@ class FisherInformation:
         self._windows = likelihood.windows
         self._whole = likelihood
         self._likelihood = likelihood.truncated(_PATTERNS_FOR_INFORMATION)
-        self._natural = natural_parameters(parameters.base, parameters.chains, self._windows.rounds)
+        self._natural = parameters.natural(self._windows.rounds)
         self._jacobian = parameters.jacobian(self._windows.rounds)
         self._transposed = self._jacobian.T
         self._expected = self._likelihood.expected_counts(self._natural)

@@ -61,6 +61,14 @@ def windows_of(flips: scipy.sparse.csr_array, attenuation: Array, time: Array, s
     return windows
 
 
+def scattered_windows(width: int, count: int, size: int) -> Array:
+    """[window, place]: detectors from all through the shot, each with different others at random."""
+    rng = np.random.default_rng(0)
+    first = np.arange(count) * width // count
+    steps = np.array([rng.choice(width - 1, min(size, width) - 1, replace=False) for _ in first], int)
+    return np.column_stack([first, (first[:, None] + 1 + steps) % width])
+
+
 def count_patterns(shots: Shots, windows: Array, counter: ShotCounter) -> scipy.sparse.csr_array:
     """[window, pattern]: its shots. Bit k of a pattern is the window's k-th detector. These counts add."""
     accumulator = _PatternAccumulator(windows)
