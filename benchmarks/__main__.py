@@ -27,6 +27,7 @@ NAMES = (
     "likelihood",
     "full_cycle",
     "hardware",
+    "noisy_shots",
     "twin",
     "gates",
     "steering",

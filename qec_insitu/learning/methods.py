@@ -79,7 +79,9 @@ def _by_likelihood(
         ]
 
     with ThreadPoolExecutor(options.counter.threads) as threads:
-        likelihood = LikelihoodFit(usable, causes, pooled, options.counter, threads, with_levels=with_levels)
+        likelihood = LikelihoodFit(
+            usable, causes, pooled, options.counter, threads, misfit=misfit, with_levels=with_levels
+        )
         if with_levels:
             rough = likelihood.attenuation
             levels = [

@@ -55,6 +55,7 @@ class LikelihoodFit:
         start: The moments' fit.
         counter: Of the shots.
         threads: For the likelihood.
+        misfit: Whether the moments' model failed its check.
         with_levels: Whether the level of noise in a window may vary from shot to shot.
     """
 
@@ -66,6 +67,7 @@ class LikelihoodFit:
         counter: ShotCounter,
         threads: Executor,
         *,
+        misfit: bool,
         with_levels: bool,
     ) -> None:
         self._start = start
@@ -78,7 +80,7 @@ class LikelihoodFit:
             self._prior = MechanismPrior.unpooled(mean)
         else:
             completed = map(Causes.completed, causes, circuits, (value[own] for own in rows))
-            self._prior = MechanismPrior.of(list(completed), start.group)
+            self._prior = MechanismPrior.of(list(completed), start.group, is_rough=misfit and not with_levels)
         self._parameters = self._prior.centre.with_levels() if with_levels else self._prior.centre
 
         # Every round gets the same windows, so that they merge. The moments alone may have lost the light mechanisms.
