@@ -27,7 +27,6 @@ NAMES = (
     "likelihood",
     "full_cycle",
     "hardware",
-    "noisy_shots",
     "twin",
     "gates",
     "steering",

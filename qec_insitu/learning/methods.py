@@ -43,7 +43,7 @@ def fit_circuits(circuits: Sequence[SufficientStatistics], options: FitOptions) 
         circuits = [each.allowing_for(fit.check) for each, fit in zip(circuits, fits, strict=True)]
         pooled, fits = _by_moments(circuits, options, rescaled=True)
     if options.method == LIKELIHOOD or (options.method == AUTO and options.pool and misfit):
-        return _by_likelihood(circuits, pooled, options, misfit=misfit)
+        return _by_likelihood(circuits, pooled.without_small_groups() if misfit else pooled, options, misfit=misfit)
     return fits
 
 
@@ -79,9 +79,7 @@ def _by_likelihood(
         ]
 
     with ThreadPoolExecutor(options.counter.threads) as threads:
-        likelihood = LikelihoodFit(
-            usable, causes, pooled, options.counter, threads, misfit=misfit, with_levels=with_levels
-        )
+        likelihood = LikelihoodFit(usable, causes, pooled, options.counter, threads, with_levels=with_levels)
         if with_levels:
             rough = likelihood.attenuation
             levels = [

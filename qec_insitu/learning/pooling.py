@@ -20,7 +20,10 @@ from qec_insitu.dem.layout import Layout, shape_keys
 from qec_insitu.dem.mechanisms import PADDING, Mechanisms
 from qec_insitu.parallel import spans
 
+_FEWEST_MEMBERS = 4
+"""Of a group that is kept though the model misfits. Only larger ones save the likelihood much work."""
 _NO_EXPOSURE = 1e-12
+"""A share of the true one, which is small enough to say nothing."""
 _LARGEST_DROP = 10
 """No round falls below its group's mean by more than this factor, so that it stays above zero."""
 
@@ -120,6 +123,12 @@ class Pooled(NamedTuple):
     """Counted from 0."""
     group_stderr: Array
     """The part of its standard error that it shares with its group."""
+
+    def without_small_groups(self) -> Pooled:
+        """With their members set apart. Where a model misfits, so few cannot show whether they are alike."""
+        is_apart = np.bincount(self.group)[self.group] < _FEWEST_MEMBERS
+        group = _renumbered(np.where(is_apart, len(self.group) + np.arange(len(self.group)), self.group))
+        return self._replace(group=group, group_stderr=np.where(is_apart, self.stderr, self.group_stderr))
 
 
 def pool(unpooled: UnpooledEstimates) -> Pooled:

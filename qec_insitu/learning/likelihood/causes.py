@@ -91,16 +91,13 @@ class MechanismPrior:
         self.centre = replace(self.hierarchy.prior(np.log(parts.data), loadings), sums=sums)
 
     @classmethod
-    def of(cls, circuits: Sequence[Causes], group: Array, *, is_rough: bool) -> MechanismPrior:
-        """`group` runs through the mechanisms of each circuit in turn.
-
-        If the causes are known to be only a rough account, mechanisms are first taken to spread as operations do.
-        """
+    def of(cls, circuits: Sequence[Causes], group: Array) -> MechanismPrior:
+        """`group` runs through the mechanisms of each circuit in turn."""
         means = csr_array((1 / np.bincount(group)[group], (group, np.arange(len(group)))))
         by_group = csr_array(means @ scipy.sparse.block_diag([each.attenuation for each in circuits], "csr"))
         by_group.eliminate_zeros()
         terms = [own for each in circuits for own in each.terms]
-        return cls(by_group, terms, Term("own", "mechanism", FIRST_SPREAD if is_rough else _FIRST_OWN_SPREAD))
+        return cls(by_group, terms, Term("own", "mechanism", _FIRST_OWN_SPREAD))
 
     @classmethod
     def unpooled(cls, attenuation: Array) -> MechanismPrior:

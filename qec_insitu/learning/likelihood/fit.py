@@ -29,14 +29,17 @@ from qec_insitu.learning.likelihood.windows import scattered_windows, window_siz
 from qec_insitu.learning.moments import Moments
 from qec_insitu.learning.pooling import Attenuations, Pooled
 
-_ROUGH_STEPS = (8, 15)
-"""Of L-BFGS. The information changes quickly at first, so it is taken anew after each of these stages."""
+_FIRST_STEPS = 10
+_REACH = 0.7
+"""No term moves further in those. From afar, a rate would overshoot to next to nothing, where it has no gradient."""
+_ROUGH_STEPS = 15
+"""Of L-BFGS. The information changes quickly at first, so it is taken anew for each stage."""
 _SPREAD_STEPS = (12, 12, 40)
 """Each of these stages begins by fitting the spreads."""
 _SPREAD_DRAWS = 3
 """Only a sum over each family is needed of them."""
 
-_LEVEL_STEPS = (*_ROUGH_STEPS, 40)
+_LEVEL_STEPS = (8, 15, 40)
 _SCATTERED_SIZE = 10
 _MOST_SCATTERED = 256
 """Windows. With as many, the shares are as well known as the shots allow."""
@@ -55,7 +58,6 @@ class LikelihoodFit:
         start: The moments' fit.
         counter: Of the shots.
         threads: For the likelihood.
-        misfit: Whether the moments' model failed its check.
         with_levels: Whether the level of noise in a window may vary from shot to shot.
     """
 
@@ -67,7 +69,6 @@ class LikelihoodFit:
         counter: ShotCounter,
         threads: Executor,
         *,
-        misfit: bool,
         with_levels: bool,
     ) -> None:
         self._start = start
@@ -80,7 +81,7 @@ class LikelihoodFit:
             self._prior = MechanismPrior.unpooled(mean)
         else:
             completed = map(Causes.completed, causes, circuits, (value[own] for own in rows))
-            self._prior = MechanismPrior.of(list(completed), start.group, is_rough=misfit and not with_levels)
+            self._prior = MechanismPrior.of(list(completed), start.group)
         self._parameters = self._prior.centre.with_levels() if with_levels else self._prior.centre
 
         # Every round gets the same windows, so that they merge. The moments alone may have lost the light mechanisms.
@@ -98,8 +99,10 @@ class LikelihoodFit:
         ]
         self._windows = MergedWindows(experiments, counter)
         likelihood = self._likelihood(self._windows)
-        for steps in _ROUGH_STEPS:
-            self._climb(likelihood, steps)
+        first = FisherInformation(likelihood, self._parameters).diagonal_preconditioner()
+        counts = self._windows.counts
+        self._parameters = maximize(likelihood, self._parameters, counts, first, steps=_FIRST_STEPS, reach=_REACH)
+        self._climb(likelihood, _ROUGH_STEPS)
 
     @property
     def attenuation(self) -> Array:

@@ -77,12 +77,13 @@ class Hierarchy:
         self.width = np.array([term.width for term in (*number, *last)])
         families = np.array([term.family or "" for term in (*number, *last)])
         self.is_shared = families[: len(number)] == ""
+        self._skewed = np.flatnonzero(families != "")
         self._families = [np.flatnonzero(families == name) for name in np.unique(families) if name]
 
     def prior(self, offset: Array, loadings: scipy.sparse.csr_array) -> LikelihoodParameters:
         """With every term at 0, for ln(rates) = offset + loadings @ terms."""
         at_centre = LikelihoodParameters.without_chains(np.ones(len(self.width)), self.width)
-        return replace(at_centre, loadings=(offset, loadings), skewed=np.flatnonzero(~self.is_shared))
+        return replace(at_centre, loadings=(offset, loadings), skewed=self._skewed)
 
     def with_fitted_spreads(self, parameters: LikelihoodParameters, draws: Array) -> LikelihoodParameters:
         """width² = Σ weight × value² / Σ (the share of each term's precision that the shots give it).
