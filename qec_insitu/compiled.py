@@ -87,7 +87,7 @@ def _enable_cache(compiled: Any, function: Callable[..., Any]) -> None:
     kernel_name, found, _ = cache._impl.filename_base.partition(stamp)  # noqa: SLF001
     if not found:
         raise LookupError("the cache's files are not named for their sources")
-    cache.load_overload = partial(_load, cache)
+    cache.load_overload = partial(_load_or_tell, cache)
     cache.save_overload = partial(_save, cache, kernel_name, stamp)
 
 
@@ -99,6 +99,20 @@ def _stamp(module: str) -> str:
 @functools.cache
 def _warn_of_no_cache(advice: str) -> None:
     warn(f"compiled code cannot be kept, so each run starts slowly. {advice}")
+
+
+def _load_or_tell(cache: Any, signature: Any, context: Any) -> Any:
+    loaded = _load(cache, signature, context)
+    if loaded is None:
+        _tell_of_compiling()
+    return loaded
+
+
+@functools.cache
+def _tell_of_compiling() -> None:
+    """Once, and like a progress bar only on a terminal."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("Compiling for this machine. That takes some seconds, and is kept for later runs.", file=sys.stderr)
 
 
 def _load(cache: Any, signature: Any, context: Any) -> Any:

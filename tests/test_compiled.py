@@ -87,3 +87,8 @@ def test_a_numba_whose_cache_is_unknown_keeps_nothing(tmp_path, change):
     done = run_kernel(tmp_path, f"from numba.core import caching; {change}")
     assert (done.stdout, "does not know the cache" in done.stderr) == ("42 0\n", True)
     assert not list(tmp_path.rglob("*.nb?"))
+
+
+def test_a_terminal_is_told_of_compiling_and_only_then(tmp_path):
+    terminal = "import sys; sys.stderr.isatty = lambda: True"
+    assert ["Compiling" in run_kernel(tmp_path, terminal).stderr for _ in range(2)] == [True, False]
