@@ -19,6 +19,7 @@ NAMES = (
     "decoding",
     "matching",
     "beams",
+    "quiet_shots",
     "other_codes",
     "loop_speed",
     "closed_loop",

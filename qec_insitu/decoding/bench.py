@@ -4,6 +4,7 @@ import hashlib
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -45,6 +46,8 @@ _OUR_MODELS = {"given", "learned", "tuned", SHIPPED}
 
 _LIKELIHOOD_WORK = 2**33
 """Without `best`, a model's likelihood is worked out if it is exact, on as many shots as take about a second."""
+_QUIET_LIKELIHOOD_WORK = 2**35
+"""The same where `best` was asked for, and sums only the hard shots."""
 _NARROW_SITES = 20
 """The sum of a code with more stabilizers than this, and with hyperedges, is taken to be too wide to be exact."""
 _LIKELIHOOD_FIELDS = ("log_likelihood", "explained", "unexplained")
@@ -247,7 +250,9 @@ class HeldOut:
                 entries: dict[Entry, DecoderSpec] = {}
                 for spec in self._decoders:
                     own = models | {"tuned": str(tuners[spec](dem))} if tuners else models
-                    entries |= {Entry(spec.name, name): spec.with_model(text) for name, text in own.items()}
+                    entries |= {
+                        Entry(spec.name, name): _for_errors(spec, dem).with_model(text) for name, text in own.items()
+                    }
                 self._pieces.append((Recorded(shots.dets, shots.obs, shipped), entries))
 
     def jobs(self) -> Iterator[Job]:
@@ -255,15 +260,21 @@ class HeldOut:
         for shots, entries in self._pieces:
             yield Job(shots, list(entries.values()), self._mask)
             if summed := self._to_sum(entries):
-                yield Job(Recorded(shots.dets[:: self._likelihood_stride]), summed, self._mask)
+                stride = self._likelihood_stride
+                if not all(spec.sums_every_shot for spec in entries.values()):
+                    stride = summed[0].compiled.stride_within(_QUIET_LIKELIHOOD_WORK, shots.count, shots.width)
+                yield Job(Recorded(shots.dets[::stride]), summed, self._mask)
 
     def _to_sum(self, entries: Mapping[Entry, DecoderSpec]) -> list[DecoderSpec]:
         """A maximum-likelihood decoder for each model that none of the entries has one for."""
         by_entries = [spec for spec in entries.values() if spec.is_maximum_likelihood]
         if not by_entries and self._likelihood_stride is None:
             return []
-        lacking = {spec.model for spec in entries.values()} - {spec.model for spec in by_entries}
-        return [(by_entries[0] if by_entries else BEST).with_model(model) for model in sorted(lacking)]
+        lacking = {spec.model for spec in entries.values()} - {
+            spec.model for spec in by_entries if spec.sums_every_shot
+        }
+        summing = replace(by_entries[0], sums_every_shot=True) if by_entries else BEST
+        return [summing.with_model(model) for model in sorted(lacking)]
 
     def scores(self, results: Iterator[Array]) -> ExperimentScores:
         """Takes the counts of its own jobs."""
@@ -274,7 +285,7 @@ class HeldOut:
             summed = self._to_sum(entries)
             ours = counts[: len(entries)]
             rows = zip([*entries.values(), *summed], [*ours, *(next(results) if summed else ())], strict=True)
-            by_model = {spec.model: row for spec, row in rows if spec.is_maximum_likelihood}
+            by_model = {spec.model: row for spec, row in rows if spec.is_maximum_likelihood and spec.sums_every_shot}
             for name in _LIKELIHOOD_FIELDS if by_model else ():
                 ours[name] = [by_model[spec.model][name] for spec in entries.values()]
             add_counts(total, counts)
@@ -320,6 +331,12 @@ class HeldOut:
             answers = specs[0].beam, [spec.model for spec in specs]
         task = (file_text(self._experiment.circuit), entry, *answers, self._fingerprint)
         return hashlib.sha256(repr(task).encode()).hexdigest()
+
+
+def _for_errors(spec: DecoderSpec, learned: stim.DetectorErrorModel) -> DecoderSpec:
+    """On a quiet device, `best` sums only the hard shots. Its log-likelihood then comes from a sample of them all."""
+    is_quiet = spec.is_maximum_likelihood and spec.with_model(learned).compiled.clear_shots is not None
+    return spec.for_predictions() if is_quiet else spec
 
 
 def _affordable_stride(experiment: Experiment, model: str) -> int | None:

@@ -180,7 +180,6 @@ def _given(predictions: Array) -> Decoded:
 
 def _timed(spec: DecoderSpec, dets: Array) -> tuple[Decoded, float]:
     compiled = spec.compiled
-    if spec.foreign is None:
-        compiled.decode(dets[:1])  # Tables are built on first use, which is no part of a shot's time.
+    compiled.warm_up(dets)
     started = time.perf_counter()
     return compiled.decode(dets), time.perf_counter() - started

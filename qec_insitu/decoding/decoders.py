@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
-from typing import Any, NamedTuple, TypeAlias
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple, TypeAlias, cast
 from uuid import uuid4
 
 import numpy as np
@@ -16,8 +16,10 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import WORD_SHOTS, chunk_shots, row_bytes
 from qec_insitu.decoding import sinter_adapters
+from qec_insitu.decoding.clear_shots import CLEAR_GAP, ClearShots
 from qec_insitu.decoding.matching import BeliefMatching, compile_matching, is_matchable
 from qec_insitu.decoding.maximum_likelihood.decoder import MaximumLikelihoodDecoder
+from qec_insitu.decoding.maximum_likelihood.sweep import Likeliest
 from qec_insitu.decoding.sinter_adapters import reporting_failure
 from qec_insitu.dem.likely_errors import without_likely_errors
 from qec_insitu.errors import InputError, listing
@@ -71,6 +73,12 @@ class DecoderSpec:
     """Tells apart foreign decoders of one name, so that none gets what was compiled for another."""
     beam: int | None = None
     model: str = ""
+    sums_every_shot: bool = True
+    """If not, a maximum-likelihood decoder leaves the shots with a clear gap to matching, with no log-likelihood."""
+
+    def for_predictions(self) -> DecoderSpec:
+        """For work that needs nothing else of it."""
+        return replace(self, sums_every_shot=False) if self.is_maximum_likelihood else self
 
     def with_model(self, dem: object) -> DecoderSpec:
         """It keeps the model's text."""
@@ -105,23 +113,47 @@ class CompiledDecoder:
         if self._is_padded:  # Rows of no bytes trouble every decoder, and a detector that never fires changes nothing.
             dem = dem + stim.DetectorErrorModel("detector D0")
         self._certain, unlikely = without_likely_errors(dem)
+        self._unlikely = unlikely
         self._prediction_bytes = row_bytes(dem.num_observables)
         with reporting_failure(f"the decoder {spec.name} failed"):
             self._decode = spec.build(unlikely, spec.beam) if spec.is_maximum_likelihood else spec.build(unlikely)
         self.is_exact = spec.is_maximum_likelihood and self._decode.is_exact
         self.work: float = self._decode.work if spec.is_maximum_likelihood else _declared_work(spec, dem.num_detectors)
 
+    @cached_property
+    def clear_shots(self) -> ClearShots | None:
+        """An exact sum is cheap enough without them."""
+        return ClearShots.of(self._unlikely) if self._spec.is_maximum_likelihood and not self.is_exact else None
+
     def decode(self, dets: Array) -> Decoded:
+        return self._decoded(dets, sums_every_shot=self._spec.sums_every_shot)
+
+    def _decoded(self, dets: Array, *, sums_every_shot: bool) -> Decoded:
         unknown = np.full(len(dets), np.nan)
         none_discarded = np.zeros(len(dets), bool)
         if not len(dets):
             return Decoded(np.empty((0, self._prediction_bytes), np.uint8), none_discarded, unknown, unknown)
         dets = (np.zeros((len(dets), 1), np.uint8) if self._is_padded else dets) ^ self._certain.detectors
         if self._spec.is_maximum_likelihood:
-            predictions, *probabilities = self._decode(dets)
+            predictions, *probabilities = self._decode(dets) if sums_every_shot else self._summed_where_unclear(dets)
             return Decoded(predictions ^ self._certain.observables, none_discarded, *probabilities)
         predictions, discarded = np.split(self._checked_answer(dets), [self._prediction_bytes], axis=1)
         return Decoded(predictions ^ self._certain.observables, np.asarray(discarded.any(axis=1)), unknown, unknown)
+
+    def _summed_where_unclear(self, dets: Array) -> Likeliest:
+        if self.clear_shots is None:
+            return cast(Likeliest, self._decode(dets))
+        predictions, is_clear = self.clear_shots(dets)
+        found = Likeliest(predictions, np.full(len(dets), math.exp(-CLEAR_GAP)), np.full(len(dets), np.nan))
+        if not is_clear.all():
+            for column, values in zip(found, self._decode(dets[~is_clear]), strict=True):
+                column[~is_clear] = values
+        return found
+
+    def warm_up(self, dets: Array) -> None:
+        """Tables are built on first use, which is no part of a shot's time."""
+        for sums_every_shot in {True, self._spec.sums_every_shot} if self._spec.foreign is None else ():
+            self._decoded(dets[:1], sums_every_shot=sums_every_shot)
 
     def stride_within(self, work: float, shots: int, detectors: int) -> int:
         """Decoding one shot in this many takes about that much work. Equal shots are decoded once."""
@@ -141,7 +173,7 @@ class CompiledDecoder:
         return answer.astype(np.uint8, copy=False)
 
     def __call__(self, dets: Array) -> Array:
-        return self.decode(dets).predictions
+        return self._decoded(dets, sums_every_shot=False).predictions
 
 
 def _declared_work(spec: DecoderSpec, detectors: int) -> float:

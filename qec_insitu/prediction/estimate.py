@@ -88,6 +88,7 @@ def estimate_rate(
     seed: int,
     workers: parallel.Workers,
 ) -> RateEstimate:
+    decoder = decoder.for_predictions()
     precision = effort.precision / effort.share**0.5
     most = int(effort.share * _MOST_DETECTOR_SAMPLES / max(sampler.detectors, 1) / decoder.cost) + 1
     more = max(_USUAL_PRECISION / effort.precision, 1) ** 2
