@@ -21,9 +21,9 @@ _BASE /= _BASE.sum()
 """Most scales are right to a factor of two, one in ten is anything, and a few controls have no effect."""
 _NO_PARABOLA = 0.2
 """No curvature is known better than to this share, since an error is only roughly a parabola."""
-_KEPT = 0.995
+_KEPT = 0.998
 """Of the evidence so far, at each measurement, since a curvature changes too."""
-_CONFLICT = 3.5
+_CONFLICT = 5
 """Standard errors between a measurement and the earlier ones, beyond which those are doubted."""
 _YOUNG, _POOLING = 16, 4
 """After this many epochs the priors change slowly, and are learned only once in that many. That takes most time."""

@@ -5,7 +5,7 @@ only on what they cost in all, and what they tell of the curvature grows with th
 their number that follows the need.
 
 If the optimum walks and exploring costs E, the miss costs P ∝ 1/√E, and E + P is least at E = P/2. If it moves
-smoothly, that is at 3P/4.
+smoothly, that is at 3P/4. But a miss so small that it would take very long to see is not worth exploring for.
 """
 
 from __future__ import annotations
@@ -23,6 +23,8 @@ _WHILE_UNSURE = 0.4
 """It adds this much more while the curvature is unknown."""
 _OF_MISS = 0.6
 """E over P."""
+_PAYBACK = 6
+"""Exploring must pay for itself within this many spans of the running means, which is about a hundred epochs."""
 _WATCH = 0.003
 """The share that exploring adds to a group's error at the least, so that a new drift is noticed."""
 _WATCH_OF_FAINT = 0.05
@@ -49,19 +51,29 @@ def planned(
     share = response.events[response.group] * amount / response.events_of(tracking.levels.attenuation)
     share *= 1 + spread / 2  # The budget should hold even where a curvature is higher than it seems.
 
-    # At a bound, all that matters is whether the optimum has come back. Each probe there also costs the slope.
     pressure = tracking.is_pinned(controls) * abs(tracking.drift.slope)
-    cost += pressure / amount * size * 3 / count
-    matters = 1 / (1 + pressure**2 / tracking.drift.variance)
+    cost += pressure / amount * size * 3 / count  # Probes at a bound are one-sided, so they also cost the slope.
 
-    watch = np.where(tracking.is_faint(response), _WATCH_OF_FAINT, _WATCH)
-    wanted = np.maximum(_OF_MISS * ratio * tracking.stderr**2 * matters, watch / response.siblings)
+    wanted = _wanted(tracking, response, pressure)
     wanted = np.minimum(wanted * response.is_seen, max(pairs / 2, 1) * cost)  # The other pairs show the curvature.
     wanted *= _within(budget, share @ wanted)
     probes, credit = np.divmod(credit + wanted / np.where(cost > 0, cost, 1), 1)
     size *= np.sqrt(_within(budget, share @ (probes * cost)))
 
     return _placed(tracking.values, controls, probes, size * controls.scale, pairs, count, rng), probes > 0, credit
+
+
+def _wanted(tracking: Tracking, response: Response, pressure: Array) -> Array:
+    """[control]: the share of its group's error that is worth exploring with. pressure is its slope against a bound."""
+    amount, levels = tracking.amounts(response), tracking.levels
+    miss = tracking.drift.variance / (tracking.curvature.value * amount)
+    # Exploring with E lowers P by 4·E·P² × the information on the group's relative error, in each epoch from then on.
+    information = response.information(levels.shots / levels.variance(response))[response.group] * amount**2
+    pays = 1 if tracking.is_new else np.minimum(4 * miss**2 * information * _PAYBACK, 1)
+    # At a bound, all that matters is whether the optimum has come back.
+    matters = 1 / (1 + pressure**2 / tracking.drift.variance)
+    watch = np.where(tracking.is_faint(response), _WATCH_OF_FAINT, _WATCH)
+    return np.asarray(np.maximum(_OF_MISS * miss * pays * matters, watch / response.siblings))
 
 
 def _placed(

@@ -27,7 +27,7 @@ _OVERDRIVEN = 4.0
 """A probe that has added this many times its group's error says little of anything but the curvature."""
 _GROWTH, _RETREAT = 1.5, 4
 """Factors on a probe that did no harm, and on one that may have, which give the next one's reach."""
-_LEAST_REACH = 1e-3
+_FIRST_REACH, _LEAST_REACH = 0.5, 1e-3
 _MOVE_IN_REACHES = 2
 """No value moves much further than it has been probed."""
 _ANCHOR_MEMORY = 20
@@ -35,11 +35,11 @@ _RETURN = 4
 """Epochs."""
 
 _SMALL, _TINY = 0.2, 0.005
-"""Shares of the curvature that the scale gives."""
+"""Shares of the curvature that the scale gives. Below the first it must not be vague, and below the second be clear."""
 _KEPT_OF_SLOPES = 0.9
 _KEPT_OF_STIFFNESS = 0.97
 """In each epoch, of the weights of those running means."""
-_SURELY = 1.5
+_SURELY = 2
 """Standard errors that are taken off a stiffness."""
 _LARGEST_GAIN = 0.3
 """The share of a group's error that the moves of one epoch may set out to remove. No more than all of it can go."""
@@ -70,17 +70,16 @@ class Tracking(NamedTuple):
         amount, count = levels.amounts(response)[response.group], len(values)
         curvature = Curvature.unknown(response.kind, amount)
         drift = Drift.unknown(response.kind, curvature.value * amount / response.siblings)
-        stiffness = Measured.nothing(len(response.events))
         return cls(
             values,
             levels,
             curvature,
             drift,
-            Measured.nothing(count),
-            np.full(count, 0.5),
-            np.zeros(count),
-            stiffness,
-            np.zeros(count),
+            recent=Measured.nothing(count),
+            reach=np.full(count, _FIRST_REACH),
+            anchor=np.zeros(count),
+            stiffness=Measured.nothing(len(response.events)),
+            last_move=np.zeros(count),
         )
 
     @property
@@ -131,24 +130,29 @@ class Tracking(NamedTuple):
         rise = _sudden_rise(response, self.levels, batch, exploring, is_spoiled, statistic, evidence)
         levels = self.levels.after(response, batch, exploring, response.effect @ abs(rise) > 0, is_spoiled)
 
-        # Any of the group's controls may have jumped by as much as explains a rise.
-        per_amount = curvature.value / response.siblings
-        jump = per_amount * np.clip(rise[response.group], 0, amount)
-        # A curvature that proves far higher makes the slope that much less certain.
-        steepening = self.drift.variance * np.maximum(curvature.value / self.curvature.value - 2, 0)
-        drift = self.drift.shifted(0 * amount, jump + steepening)
         is_measured = statistic.information[response.group] > 0
-        grown = np.minimum(np.maximum(self.reach, _GROWTH * evidence.span), np.sqrt(amount / curvature.value))
-        may_harm = (is_overdriven | ~is_measured) & (evidence.span > 0)
         tracking = self._replace(
             levels=levels,
             curvature=curvature,
-            drift=drift.after(slope, response.kind, per_amount * amount),
+            drift=self._drift_after(response, slope, curvature.value, rise),
             recent=self.recent.joined(slope, _KEPT_OF_SLOPES),
-            reach=np.maximum(np.where(may_harm, np.minimum(grown, self.reach / _RETREAT), grown), _LEAST_REACH),
+            reach=self._reach_after(evidence.span, np.sqrt(amount / curvature.value), is_overdriven | ~is_measured),
             stiffness=self.stiffness.joined(self._stiffness_seen(response, slope), _KEPT_OF_STIFFNESS),
         )
         return tracking.moved(response, controls, is_measured), explored, evidence.span > 0
+
+    def _drift_after(self, response: Response, slope: Measured, curvature: Array, rise: Array) -> Drift:
+        amount, per_amount = self.amounts(response), curvature / response.siblings
+        # Any of a group's controls may have jumped, by as much as explains a sudden rise[group].
+        jump = per_amount * np.clip(rise[response.group], 0, amount)
+        # A curvature that proves over twice as high makes the slope that much less certain.
+        steepening = self.drift.variance * np.maximum(curvature / self.curvature.value - 2, 0)
+        return self.drift.shifted(0 * amount, jump + steepening).after(slope, response.kind, per_amount * amount)
+
+    def _reach_after(self, span: Array, doubling: Array, is_harmed: Array) -> Array:
+        """After probes of this span. It is never more than the change that doubles the group's error."""
+        reach = np.where(is_harmed & (span > 0), self.reach / _RETREAT, np.maximum(self.reach, _GROWTH * span))
+        return np.asarray(np.maximum(np.minimum(reach, doubling), _LEAST_REACH))
 
     def _stiffness(self, response: Response) -> Array:
         """What it surely is at the least."""
