@@ -13,6 +13,7 @@ nav:
       - A Qiskit job: tutorials/qiskit.md
       - Each gate's noise: tutorials/gates.md
       - Larger codes: tutorials/forecast.md
+      - Steering a device's gates: tutorials/steering.md
       - A channel and the closed loop: tutorials/channel.md
       - Working at scale: tutorials/scale.md
       - Recipes: recipes.md
