@@ -39,12 +39,16 @@ def fitted_model(circuit: stim.Circuit, response: Response, levels: Levels, less
     fit = RateFit(operations.components, levels.typical(response), dead=suspects)
     fit.fit(estimates)
 
-    is_seen = weight > 0
-    squares = (estimates.weight * (estimates.value - estimates.design @ fit.parameters.base) ** 2)[: len(weight)]
-    p_value = float(scipy.special.chdtrc(max(is_seen.sum(), 1), squares.sum() / _VARIANCE_ALLOWANCE))
+    rates = fit.rates()
+    chi_squared = weight @ (estimates.value - estimates.design @ rates.attenuation)[: len(weight)] ** 2
+    # The effective number of parameters is the sum of the fitted values' variances, each over its estimate's.
+    parameters = weight @ np.mean((response.design @ (rates.attenuation * rates.draws).T) ** 2, axis=1)
+    degrees = max(np.count_nonzero(weight) - parameters, 1)
+    p_value = float(scipy.special.chdtrc(degrees, chi_squared / _VARIANCE_ALLOWANCE))
     fits = p_value >= FALSE_ALARM and not saturated.any()
-    dispersion = 1.0 if fits else max(squares.sum() / max(is_seen.sum(), 1), 1.0)
-    rates = fit.rates(dispersion)
+    dispersion = 1.0 if fits else max(chi_squared / degrees, 1.0)
+    if dispersion > 1:
+        rates = fit.rates(dispersion)
 
     failing = {
         q for each, rate in zip(rates.operations, rates.rate, strict=True) if rate > DEAD_RATE for q in each.qubits

@@ -21,9 +21,13 @@ from qec_insitu.steering.response import Batch, Response
 
 _MEMORY = 8
 """Epochs."""
-_RISE_OF_DETECTOR, _RISE_OF_MEAN, _RISE_OF_GROUP = 1.3, 1.1, 2.0
+_RISE_OF_DETECTOR, _RISE_OF_MEAN, _RISE_OF_GROUP = 1.15, 1.1, 2.0
+_ALLOWANCE = 1.5
+"""A factor on what the controls explain, which is only an estimate."""
 _STANDARD_ERRORS = 2.5
 """Are added to a best, since the least of many noisy means is too low."""
+_BEYOND_TIES = 10
+"""A group must also rise by this many of an epoch's standard errors. The fit trades a faint gate against its ties."""
 _DETECTORS_OF_AN_ERROR = 4
 """At most, commonly. So the mean is known as if there were that many times fewer."""
 _BEGINS, _ENDS = 0.85, 0.4
@@ -66,7 +70,8 @@ class Health(NamedTuple):
         best = np.minimum(self.best, recent + _STANDARD_ERRORS * stderr)
 
         rise = np.repeat([_RISE_OF_DETECTOR, _RISE_OF_MEAN, _RISE_OF_GROUP], [detectors, 1, len(missed)])
-        above = self.above + ((now - explained > rise * best) - self.above) / _MEMORY
+        limit = np.maximum(rise * best, best + _BEYOND_TIES * stderr * (np.arange(len(best)) > detectors))
+        above = self.above + ((now - _ALLOWANCE * explained > limit) - self.above) / _MEMORY
         return Health(recent, best, above, above > np.where(self.is_worse, _ENDS, _BEGINS))
 
     def trouble(self, response: Response, controls: Controls) -> str | None:

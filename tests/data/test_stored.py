@@ -66,6 +66,18 @@ def test_a_running_learner():
         assert mechanisms_of(learner.model(pool=False).dem) == pytest.approx({"0": 1300 / 6000})
 
 
+def test_a_steering():
+    # Its one control, on a readout, started at 0. The error was 0.05 × (1 + (value − 1)²), for 20 epochs.
+    steering = qi.Steering.load(STORED / "steering.npz")
+    assert (steering.names, steering.epochs, steering.budget) == (["tone"], 20, 0.1)
+    assert steering.report().paths().epoch.tolist() == list(range(1, 21))
+    settings = steering.ask(10)
+    assert settings.max() <= 2
+    steering.tell(settings, np.random.default_rng(1).random((10, 5000, 1)) < 0.05 * (1 + (settings[:, None] - 1) ** 2))
+    assert steering.values == pytest.approx([1], abs=0.1)
+    assert steering.gate_model().operations[0]["rate"] == pytest.approx(0.05, rel=0.1)
+
+
 def test_a_learned_twin():
     # It was learned from a device whose qubit 2 leaks in 2% of the rounds, for four of them.
     twin = qi.Twin.load(STORED / "learned_twin.json")
