@@ -23,8 +23,8 @@ LEAK = 0.001
 """The mean probability that a data qubit leaks in a round. It stays so for 4."""
 
 
-def memory(distance, basis="z", rounds=None):
-    return generated(distance, rounds or distance, 0, task=f"surface_code:rotated_memory_{basis}")
+def memory(distance, rounds=None):
+    return generated(distance, rounds or distance, 0)
 
 
 class Device:
@@ -60,8 +60,7 @@ class Device:
         return sinter.shot_error_rate_to_piece_error_rate(errors / shots, pieces=distance)
 
     def characterized(self, seed):
-        runs = [self.run(memory(3, basis, 6), 2 * seed + number) for number, basis in enumerate("xz")]
-        return qi.characterize(runs, plain=not self._leaks.any(), workers=1)
+        return qi.characterize(self.run(memory(3, 5), seed), plain=not self._leaks.any(), workers=1)
 
 
 def suppression(errors):

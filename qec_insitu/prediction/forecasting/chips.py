@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import stim
 
+from qec_insitu.arrays import Array
 from qec_insitu.dem.circuit_noise import CircuitNoise
 from qec_insitu.dem.faults import IDLE, MISREAD
 from qec_insitu.dem.instructions import has_noise
@@ -34,6 +35,8 @@ T = TypeVar("T")
 
 _SAME_NOISE = 0.01
 """Rates stand for a circuit's own noise if they give every mechanism to within this share."""
+_EFFECTS, _ROUNDS = 20, 10
+"""Roughly, the errors that a leaked qubit can cause in a round, and the rounds of a memory. They only weigh states."""
 _TRACE = 0.01
 """An error that a circuit's noise lacks starts at this share of what is typical."""
 
@@ -42,10 +45,10 @@ class Drawn(NamedTuple):
     """A chip for one circuit."""
 
     noise: ChipNoise
-    new: Counter[str]
-    """By kind: how many operations were drawn; or for a kind of hidden state, how many qubits."""
-    share: dict[str, float]
-    """By kind: those, over all of the circuit's."""
+    new: int
+    """How many of its operations were drawn."""
+    share: float
+    """Those, over all of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,19 +85,30 @@ class MeasuredChip:
         states = (state.kind for state in self.noise.states)
         return list(dict.fromkeys([*(operation.kind for operation in self.noise.rates.operations), *states]))
 
-    def variation(self) -> dict[str, tuple[float, int]]:
-        """By kind: the relative standard deviation among the measured operations or qubits, and their number."""
-        rates, qubits = self.noise.rates, list(self._kinds_by_qubit(self._working))
-        values: defaultdict[str, dict[object, float]] = defaultdict(dict)
+    def deviations(self, kinds: Sequence[str]) -> Array:
+        """[qubit or coupler, kind]: its share of that kind's noise, less the mean share of those with its role.
+
+        A fit may give one qubit leakage and another idling for the same errors, so the kinds do not vary apart.
+        """
+        rates, role_of = self.noise.rates, self._kinds_by_qubit(self._working)
+        noise: defaultdict[tuple[str, ...], Array] = defaultdict(lambda: np.zeros(len(kinds)))
         for operation, rate in zip(rates.operations, rates.rate.tolist(), strict=True):
             if operation in self._working:
-                values[operation.kind][operation] = rate
+                noise[operation.qubits][kinds.index(operation.kind)] += rate
+        total = np.zeros(len(kinds))
         for state in self.noise.states:
-            if len(state.qubits) == 1 and (owner := self.noise.qubits[state.qubits[0]]) in qubits:
-                own = values[state.kind] = values[state.kind] or dict.fromkeys(qubits, 0.0)
-                own[owner] += state.mean_effect * state.rate / (state.rate + 1 / state.lifetime or 1)
-        listed = {kind: np.array(list(own.values())) for kind, own in values.items()}
-        return {kind: (float(own.std() / own.mean()) if own.any() else 0.0, len(own)) for kind, own in listed.items()}
+            effects = len(state.effect) if isinstance(state.effect, Mapping) else _EFFECTS * len(state.qubits)
+            load = effects * state.mean_effect * max(state.rate * min(state.lifetime, _ROUNDS), state.start or 0)
+            owner = tuple(self.noise.qubits[qubit] for qubit in state.qubits)
+            (noise[owner] if len(owner) == 1 and owner in noise else total)[kinds.index(state.kind)] += load
+        shares = np.array(list(noise.values()))
+        shares /= np.maximum(total + shares.sum(axis=0), np.finfo(float).tiny)
+        roles = [role_of[unit[0]] if len(unit) == 1 else None for unit in noise]
+        for role in set(roles):
+            is_own = np.array([each == role for each in roles])
+            count = is_own.sum()
+            shares[is_own] = (shares[is_own] - shares[is_own].mean(axis=0)) * (count / max(count - 1, 1)) ** 0.5
+        return shares
 
     def drawn_for(self, circuit: CircuitOperations, rng: np.random.Generator, *, keeps_known: bool) -> Drawn:
         """Each new qubit gets the operations and hidden states of a measured one with the same role, and each new
@@ -128,11 +142,8 @@ class MeasuredChip:
             donor=[number for number, _ in numbered],
             qubits=qubits,
         )
-        count = Counter(operation.kind for operation in originals if operation not in known)
-        total = Counter(operation.kind for operation in wanted)
-        for kind in {state.kind for state in self.noise.states}:
-            count[kind], total[kind] = len(set(qubits) - known_qubits), len(qubits)
-        return Drawn(noise, count, {kind: count[kind] / total[kind] for kind in total})
+        new = len(originals.keys() - known)
+        return Drawn(noise, new, new / len(originals))
 
     @cached_property
     def _working(self) -> dict[ChipOperation, None]:

@@ -164,7 +164,7 @@ def _surface_memories(
     if not memories:
         advice = "Name a memory of the device's with --like."
         return list(standard_memories().items()), f"The codes have Stim's CX schedule, since {reason}. {advice}"
-    source = listing(name for name, _ in templates) or "the device's own circuit"
+    source = "the circuits that were named" if templates else "the device's own circuit"
     return list(
         memories.values()
-    ), f"The codes have the gates and schedule of {source}{', in its one basis' * (len(memories) == 1)}."
+    ), f"The codes have the gates and schedule of {source}{', in one basis' * (len(memories) == 1)}."

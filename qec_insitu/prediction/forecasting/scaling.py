@@ -134,7 +134,7 @@ class Scaling:
         return [distances[column.argmax()] if column.any() else None for column in reaches.T]
 
 
-def weighted_sum(weights: Array, gradients: Sequence[Array]) -> Array:
+def weighted_sum(weights: Array, gradients: Sequence[Array] | Array) -> Array:
     """[(value, stderr), direction]: the weighted sum of independent estimates of that shape."""
     value, stderr = np.transpose(gradients, (1, 0, 2))
     return np.array([weights @ value, np.sqrt(weights**2 @ stderr**2)])

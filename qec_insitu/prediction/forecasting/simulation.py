@@ -85,7 +85,7 @@ class Simulation:
         on_chips = []
         for memory, table in zip(memories, tables, strict=True):
             first = self.chip.drawn_for(table, rng, keeps_known=self.keeps_known)
-            chips = math.ceil(_DRAWN_QUBITS / len(first.noise.qubits) / len(memories)) if first.new.total() else 1
+            chips = math.ceil(_DRAWN_QUBITS / len(first.noise.qubits) / len(memories)) if first.new else 1
             others = (self.chip.drawn_for(table, rng, keeps_known=self.keeps_known) for _ in range(chips - 1))
             on_chips += [(memory, table, drawn, 1 / chips / len(memories)) for drawn in (first, *others)]
         points = [
@@ -99,7 +99,7 @@ class Simulation:
     ) -> Point:
         model, guessed = drawn.noise.on(memory.circuit, table, memory.rounds, self.chip.origin.shots)
         self._guessed_kinds |= {operation.kind for operation in guessed}
-        self._has_drawn |= bool(drawn.new.total())
+        self._has_drawn |= bool(drawn.new)
         sources = Sources.of(model)
         sampler, decoder = self._scaled(model, sources)
         directions = scipy.sparse.hstack([sources.of_kinds(self.kinds), self._uncertain(model)], "csr")
@@ -138,13 +138,12 @@ class Simulation:
         return uncertain_directions(model)[:, : len(self.chip.noise.rates.draws)]
 
     def _of_drawing(self, by_kind: Array, drawn: Drawn) -> tuple[float, Array]:
-        """The mean of n drawn rates varies by their spread over √n. So does that of the measured ones, about the mean
-        of all such qubits, which is a direction of the model's uncertainty for each kind."""
-        variation = self.chip.variation()
-        spread, measured = np.transpose([variation.get(kind, (0, 1)) for kind in self.kinds])
-        scaled = by_kind * spread * [drawn.share.get(kind, 0) for kind in self.kinds]
-        of_chips = math.hypot(*(scaled[0] / np.sqrt([drawn.new[kind] or 1 for kind in self.kinds])))
-        return of_chips, scaled / np.sqrt(measured)
+        """The measured qubits and couplers are a sample of all such, so each one's deviation is a direction of the
+        model's uncertainty. The new ones are another sample, whose variance is in inverse proportion to its size."""
+        deviations = drawn.share * self.chip.deviations(self.kinds)
+        by_population = weighted_sum(deviations, by_kind.T[:, :, None])[:, :, 0]
+        sizes = len(self.chip.noise.rates.operations) / max(drawn.new, 1)
+        return math.hypot(*by_population[0]) * sizes**0.5, by_population
 
     def _of_bursts(self, model: NoiseModel, sampler: Sampler, spec: DecoderSpec, share: float, seed: int) -> Array:
         """[(value, stderr)]: the failures per shot that states of the whole chip add, however rare they are.
