@@ -10,7 +10,7 @@ import stim
 from scipy.stats import binom
 
 import qec_insitu as qi
-from benchmarks.measure import claim
+from benchmarks.measure import claim, timed
 from qec_insitu.report.numbers import Z95, wilson_interval
 from tests.devices import generated
 
@@ -67,32 +67,29 @@ def large() -> None:
     claim("d = 11: seconds", seconds, "", most=600)
 
 
-def beside_scalerqec(cases=((7, 1e-3, 10**7), (11, 5e-4, 0))) -> None:
+def beside_scalerqec(distance=7, p=1e-3, shots=6 * 10**6) -> None:
     """On its own noise, which depolarizes each qubit before each operation. It gets the time that we took."""
     from scalerqec.Clifford.stimparser import rewrite_stim_code
     from scalerqec.QEC.noisemodel import SIDNoiseModel
     from scalerqec.Stratified.Scaler import Scaler
 
-    for distance, p, shots in cases:
-        noiseless = generated(distance, distance, 0).without_noise().flattened()
-        noisy = SIDNoiseModel(p).inject_noise(stim.Circuit(rewrite_stim_code(str(noiseless))))
-        found, _, seconds = split(noisy.detector_error_model(decompose_errors=True))
-        rates = []
+    noiseless = generated(distance, distance, 0).without_noise().flattened()
+    noisy = SIDNoiseModel(p).inject_noise(stim.Circuit(rewrite_stim_code(str(noiseless))))
+    seconds, (found, _, _) = timed(lambda: split(noisy.detector_error_model(decompose_errors=True)))
+    rates = []
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()):
+        noiseless.to_file("memory.stim")
         for _ in range(2):
-            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-                noiseless.to_file("memory.stim")
-                with contextlib.redirect_stdout(io.StringIO()):
-                    rates.append(Scaler(p, round(seconds)).calculate_LER_from_file("memory.stim", p, distance))
-        detail = f"{rates[0]:.3g} and {rates[1]:.3g} in two runs of {seconds:.0f} s"
-        claim(f"d = {distance}, p = {p}: scalerqec's rate over ours", sum(rates) / 2 / found.rate, detail)
-        if shots:
-            errors, _ = sample(noisy, shots)
-            low, high = wilson_interval(errors, shots)
-            claim("  and that of direct sampling", errors / shots / found.rate, f"{low:.3g} to {high:.3g}")
+            rates.append(Scaler(p, round(seconds)).calculate_LER_from_file("memory.stim", p, distance))
+    detail = f"{rates[0]:.3g} and {rates[1]:.3g} in two runs of {seconds:.0f} s"
+    claim(f"d = {distance}, p = {p}: scalerqec's rate over ours", sum(rates) / 2 / found.rate, detail)
+    errors, _ = sample(noisy, shots)
+    low, high = wilson_interval(errors, shots)
+    claim("and that of direct sampling", errors / shots / found.rate, f"{errors} errors: {low:.3g} to {high:.3g}")
 
 
 def main() -> None:
-    split(generated(3, 3, 1e-4), precision=0.5)  # It compiles the kernels.
+    split(generated(3, 3, 1e-5), precision=0.5)  # It compiles the kernels.
     beside_sampling()
     exact()
     large()

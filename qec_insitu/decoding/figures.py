@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter
 
 from qec_insitu.decoding.per_round import fitted_rates
 from qec_insitu.decoding.shipped import entry_name
@@ -91,7 +91,9 @@ def _against_first(results: _Rows, ax: Axes) -> None:
         x = np.array([base[row["experiment"]] for row in rows])
         ax.scatter(x, [row["rate"] for row in rows] / x, 14, colour(index), label=literal(name))
     ax.axhline(1, color=GREY, linewidth=1)
-    ax.set(xscale="log", xlabel=literal(f"logical errors per shot of {first}"), ylabel="logical errors, over those")
+    ax.set_xscale("log" if base and max(base.values()) > _WIDE_RANGE * min(base.values()) else "linear")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set(xlabel=literal(f"logical errors per shot of {first}"), ylabel="logical errors, over those")
     ax.legend(fontsize=8)
 
 
