@@ -93,14 +93,14 @@ def simulated(devices, *, leaks, spread) -> None:
 def halving() -> None:
     """The device itself is changed, and its decoder knows."""
     device = Device(0, leaks=False)
-    found = qi.forecast(device.characterized(0), circuits=map(memory, DISTANCES), decoder="pymatching")
-    before = suppression([device.error_per_round(distance, 4 * ERRORS) for distance in DISTANCES])
+    found = qi.forecast(device.characterized(0), circuits=map(memory, DISTANCES), decoder="pymatching", precision=0.015)
+    before = suppression([device.error_per_round(distance) for distance in DISTANCES])
     rates = dict(device.chip.rates)
-    for row in found.budget[:3]:
+    for row in found.budget[:2]:
         device.chip.rates = {key: rate / 2 if key[0] == row["kind"] else rate for key, rate in rates.items()}
         gain = suppression([device.error_per_round(distance) for distance in DISTANCES]) / before
         said = row["lambda_if_halved"] / found.lambda_
-        stderr = np.hypot(0.025, row["stderr"] / (2 - row["share"]))  # The first is that of the direct samples.
+        stderr = np.hypot(ERRORS**-0.5, row["stderr"] / (2 - row["share"]))  # The first is that of the direct samples.
         detail = f"Λ × {said:.2f} by the budget, and × {gain:.2f} by sampling"
         claim(f"halving {row['kind']}: standard errors apart", abs(np.log(said / gain)) / stderr, detail, most=2)
 

@@ -312,7 +312,7 @@ class Benchmark(Result):
         if unused := [each.name for each in self._series if each.name not in used]:
             yield f"Λ leaves out {listing(unused, 4)}, for want of more lengths, more errors, or a like basis."
         if not best["from_fits"]:
-            yield "Λ is from one length of each memory, so the errors of preparation and readout count as rounds'."
+            yield "Λ is from one length of each memory, so the errors of preparation and readout count as the rounds' own."
 
     def _methods(self) -> str:
         experiments = Counter(scores.method for scores in self._experiments)
@@ -340,7 +340,7 @@ class Benchmark(Result):
         cells: dict[str, dict[str, str]] = defaultdict(dict)
         for row in self.suppression:
             cells["Λ (95%)"][entry_name(row)] = with_interval(row["lambda"], row["lambda_interval"], "#.3g")
-            for mean in row["distances"]:
+            for mean in row["distances"] if any(len(each["series"]) > 1 for each in row["distances"]) else ():
                 cells[f"mean at d={mean['distance']}"][entry_name(row)] = with_error(
                     mean["error_per_round"], mean["stderr"]
                 )
