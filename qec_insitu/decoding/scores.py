@@ -312,7 +312,7 @@ class Benchmark(Result):
         if unused := [each.name for each in self._series if each.name not in used]:
             yield f"Λ leaves out {listing(unused, 4)}, for want of more lengths, more errors, or a like basis."
         if not best["from_fits"]:
-            yield "Λ is from one length of each memory, so the errors of preparation and readout count as the rounds' own."
+            yield "Λ is from one length of each memory, so it includes the errors of preparation and readout."
 
     def _methods(self) -> str:
         experiments = Counter(scores.method for scores in self._experiments)
