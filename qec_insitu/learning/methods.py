@@ -17,13 +17,19 @@ from qec_insitu.learning.check import check
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.defects import NO_CLASS
 from qec_insitu.learning.fitting import CircuitFit, SufficientStatistics, UnpooledClasses
-from qec_insitu.learning.moments import Moments, at_observed_level, fit_moments
+from qec_insitu.learning.misfit import Misfit
+from qec_insitu.learning.moments import Moments, at_observed_level, fit_moments, level_variance
 from qec_insitu.learning.pooling import Attenuations, Pooled
 
 AUTO = "auto"
 MOMENTS = "moments"
 LIKELIHOOD = "likelihood"
 METHODS = (AUTO, MOMENTS, LIKELIHOOD)
+
+_GROSS_LEVEL_VARIANCE = 0.1
+"""A standard deviation of a third. Two errors then come together a tenth more often than by chance."""
+_LEAST_EXPLAINED = 0.8
+"""Below this, the correlation that is left is half as large as that which the model has."""
 
 
 class FitOptions(NamedTuple):
@@ -39,11 +45,14 @@ def fit_circuits(circuits: Sequence[SufficientStatistics], options: FitOptions) 
         return [_checked(each, Attenuations(np.zeros(0), np.zeros(0)), np.zeros(0, int)) for each in circuits]
     pooled, fits = _by_moments(circuits, options)
     misfit = not all(fit.check.passed for fit in fits)
+    first_fits = fits
     if misfit and options.pool:  # Without pooling, it is the inversion alone that was asked for.
         circuits = [each.allowing_for(fit.check) for each, fit in zip(circuits, fits, strict=True)]
         pooled, fits = _by_moments(circuits, options, rescaled=True)
     if options.method == LIKELIHOOD or (options.method == AUTO and options.pool and misfit):
-        return _by_likelihood(circuits, pooled.without_small_groups() if misfit else pooled, options, misfit=misfit)
+        is_gross = misfit and any(map(_is_gross, circuits, first_fits))
+        start = pooled.without_small_groups() if misfit else pooled
+        return _by_likelihood(circuits, start, options, misfit=misfit, is_gross=is_gross)
     return fits
 
 
@@ -57,9 +66,13 @@ def _by_moments(
 
 
 def _by_likelihood(
-    circuits: Sequence[SufficientStatistics], pooled: Pooled, options: FitOptions, *, misfit: bool
+    circuits: Sequence[SufficientStatistics], pooled: Pooled, options: FitOptions, *, misfit: bool, is_gross: bool
 ) -> list[CircuitFit]:
-    """If the moments `misfit`, noisy shots get levels. For what those leave unexplained, the shots count as fewer."""
+    """If the moments `misfit`, noisy shots get levels. For what those leave unexplained, the shots count as fewer.
+
+    Only a gross misfit gets levels in the mechanisms' own fit. A mild one is best left for them to take up, since its
+    errors are real, and a decoder should expect them.
+    """
     from qec_insitu.learning.likelihood.fit import LikelihoodFit, fit_levels  # It loads SciPy.
 
     fitted = [each for each in circuits if each.usable is not None]
@@ -79,7 +92,9 @@ def _by_likelihood(
         ]
 
     with ThreadPoolExecutor(options.counter.threads) as threads:
-        likelihood = LikelihoodFit(usable, causes, pooled, options.counter, threads, with_levels=with_levels)
+        likelihood = LikelihoodFit(
+            usable, causes, pooled, options.counter, threads, with_levels=with_levels and is_gross
+        )
         if with_levels:
             rough = likelihood.attenuation
             levels = [
@@ -88,6 +103,15 @@ def _by_likelihood(
             ]
             dispersion = float(np.mean([fit.check.dispersion for fit in checked(Attenuations(rough, 0 * rough))]))
         return checked(likelihood.fitted(dispersion))
+
+
+def _is_gross(statistics: SufficientStatistics, by_moments: CircuitFit) -> bool:
+    """Whether whole shots differ much in their level, or much of the correlation is unexplained, as by bad regions."""
+    whole, failed = statistics.whole, by_moments.check
+    if failed.passed:
+        return False
+    explained = Misfit.of(failed, whole.layout, whole.inversion.shots).explained
+    return level_variance(whole, failed) > _GROSS_LEVEL_VARIANCE or explained < _LEAST_EXPLAINED
 
 
 def _has_distant_detectors(moments: Moments) -> bool:
