@@ -121,7 +121,7 @@ def sycamore(data: Path, model=None) -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", qi.InsituWarning)
-    for devices, spread in ((4, 0), (20, SPREAD)):
+    for devices, spread in ((2, 0), (20, SPREAD)):
         simulated(devices, leaks=False, spread=spread)
         simulated(devices, leaks=True, spread=spread)
     halving()
