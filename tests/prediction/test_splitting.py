@@ -93,8 +93,8 @@ def test_hidden_states_give_what_direct_sampling_does():
     is_state = np.arange(len(sampler.cause_mean)) >= len(sampler.mean)
     perturbations = Perturbations(scipy.sparse.csr_array(is_state[:, None] * 1.0), np.ones(len(is_state)))
     decoder = spec_of("pymatching").with_model(twin.dem)
-    direct = estimate_rate(sampler, decoder, perturbations, Effort(shots=10**6), seed=0, workers=1)
-    found = splitting.split(sampler, decoder, perturbations, precision=0.12, most_decoded=1e9, seed=0, workers=1)
+    direct = estimate_rate(sampler, decoder, perturbations, Effort(shots=10**7), seed=0, workers=1)
+    found = splitting.split(sampler, decoder, perturbations, precision=0.2, most_decoded=1e9, seed=0, workers=1)
     stderr = math.hypot(found.relative_stderr, direct.relative_stderr)
     assert abs(math.log(found.rate / direct.rate)) < 3 * stderr < 0.4
     ours, theirs = found.effects[:, 0], direct.effects[:, 0]
