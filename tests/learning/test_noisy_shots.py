@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 import stim
 
 import qec_insitu as qi
@@ -147,3 +148,13 @@ def test_the_share_that_is_explained():
 def test_discovery_warns_where_the_misfit_is_diffuse():
     with pytest.warns(qi.InsituWarning, match="decoding worse"):
         qi.learn(run_of(Habits(failure=0.003), CHAIN, 40_000), method="moments", discover=True)
+
+
+def test_a_rate_too_low_to_sample_has_the_levels(tmp_path):
+    # A chain of 21 errors fails if over half of them happen. One shot in a hundred is at five times the level.
+    errors = ["D0 L0", *(f"D{k} D{k + 1}" for k in range(19)), "D19"]
+    text = "\n".join(f"error(0.005) {each}" for each in errors)
+    (tmp_path / "model.dem").write_text(f"# levels of noise: 1 0 0 0.01 0 0 0 0\n{text}\n")
+    exact = scipy.stats.binom.sf(10, 21, [0.005, (1 - 0.99**5) / 2]) @ [0.99, 0.01]
+    prediction = qi.predict(tmp_path / "model.dem", decoder="pymatching", seed=1, workers=1)
+    assert prediction.interval[0] < exact < prediction.interval[1] < 4 * exact
