@@ -5,8 +5,15 @@ from multiprocessing import get_context
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import qec_insitu as qi
+from qec_insitu.data.shots.experiment import recording_of
+from qec_insitu.dem.structure import CircuitStructure
+from qec_insitu.device.effects import Effects
+from qec_insitu.device.fitting.windows import twin_windows
+from qec_insitu.learning.counting import ShotCounter
+from qec_insitu.learning.likelihood.composite import MergedWindows, WindowedShots
 from tests.devices import experiment, generated, uneven
 from tests.leaky import leaky_experiment
 
@@ -88,3 +95,18 @@ def test_processes_give_the_twin_that_threads_give(tmp_path):
     by_threads = qi.learn_twin(tmp_path / "run", workers=2)
     assert by_threads.hidden_states
     assert (by_processes.hidden_states, by_processes.twin.errors) == (by_threads.hidden_states, by_threads.twin.errors)
+
+
+def test_a_long_memory_has_no_more_windows_to_fit_than_a_shorter_one():
+    def merged_windows(rounds):
+        circuit = generated(3, rounds, 0.01, "repetition_code:memory")
+        run = qi.sample_circuit(circuit, shots=200, seed=1)
+        structure, effects = CircuitStructure(circuit), Effects.of(circuit, rounds)
+        mechanisms, layout = structure.mechanisms, structure.layout
+        windows, weight = twin_windows(mechanisms.detectors, mechanisms.given, layout, effects)
+        design = scipy.sparse.csr_array(mechanisms.given[:, None])
+        shots = recording_of(run).dets
+        experiment = WindowedShots(shots, layout.position, windows, mechanisms.detectors, design, None, weight, effects)
+        return len(MergedWindows([experiment], ShotCounter(1)).size)
+
+    assert merged_windows(240) < 1.2 * merged_windows(48)

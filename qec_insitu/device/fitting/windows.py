@@ -22,6 +22,8 @@ _LAGS = (1, 2, 3, 4, 6, 8)
 """The rounds back at which a stabilizer's own past is read."""
 _FAR_WINDOWS = 3
 """For each detector."""
+_FAR_ROUNDS = 12
+"""They reach across this many rounds. More would cost more, and tell little more of a state's lifetime."""
 
 
 def twin_windows(mechanisms: Array, attenuation: Array, layout: Layout, effects: Effects) -> tuple[Array, Array]:
@@ -72,8 +74,21 @@ def _own_past(layout: Layout) -> list[list[int]]:
 
 
 def _far_apart(layout: Layout) -> list[list[int]]:
-    """Detectors at random, which only a state of the whole device makes fire together."""
+    """Detectors at random, which only a state of the whole device makes fire together.
+
+    A long shot is cut into stretches that all get the same choice, so that their windows merge.
+    """
+    in_order = np.lexsort((layout.site_number, layout.time))
+    length = _FAR_ROUNDS * layout.sites
+    if len(in_order) <= length:
+        return _at_random(np.arange(len(in_order)))
+    # The first detectors are unlike the rest, and may be fewer than a whole round.
+    first = int((layout.time == layout.time.min()).sum())
+    starts = [*range(first, len(in_order) - length, length), len(in_order) - length]
+    return [window for start in starts for window in _at_random(in_order[start : start + length])]
+
+
+def _at_random(detectors: Array) -> list[list[int]]:
     rng = np.random.default_rng(0)
-    width = len(layout.site)
-    others = rng.integers(width, size=(_FAR_WINDOWS * width, _FAR_SIZE - 1)).tolist()
-    return [list(dict.fromkeys([index % width, *row])) for index, row in enumerate(others)]
+    others = detectors[rng.integers(len(detectors), size=(_FAR_WINDOWS * len(detectors), _FAR_SIZE - 1))]
+    return [list(dict.fromkeys(row)) for row in np.column_stack([np.tile(detectors, _FAR_WINDOWS), others]).tolist()]
