@@ -159,3 +159,10 @@ def test_a_gate_models_file_may_hold_the_circuit_to_follow(tmp_path):
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(qi.InputError, match=message):
         qi.forecast(even(memory(3)), **arguments)
+
+
+def test_a_gate_model_keeps_the_schedule_that_it_was_learned_from(tmp_path):
+    run = qi.sample_circuit(generated(3, 3, 0.004), shots=5000, seed=1)
+    qi.characterize(run, plain=True, workers=1).save(tmp_path / "chip.json")
+    found = qi.forecast(tmp_path / "chip.json", distances=[3, 5], precision=0.3, seed=1, workers=1)
+    assert "schedule of the device's own circuit" in str(found)

@@ -113,9 +113,8 @@ def characterize(
         noise.p_value >= FALSE_ALARM,
         " ".join(run.fingerprint for run in runs),
     )
-    model = GateModel(
-        Contents(noise, without_states.rates, origin, chip.places(), chip.dead_qubits(noise.rates), reported)
-    )
+    dead = chip.dead_qubits(noise.rates)
+    model = GateModel(Contents(noise, without_states.rates, origin, chip.places(), dead, reported, _schedules(runs)))
     if unlike := [
         f"{name} ({ratio:.2g} times)" for name, ratio in noise.events.items() if not 1 / _UNLIKE < ratio < _UNLIKE
     ]:
@@ -343,6 +342,12 @@ def _held_near(parameters: LikelihoodParameters, stderrs: Array) -> LikelihoodPa
     for role, stderr in zip(CHAIN_ROLES, stderrs.T, strict=True):
         width[held.indices(role)] = np.minimum(stderr, width[held.indices(role)])
     return replace(held, centre=np.where(held.role == Role.BASE, held.centre, held.value), width=width)
+
+
+def _schedules(runs: Sequence[_Run]) -> list[stim.Circuit]:
+    """For a forecast: the shortest circuit of each patch and basis that shows a middle round."""
+    longest_first = sorted(runs, key=lambda run: -run.layout.rounds)
+    return list({run.layout.patch: run.circuit for run in longest_first if run.layout.rounds > 2}.values())
 
 
 def _check_usable(experiments: Sequence[Experiment]) -> None:
