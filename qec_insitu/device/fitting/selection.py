@@ -36,8 +36,8 @@ WHOLE_DEVICE = -1
 
 _OUTLIER = 2.0
 """A mechanism that differs from its other rounds by this factor has an attenuation of its own."""
-_LEAST_BASE_WIDTH = 0.3
-"""In its logarithm: about the share of a mechanism that hidden states may turn out to account for."""
+_LEAST_BASE_WIDTH = 0.7
+"""In its logarithm. Near a leaking qubit the moments are off by a factor of two, which no false state should mend."""
 _DEEPEST_CUT = 10
 """Independent errors that stand in for a chain may lower a mechanism by at most this factor."""
 
