@@ -250,9 +250,8 @@ class HeldOut:
                 entries: dict[Entry, DecoderSpec] = {}
                 for spec in self._decoders:
                     own = models | {"tuned": str(tuners[spec](dem))} if tuners else models
-                    entries |= {
-                        Entry(spec.name, name): _for_errors(spec, dem).with_model(text) for name, text in own.items()
-                    }
+                    decoder = _for_errors(spec, dem)
+                    entries |= {Entry(spec.name, name): decoder.with_model(text) for name, text in own.items()}
                 self._pieces.append((Recorded(shots.dets, shots.obs, shipped), entries))
 
     def jobs(self) -> Iterator[Job]:

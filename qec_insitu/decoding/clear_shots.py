@@ -119,8 +119,8 @@ def _merged_edges(dem: stim.DetectorErrorModel) -> tuple[list[Edge], Array]:
     for part, own in total.items():
         if (edge := Edge.of(part)).detectors:
             merged[edge] = merged.get(edge, 0) + own
-    chance = probability(np.array(list(merged.values())))
-    return list(merged), np.maximum(np.log((1 - chance) / chance), _ROUNDING)
+    p = probability(np.array(list(merged.values())))
+    return list(merged), np.maximum(np.log((1 - p) / p), _ROUNDING)
 
 
 def _adjacency(ends: Array, weight: Array, width: int) -> scipy.sparse.csr_array:

@@ -152,8 +152,11 @@ class CompiledDecoder:
 
     def warm_up(self, dets: Array) -> None:
         """Tables are built on first use, which is no part of a shot's time."""
-        for sums_every_shot in {True, self._spec.sums_every_shot} if self._spec.foreign is None else ():
-            self._decoded(dets[:1], sums_every_shot=sums_every_shot)
+        if self._spec.foreign is not None:
+            return
+        self._decoded(dets[:1], sums_every_shot=True)
+        if not self._spec.sums_every_shot:  # The search for clear shots has tables of its own.
+            self.decode(dets[:1])
 
     def stride_within(self, work: float, shots: int, detectors: int) -> int:
         """Decoding one shot in this many takes about that much work. Equal shots are decoded once."""

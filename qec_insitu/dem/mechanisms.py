@@ -58,6 +58,14 @@ def incidence(table: Array, width: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(len(row)), (table[row, place], row)), (width, len(table)))
 
 
+def membership(label: Array, count: int) -> scipy.sparse.csr_array:
+    """[label, member]. A member whose label is negative is in none."""
+    import scipy.sparse
+
+    members = np.flatnonzero(label >= 0)
+    return scipy.sparse.csr_array((np.ones(len(members)), (label[members], members)), (count, len(label)))
+
+
 def sum_by_detector(table: Array, values: Array, width: int) -> Array:
     """[detector]: the sum of values[set] over the sets that hold it."""
     row, place = np.nonzero(table != PADDING)

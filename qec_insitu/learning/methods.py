@@ -78,7 +78,7 @@ def _by_likelihood(
     fitted = [each for each in circuits if each.usable is not None]
     usable = [each.usable for each in fitted if each.usable is not None]
     causes = [each.causes() for each in fitted] if options.pool else None
-    with_levels = misfit and any(map(_has_distant_detectors, usable))
+    level_may_vary = misfit and any(map(_has_distant_detectors, usable))
     groups = _by_circuit(circuits, pooled.group)
     levels: list[Levels | None] = [None] * len(circuits)
     dispersion = 1.0
@@ -93,9 +93,9 @@ def _by_likelihood(
 
     with ThreadPoolExecutor(options.counter.threads) as threads:
         likelihood = LikelihoodFit(
-            usable, causes, pooled, options.counter, threads, with_levels=with_levels and is_gross
+            usable, causes, pooled, options.counter, threads, with_levels=level_may_vary and is_gross
         )
-        if with_levels:
+        if level_may_vary:
             rough = likelihood.attenuation
             levels = [
                 None if each.usable is None else fit_levels(each.usable, own, options.counter, threads)

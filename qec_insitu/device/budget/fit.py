@@ -11,6 +11,7 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults as kinds
 from qec_insitu.dem.circuit_noise import CircuitNoise
+from qec_insitu.dem.mechanisms import membership
 from qec_insitu.dem.operations import CircuitOperations, possible_noise
 from qec_insitu.device.budget.result import SEPARATOR, BudgetRow, ErrorBudget
 from qec_insitu.device.gates.assignment import Estimates
@@ -57,7 +58,7 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
     if not isinstance(circuit, stim.Circuit):
         raise InputError("an error budget needs the circuit: a detector error model has no gates.")
     operations, pattern, noise = possible_noise(circuit)
-    to_classes = _membership(found.unpooled.label, len(found.unpooled.attenuation))
+    to_classes = membership(found.unpooled.label, len(found.unpooled.attenuation))
     by_fault = to_classes @ operations.table.incidence(found.mechanisms.detectors)
 
     # Plain estimates are unbiased and nearly independent. The pooled ones only steady their variances.
@@ -88,12 +89,6 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
     return budget
 
 
-def _membership(label: Array, count: int) -> scipy.sparse.csr_array:
-    """[label, member]. A member whose label is negative is in none."""
-    members = np.flatnonzero(label >= 0)
-    return scipy.sparse.csr_array((np.ones(len(members)), (label[members], members)), (count, len(label)))
-
-
 def _p_value(scores: Array, parameters: float, freedom_of_variances: float) -> float:
     """Tests the residuals together, for a misfit that is spread thinly, and the worst alone."""
     freedom = max(len(scores) - parameters, 1)
@@ -120,13 +115,13 @@ class _Locations:
         self._probability = _probabilities(operations, rates.attenuation)
         self._names, of_operation = np.unique([str(each) for each in table.operations], return_inverse=True)
         self._operation = table.operation[table.use]
-        self._faults = _membership(np.where(is_seen, of_operation[self._operation], -1), len(self._names))
+        self._faults = membership(np.where(is_seen, of_operation[self._operation], -1), len(self._names))
         self._by_fault = operations.shares @ rates.attenuation / 2
         self._by_component = self._faults @ operations.shares * (rates.attenuation / 2)
         """[location, component]: errors per shot."""
         self._errors = self._by_component.sum(axis=1)
         self._draws = self._by_component @ rates.draws.T
-        by_operation = self._by_component @ _membership(rates.formula.operation, len(rates.operations)).T
+        by_operation = self._by_component @ membership(rates.formula.operation, len(rates.operations)).T
         self._main = by_operation.argmax(axis=1).tolist()
         """[location]: the chip's operation that has most of its errors."""
 

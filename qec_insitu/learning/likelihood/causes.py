@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION
-from qec_insitu.dem.mechanisms import PADDING, Mechanisms
+from qec_insitu.dem.mechanisms import PADDING, Mechanisms, membership
 from qec_insitu.dem.operations import possible_noise
 from qec_insitu.learning.likelihood.cholesky import FrontalCholesky
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
@@ -46,9 +46,7 @@ class Causes(NamedTuple):
     def of_operations(cls, circuit: stim.Circuit, mechanisms: Mechanisms, label: Array) -> Causes:
         """For the classes of these mechanisms, in relative units. One whose label is negative is in no class."""
         operations, pattern, _ = possible_noise(circuit)
-        members = np.flatnonzero(label >= 0)
-        to_classes = csr_array((np.ones(len(members)), (label[members], members)), (label.max() + 1, len(label)))
-        by_class = to_classes @ operations.design(mechanisms.detectors) * pattern
+        by_class = membership(label, label.max() + 1) @ operations.design(mechanisms.detectors) * pattern
         return cls(csr_array(by_class), [terms_of(component) for component in operations.components])
 
     @classmethod

@@ -102,7 +102,7 @@ class LikelihoodFit:
         first = FisherInformation(likelihood, self._parameters).diagonal_preconditioner()
         counts = self._windows.counts
         self._parameters = maximize(likelihood, self._parameters, counts, first, steps=_FIRST_STEPS, reach=_REACH)
-        self._climb(likelihood, _ROUGH_STEPS)
+        self._maximize(likelihood, _ROUGH_STEPS)
 
     @property
     def attenuation(self) -> Array:
@@ -115,7 +115,7 @@ class LikelihoodFit:
         for steps in _SPREAD_STEPS:
             draws = self._draws(likelihood, _SPREAD_DRAWS)
             self._parameters = self._prior.hierarchy.with_fitted_spreads(self._parameters, draws)
-            self._climb(likelihood, steps)
+            self._maximize(likelihood, steps)
 
         parameters, start = self._parameters, self._start
         changes = self._draws(likelihood) @ parameters.jacobian(1)[: len(parameters.base)].T
@@ -127,7 +127,7 @@ class LikelihoodFit:
     def _likelihood(self, windows: MergedWindows) -> CompositeLikelihood:
         return CompositeLikelihood(windows, self._parameters.chains, self._threads, states=len(self._parameters.shares))
 
-    def _climb(self, likelihood: CompositeLikelihood, steps: int) -> None:
+    def _maximize(self, likelihood: CompositeLikelihood, steps: int) -> None:
         parameters = self._parameters
         preconditioner = self._prior.preconditioner(parameters, FisherInformation(likelihood, parameters))
         self._parameters = maximize(likelihood, parameters, likelihood.windows.counts, preconditioner, steps=steps)
@@ -152,14 +152,15 @@ def fit_levels(moments: Moments, attenuation: Array, counter: ShotCounter, threa
     )
     windows = MergedWindows([experiment], counter)
     steady = LikelihoodParameters.without_chains(np.ones(1), np.array([ALL_NOISE.width]))
-    reached = []
+    log_likelihoods = []
     for parameters in (steady, steady.with_levels()):
         likelihood = CompositeLikelihood(windows, parameters.chains, threads, states=len(parameters.shares))
         for steps in _LEVEL_STEPS:
             preconditioner = FisherInformation(likelihood, parameters).diagonal_preconditioner()
             parameters = maximize(likelihood, parameters, windows.counts, preconditioner, steps=steps)
-        reached.append(likelihood.log_likelihoods(parameters.natural(1), windows.counts).sum())
-    if reached[1] - reached[0] < _LEAST_SUPPORT:
+        log_likelihoods.append(likelihood.log_likelihoods(parameters.natural(1), windows.counts).sum())
+    without_levels, with_levels = log_likelihoods
+    if with_levels - without_levels < _LEAST_SUPPORT:
         return None
     return Levels(float(parameters.base[0]), tuple(float(f"{share:.{_DIGITS}g}") for share in parameters.shares))
 
