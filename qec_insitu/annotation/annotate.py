@@ -1,17 +1,20 @@
 """Finds the detectors of a circuit that has none."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import stim
 
-from qec_insitu.annotation.basis import local_basis
+from qec_insitu.annotation.basis import Basis, local_basis
 from qec_insitu.annotation.coordinates import Detector, placed, qubit_places
 from qec_insitu.annotation.faults import Regions
 from qec_insitu.annotation.names import Names
 from qec_insitu.annotation.size import check_size, renumbered
 from qec_insitu.annotation.sources import read_any_circuit
+from qec_insitu.annotation.stretch import Stretch
 from qec_insitu.dem.instructions import add
 from qec_insitu.dem.qubits import DRAWN, Coordinates, with_coordinates
 from qec_insitu.dem.stim_files import error_model, file_text
@@ -69,7 +72,9 @@ def annotate(
     for bits in [observables] if isinstance(observables, str) else observables:
         _add_observable(bare, names.parity(bits), names)
 
-    basis = local_basis(Regions.of(_with_fixed_parities(bare)), bare.num_observables)
+    error_model(bare.without_noise())  # Refuses an observable of its own that is random.
+    plain = renumbered(bare)
+    basis = _from_fewer_rounds(plain) or _searched(plain)
     if not basis.detectors:
         raise InputError("the circuit has no detector: it measures nothing whose value is known and is no observable.")
     if basis.unnamed and basis.trivial:  # With no lasting parity left over, it may be a stability experiment.
@@ -112,18 +117,28 @@ def _add_observable(circuit: stim.Circuit, measurements: Sequence[int], names: N
 
 def _without_observables(circuit: stim.Circuit) -> stim.Circuit:
     """And without noise."""
-    plain = stim.Circuit()
-    for instruction in circuit.without_noise():
-        if instruction.name != "OBSERVABLE_INCLUDE":
-            plain.append(instruction)
-    return plain
+    return stim.Circuit(re.sub(r"(?m)^OBSERVABLE_INCLUDE.*", "", str(circuit.without_noise())))
 
 
-def _with_fixed_parities(circuit: stim.Circuit) -> stim.Circuit:
-    """Without noise, and with a detector for each of some basis of the parities that have a fixed value."""
-    error_model(circuit.without_noise())  # Refuses an observable of its own that is random.
-    plain = renumbered(circuit)
-    return plain + _without_observables(plain).missing_detectors()
+def _searched(circuit: stim.Circuit) -> Basis:
+    """Stim gives some basis of the parities that have a fixed value, and the search makes it local."""
+    fixed = circuit + _without_observables(circuit).missing_detectors()
+    return local_basis(Regions.of(fixed), circuit.num_observables)
+
+
+def _from_fewer_rounds(circuit: stim.Circuit) -> Basis | None:
+    """None unless the circuit repeats itself, and Stim finds the repeated parities fixed, with none missing."""
+    if (stretch := Stretch.of(circuit)) is None:
+        return None
+    with suppress(InputError):
+        error_model(stretch.short)
+        short = _searched(stretch.short)
+        gained = circuit.count_determined_measurements() - stretch.short.count_determined_measurements()
+        if (basis := stretch.basis_from(short)) and len(basis.detectors) == len(short.detectors) + gained:
+            parities = (Detector(0, own, (0, 0)) for own in basis.detectors + basis.unnamed)
+            error_model(_with_detectors(circuit, parities))
+            return basis
+    return None
 
 
 def _qubit_coordinates(places: Mapping[int, tuple[float, float]], circuit: stim.Circuit) -> stim.Circuit:

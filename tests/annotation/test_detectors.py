@@ -8,6 +8,7 @@ import pytest
 import stim
 
 import qec_insitu as qi
+from qec_insitu.annotation.faults import Regions
 from qec_insitu.bits import Span, vector_of
 from tests.devices import generated
 
@@ -55,6 +56,9 @@ CIRCUITS = {
     "surface, one round": generated(3, 1),
     "unrotated": generated(3, 3, task="surface_code:unrotated_memory_x"),
     "colour": generated(5, 5, task="color_code:memory_xyz"),
+    "a long surface code": generated(3, 47),
+    "a long colour code": generated(3, 50, task="color_code:memory_xyz"),
+    "long, with no resets": without_resets(3, 61),
 }
 
 
@@ -64,6 +68,36 @@ def test_the_written_detectors_are_found(name):
     found = qi.annotate(stripped(written))
     assert sorted(map(sorted, parities(found))) == sorted(map(sorted, parities(written)))
     assert stripped(found, "QUBIT_COORDS") == stripped(written, "QUBIT_COORDS")
+
+
+def test_a_long_memory_is_searched_in_a_few_of_its_rounds(monkeypatch):
+    searched = []
+    regions_of = Regions.of
+    monkeypatch.setattr(Regions, "of", lambda circuit: searched.append(circuit.num_detectors) or regions_of(circuit))
+    assert qi.annotate(stripped(generated(3, 300))).num_detectors == 8 * 300
+    assert max(searched) < 8 * 32
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_an_observable_that_takes_a_reading_in_every_round_survives_the_shortening(named):
+    """Each round teleports qubit 0 through a fresh pair and back, and the sign of each step joins the observable."""
+    hop = "RX {1}\nMZZ {0} {1}\nOBSERVABLE_INCLUDE(0) rec[-1]\nMX {0}\n"
+    circuit = stim.Circuit(
+        f"R 0 2\nREPEAT 40 {{\n{hop.format(0, 1)}{hop.format(1, 0)}MR 2\n}}\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]"
+    )
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = qi.annotate(circuit if named else stripped(circuit, "OBSERVABLE"))
+    assert sorted(map(sorted, parities(found))) == [[5 * turn + 4] for turn in range(40)]
+    in_observable = [*(5 * turn + step for turn in range(40) for step in (0, 2)), 200]
+    assert named or ",".join(f"rec[{index}]" for index in in_observable) in str(caught[0].message)
+
+
+def test_a_round_that_differs_from_the_rest_keeps_its_own_detectors():
+    rounds = ["MZZ 0 1 1 2"] * 80
+    rounds[70] = "MZZ 1 2"
+    found = qi.annotate(stim.Circuit("\nTICK\n".join(["R 0 1 2", *rounds, "M 0 1 2"])), "rec[-1]")
+    assert found.num_detectors == 2 * 81 - 1
+    assert frozenset({138, 141}) in parities(found)  # The first check, from round 69 to round 71.
 
 
 def test_products_that_are_measured_directly_are_compared_with_their_last_reading():
