@@ -10,7 +10,7 @@ from qec_insitu.data.shots.experiment import Experiment, checked_experiment, rec
 from qec_insitu.decoding.collector import Job, Recorded, collect
 from qec_insitu.decoding.decoders import BEST, spec_of
 from qec_insitu.device.loader import Model, model_for, name_of
-from qec_insitu.device.model import check_size, was_learned_from
+from qec_insitu.device.model import check_size, sampler_of, was_learned_from
 from qec_insitu.device.twin import Twin
 from qec_insitu.device.validation.comparison import compared_with_samples, verdict_on
 from qec_insitu.device.validation.result import ModelValidation
@@ -66,7 +66,7 @@ def validate_model(
     shots = recording_of(run).dets
     best = spec_of(BEST, beam).with_model(noise.dem)
     stride = best.compiled.stride_within(_LIKELIHOOD_WORK, shots.count, shots.width)
-    compared = compared_with_samples(shots, noise, seed=parallel.root_seed(seed), workers=workers)
+    compared = compared_with_samples(shots, sampler_of(noise), seed=parallel.root_seed(seed), workers=workers)
     ((counts,),) = collect([Job(Recorded(shots[::stride]), [best])], "decoding", workers)
     return ModelValidation(
         verdict_on(compared, alpha),

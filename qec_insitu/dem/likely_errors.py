@@ -17,16 +17,20 @@ class CertainFlips(NamedTuple):
     observables: Array
 
 
+def certain_flips(errors: ErrorList, dem: stim.DetectorErrorModel) -> CertainFlips:
+    """From the model's own list of errors."""
+    detectors = np.zeros(dem.num_detectors, bool)
+    observables = np.zeros(dem.num_observables, bool)
+    for error in np.flatnonzero(errors.probabilities > 0.5).tolist():
+        detectors[list(detectors_of(errors.targets[error]))] ^= True
+        observables[list(observables_of(errors.targets[error]))] ^= True
+    return CertainFlips(pack(detectors), pack(observables))
+
+
 def without_likely_errors(dem: stim.DetectorErrorModel) -> tuple[CertainFlips, stim.DetectorErrorModel]:
     """The flips that are certain, and the model of what shots differ from those by."""
     errors = ErrorList.of(dem)
-    likely = errors.probabilities > 0.5
-    detectors = np.zeros(dem.num_detectors, bool)
-    observables = np.zeros(dem.num_observables, bool)
-    for error in np.flatnonzero(likely).tolist():
-        detectors[list(detectors_of(errors.targets[error]))] ^= True
-        observables[list(observables_of(errors.targets[error]))] ^= True
-    flips = CertainFlips(pack(detectors), pack(observables))
+    flips, likely = certain_flips(errors, dem), errors.probabilities > 0.5
     if not likely.any():
         return flips, dem
     # An error that was certain is gone, and must not leave a matcher an edge that is not there.

@@ -14,9 +14,9 @@ from qec_insitu.dem.attenuation import probability
 from qec_insitu.device.effects import Effects
 from qec_insitu.device.fitting.selection import WHOLE_DEVICE, selection_for
 from qec_insitu.device.learned import LearnedTwin
-from qec_insitu.device.model import with_origin
+from qec_insitu.device.model import sampler_of, with_origin
 from qec_insitu.device.states import HiddenState
-from qec_insitu.device.twin import Twin
+from qec_insitu.device.twin import twin_of
 from qec_insitu.device.validation.comparison import compared_with_samples
 from qec_insitu.errors import InputError
 from qec_insitu.files.outputs import PathLike
@@ -75,13 +75,10 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
     errors = written.with_probabilities(
         np.array([_rounded_probability(each) for each in written.probabilities.tolist()])
     )
-    twin = Twin(
-        run.circuit,
-        states_of(model, stderrs, effects.names, effects.victim, rounds),
-        errors=errors.dem(),
-        rounds=rounds,
-    )
-    compared = compared_with_samples(shots[:: math.ceil(shots.count / _MOST_COMPARED)], twin, seed=0, workers=workers)
+    states = states_of(model, stderrs, effects.names, effects.victim, rounds)
+    twin = twin_of(run.circuit, states, errors.dem(), effects)
+    some_shots = shots[:: math.ceil(shots.count / _MOST_COMPARED)]
+    compared = compared_with_samples(some_shots, sampler_of(twin), seed=0, workers=workers)
     twin.doubt = _rounded(compared.relative_misfit)
     learned = LearnedTwin(compared, name=run.name, shots=run.shots, twin=twin)
     with_origin(twin, origin_of(by_moments)._replace(fits=learned.fits), uncertainty_of(by_moments, written))

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from qec_insitu.arrays import Array
+from qec_insitu.compiled import lean_kernel
 from qec_insitu.dem.attenuation import SMALLEST_ATTENUATION
 from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.mechanisms import PADDING, incidence, set_sizes, sum_by_detector
@@ -56,18 +57,31 @@ class MomentMatching:
         rows = chains.chain[cause] * effects.rounds + effects.round[error]
         shape = (len(chains) * effects.rounds, len(effects.round))
         when_on = scipy.sparse.csr_array((chains.attenuation[cause], (rows, error)), shape)
+        on_probability = chains.on_probability(effects.rounds)
         for chain in range(len(chains)):
             added = scipy.sparse.csc_array(
                 when_on[chain * effects.rounds : (chain + 1) * effects.rounds] @ self._flips_parity
             )
-            touched = np.flatnonzero(np.diff(added.indptr))
-            on = np.full(len(touched), chains.start[chain])
-            off = 1 - on
-            for decay in np.exp(-added[:, touched].toarray()):
-                on = on * decay
-                moving = chains.rate[chain] * off - (1 - chains.stay[chain]) * on
-                on = on + moving
-                off = off - moving
-            by_subset = np.zeros(added.shape[1])
-            by_subset[touched] = -np.log(np.maximum(on + off, 1e-300))
-            yield by_subset
+            bias = np.ones(added.shape[1])
+            rate, stay = chains.rate[chain], chains.stay[chain]
+            _forward(added.indptr, added.indices, np.exp(-added.data), on_probability[chain], rate, stay, bias)
+            yield -np.log(np.maximum(bias, 1e-300))
+
+
+@lean_kernel
+def _forward(
+    first: Array, round_: Array, decay: Array, on_probability: Array, rate: float, stay: float, bias: Array
+) -> None:
+    """bias[subset], from its entries of `round_` and `decay`. It follows only the rounds from the first to the last."""
+    for subset in range(len(bias)):
+        if first[subset] == first[subset + 1]:
+            continue
+        now = round_[first[subset]]
+        on = on_probability[now]
+        off = 1 - on
+        for entry in range(first[subset], first[subset + 1]):
+            for _ in range(round_[entry] - now):
+                on, off = stay * on + rate * off, (1 - stay) * on + (1 - rate) * off
+            now = round_[entry]
+            on *= decay[entry]
+        bias[subset] = on + off

@@ -23,7 +23,7 @@ from qec_insitu.dem.attenuation import probability
 from qec_insitu.dem.chains import Chains
 from qec_insitu.dem.faults import flip_matrix
 from qec_insitu.dem.levels import ADDED, STATES, Levels
-from qec_insitu.dem.likely_errors import without_likely_errors
+from qec_insitu.dem.likely_errors import certain_flips
 from qec_insitu.dem.text import ErrorList
 from qec_insitu.device.effects import Effects
 
@@ -101,25 +101,36 @@ class Sampler:
     @classmethod
     def of(cls, dem: stim.DetectorErrorModel, chains: Chains | None = None, effects: Effects | None = None) -> Sampler:
         """Chains need their `effects`."""
-        width = dem.num_detectors
-        chains = Chains.none() if chains is None else chains
-        certain, _ = without_likely_errors(dem)
         errors = ErrorList.of(dem)
-        flips = flip_matrix(errors.targets, width, dem.num_observables)
-        when_on = scipy.sparse.csr_array((0, len(errors)))
+        flips = flip_matrix(errors.targets, dem.num_detectors, dem.num_observables)
+        with np.errstate(divide="ignore"):
+            attenuation = -np.log1p(-2 * np.minimum(errors.probabilities, 1 - errors.probabilities))
+        sampler = cls.of_flips(flips, attenuation, dem.num_detectors, chains, effects)
+        return replace(sampler, certain=np.concatenate(certain_flips(errors, dem)))
+
+    @classmethod
+    def of_flips(
+        cls,
+        flips: scipy.sparse.csr_array,
+        attenuation: Array,
+        width: int,
+        chains: Chains | None = None,
+        effects: Effects | None = None,
+    ) -> Sampler:
+        """From flips[error, bit], whose first `width` bits are detectors and the rest observables."""
+        errors, observables = flips.shape[0], flips.shape[1] - width
+        chains = Chains.none() if chains is None else chains
+        when_on = scipy.sparse.csr_array((0, errors))
         if effects is not None:
             flips = scipy.sparse.vstack([flips, effects.flips], format="csr")
             cause, error = chains.errors(effects)
-            places = (effects.round[error] * len(chains) + chains.chain[cause], len(errors) + error)
+            places = (effects.round[error] * len(chains) + chains.chain[cause], errors + error)
             shape = (effects.rounds * len(chains), flips.shape[0])
             when_on = scipy.sparse.csr_array((np.minimum(chains.attenuation[cause] / 2, _MOST_MEAN), places), shape)
         in_row = np.where(flips.indices < width, flips.indices, flips.indices + 8 * row_bytes(width) - width)
         flips = scipy.sparse.csr_array((flips.data, in_row, flips.indptr), (flips.shape[0], flips.shape[1] + 8))
-        with np.errstate(divide="ignore"):
-            mean = np.minimum(
-                -np.log1p(-2 * np.minimum(errors.probabilities, 1 - errors.probabilities)) / 2, _MOST_MEAN
-            )
-        return cls(width, dem.num_observables, np.concatenate(certain), mean, flips, chains, when_on)
+        nothing = np.zeros(row_bytes(width) + row_bytes(observables), np.uint8)
+        return cls(width, observables, nothing, np.minimum(attenuation / 2, _MOST_MEAN), flips, chains, when_on)
 
     def with_levels(self, levels: Levels) -> Sampler:
         """In place of any chains. Each state is one that lasts the shot's single round, and causes every error."""
@@ -143,6 +154,14 @@ class Sampler:
         """[cause]: its mean number of events."""
         onsets = onset_mean(self.chains.start) + (self.rounds - 1) * onset_mean(self.chains.rate)
         return np.append(self.mean, onsets)
+
+    @property
+    def mean_of_flips(self) -> Array:
+        """[row of `flips`]: its mean number of events, those that chains add included."""
+        on = self.chains.on_probability(self.rounds).T.ravel()
+        mean = np.asarray(on @ self.when_on)
+        mean[: len(self.mean)] += self.mean
+        return mean
 
     def detection_events(self) -> Array:
         """[cause]: the mean number that it would give a shot, if none of them cancelled."""

@@ -90,8 +90,9 @@ class Twin(NoiseModel):
         self.hidden_states = tuple(hidden_states)
         self.doubt = doubt
         self.rounds = structure.rounds or structure.layout.rounds
-        self._effects = Effects.of(own, self.rounds)
-        as_chains(self.hidden_states, self._effects)  # Refuses a state that the circuit cannot have.
+        self._known_effects: Effects | None = None
+        if self.hidden_states:
+            as_chains(self.hidden_states, self._effects)  # Refuses a state that the circuit cannot have.
 
     @classmethod
     def load(cls, path: PathLike) -> Twin:
@@ -160,6 +161,13 @@ class Twin(NoiseModel):
             Twin(other, self.hidden_states, errors=errors, doubt=self.doubt), self.origin, uncertainty, self._levels
         )
 
+    @property
+    def _effects(self) -> Effects:
+        """They are slow to work out, so copies of the twin keep them."""
+        if self._known_effects is None:
+            self._known_effects = Effects.of(self.circuit, self.rounds)
+        return self._known_effects
+
     @cached_property
     def _chains(self) -> Chains:
         return as_chains(self.hidden_states, self._effects)
@@ -173,7 +181,17 @@ class Twin(NoiseModel):
         return exact
 
     def _sampler(self) -> Sampler:
-        return Sampler.of(self.errors, self._chains, self._effects)
+        return Sampler.of(self.errors, self._chains, self._effects) if self.hidden_states else super()._sampler()
+
+
+def twin_of(
+    circuit: stim.Circuit, states: Iterable[HiddenState], errors: stim.DetectorErrorModel, effects: Effects
+) -> Twin:
+    """From the circuit's effects, and states that have only those."""
+    twin = Twin(circuit, errors=errors, rounds=effects.rounds)
+    twin.hidden_states = tuple(states)
+    twin._known_effects = effects  # noqa: SLF001 (our own class)
+    return twin
 
 
 def share_on_by_qubit(twin: Twin) -> dict[int, float]:

@@ -13,7 +13,7 @@ from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.device.effects import Effects
 from qec_insitu.device.fitting.windows import twin_windows
 from qec_insitu.learning.counting import ShotCounter
-from qec_insitu.learning.likelihood.composite import MergedWindows, WindowedShots
+from qec_insitu.learning.likelihood.merging import MergedWindows, WindowedShots
 from tests.devices import experiment, generated, uneven
 from tests.leaky import leaky_experiment
 

@@ -20,8 +20,9 @@ from qec_insitu.device.fitting.windows import twin_windows
 from qec_insitu.device.nearest import MomentMatching
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.fitting import FitState
-from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
+from qec_insitu.learning.likelihood.composite import CompositeLikelihood
 from qec_insitu.learning.likelihood.fit import off_zero
+from qec_insitu.learning.likelihood.merging import MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import (
     CHAIN_ROLES,
     ChainPrior,
@@ -135,8 +136,7 @@ class StateSelection:
         model = maximize(likelihood, model, self._windows.counts, preconditioner, steps=_AT_LAST)
         if not len(model.owner):
             return model, np.zeros((0, len(CHAIN_ROLES)))
-        information = FisherInformation(likelihood, model)
-        stderr = standard_errors(information.error_draws(information.block_preconditioner()))
+        stderr = standard_errors(FisherInformation(likelihood, model).error_draws())
         return model, np.column_stack([stderr[model.indices(role)] for role in CHAIN_ROLES])
 
     def _supported(self, model: LikelihoodParameters) -> tuple[LikelihoodParameters, Array]:

@@ -48,7 +48,6 @@ class Estimates(NamedTuple):
     value: Array
     weight: Array
     """[mechanism]: one over its variance."""
-    rounds: int = 1
 
     @classmethod
     def counted(cls, design: scipy.sparse.csr_array, value: Array, shots: int | None) -> Estimates:
@@ -66,7 +65,7 @@ class Estimates(NamedTuple):
     def _log_posterior(self, parameters: LikelihoodParameters) -> tuple[float, Array]:
         residual = self.value - self.design @ parameters.base
         log_prior, prior_gradient = parameters.log_prior()
-        gradient = (self.weight * residual) @ self.design @ parameters.jacobian(self.rounds)
+        gradient = (self.weight * residual) @ self.design @ parameters.base_jacobian()
         return log_prior - self.weight @ residual**2 / 2, gradient + prior_gradient
 
     def fitted(self, operations: CircuitOperations, pattern: Array) -> RateFit:

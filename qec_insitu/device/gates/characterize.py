@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse
@@ -42,7 +42,8 @@ from qec_insitu.learning.check import FALSE_ALARM
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.learned import fit_state_of
 from qec_insitu.learning.learner import learn
-from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
+from qec_insitu.learning.likelihood.composite import CompositeLikelihood
+from qec_insitu.learning.likelihood.merging import MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import CHAIN_ROLES, LikelihoodParameters, Role
 from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner, maximize
 from qec_insitu.learning.likelihood.windows import windows_of
@@ -172,6 +173,10 @@ class _Run:
             stuck=stuck if rates.any() else [],  # With no event at all, the shots are more likely noiseless.
         )
 
+    @cached_property
+    def effects(self) -> Effects:
+        return Effects.of(self.circuit, self.layout.rounds, self.operations.table)
+
     def without_stuck(self, windows: Array) -> tuple[Array, Array]:
         """The windows of working detectors, with only such in them; and which of the given ones they are."""
         kept = np.flatnonzero(~self.is_stuck[windows[:, 0]])
@@ -248,10 +253,7 @@ class _Chip:
     def with_hidden_states(self, threads: Executor) -> ChipNoise | None:
         """Goes on from the fit without them. It is None if the shots support no state."""
         fit = self._fit
-        effects = [
-            Effects.of(run.circuit, run.layout.rounds, run.operations.table).on_chip(run.operations.names)
-            for run in self._runs
-        ]
+        effects = [run.effects.on_chip(run.operations.names) for run in self._runs]
         by_owner: dict[int, list[str]] = {}
         victims: dict[str, int] = {}
         experiments = []
@@ -298,9 +300,9 @@ class _Chip:
         p_values, sigmas, events = [], [], {}
         for number, run in enumerate(self._runs):
             shots = run.shots[:: math.ceil(run.shots.count / _MOST_COMPARED)]
-            model = noise.on(run.circuit, run.operations, run.layout.rounds)[0]
+            sampler = noise.sampler(run.operations, run.mechanisms, run.effects if noise.states else None)
             seed = parallel.chunk_seed(self._seed, number)
-            compared = compared_with_samples(shots, model, seed=seed, workers=self.counter.threads)
+            compared = compared_with_samples(shots, sampler, seed=seed, workers=self.counter.threads)
             p_values.append(verdict_on(compared, FALSE_ALARM).p_value)
             seen, sampled = compared.seen, compared.sampled
             sigmas.append(event_sigmas(seen.fired, sampled.fired, Sizes(seen.shots, sampled.shots))[~run.is_stuck])
@@ -319,13 +321,9 @@ class _Shots:
     likelihood: CompositeLikelihood
     dispersion: float = 1.0
 
-    @property
-    def rounds(self) -> int:
-        return self.likelihood.windows.rounds
-
     def information(self, parameters: LikelihoodParameters, *, rough: bool) -> scipy.sparse.csr_array:
         probes = _ROUGH_PROBES if rough else _PROBES
-        return FisherInformation(self.likelihood, parameters).natural_matrix(probes) / self.dispersion
+        return FisherInformation(self.likelihood, parameters).matrix(probes) / self.dispersion
 
     def maximized(
         self, start: LikelihoodParameters, preconditioner: Preconditioner, steps: int | None

@@ -8,11 +8,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.sparse
 import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem.faults import MISREAD
-from qec_insitu.dem.mechanisms import Mechanisms
+from qec_insitu.dem.mechanisms import Mechanisms, incidence
 from qec_insitu.dem.operations import (
     ChipOperation,
     CircuitOperations,
@@ -24,8 +25,9 @@ from qec_insitu.device.gates.assignment import rates_for
 from qec_insitu.device.gates.rates import CircuitRates, OperationRates
 from qec_insitu.device.gates.writing import with_noise
 from qec_insitu.device.model import NoiseModel, sampler_of, with_origin, with_rates
-from qec_insitu.device.states import HiddenState
-from qec_insitu.device.twin import Twin
+from qec_insitu.device.sampler import Sampler
+from qec_insitu.device.states import HiddenState, as_chains
+from qec_insitu.device.twin import twin_of
 
 _MOST_COMPARED = 100_000
 """The dispersion is from at most this many shots of each experiment."""
@@ -63,9 +65,9 @@ class ChipNoise:
         model = NoiseModel(written.dem(), noisy)
         states: dict[int, HiddenState] = {}
         if self.states:
-            rounds = rounds or structure.layout.rounds
-            states = self._states_on(Effects.of(circuit, rounds, operations.table), operations.names)
-            model = Twin(noisy, states.values(), errors=model.errors, rounds=rounds)
+            effects = Effects.of(circuit, rounds or structure.layout.rounds, operations.table)
+            states = self._states_on(effects, operations.names)
+            model = twin_of(noisy, states.values(), model.errors, effects)
         uncertainty = None
         if len(rates.draws):
             of_errors = _mechanism_draws(operations, rates, mechanisms)[mechanisms.owners_of(written)]
@@ -73,6 +75,16 @@ class ChipNoise:
                 model, np.vstack([of_errors, self._state_draws(len(rates.draws))[list(states)]]), shots
             )
         return with_rates(with_origin(model, model.origin, uncertainty), CircuitRates(operations, rates)), guessed
+
+    def sampler(self, operations: CircuitOperations, mechanisms: Array, effects: Effects | None) -> Sampler:
+        """Of the detection events alone, on a padded table of mechanisms. It spares writing the circuit's noise."""
+        table = operations.table
+        attenuation = operations.design(mechanisms) @ rates_for(self.rates, operations.components)[0].attenuation
+        flips = scipy.sparse.csr_array(incidence(mechanisms, table.flips.shape[1]).T)
+        if effects is None:
+            return Sampler.of_flips(flips, attenuation, table.detectors)
+        chains = as_chains(list(self._states_on(effects, operations.names).values()), effects)
+        return Sampler.of_flips(flips, attenuation, table.detectors, chains, effects)
 
     def _states_on(self, effects: Effects, names: Mapping[int, str]) -> dict[int, HiddenState]:
         """By their numbers. An effect that a state has not been seen to have gets the mean of its like ones."""

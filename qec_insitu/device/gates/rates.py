@@ -52,16 +52,12 @@ class Objective(Protocol):
     """What the shots say of the parameters."""
 
     def information(self, parameters: LikelihoodParameters, *, rough: bool) -> scipy.sparse.csr_array:
-        """Fisher's, on the natural parameters, of which the components' attenuations are the first."""
+        """Fisher's, on the components' attenuations and then on the `others` of the parameters."""
 
     def maximized(
         self, start: LikelihoodParameters, preconditioner: Preconditioner, steps: int | None
     ) -> LikelihoodParameters:
         """This many steps nearer to the posterior's mode. With None it goes all the way, or warns."""
-
-    @property
-    def rounds(self) -> int:
-        """Of any chains."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +153,6 @@ class RateFit:
 
     def fit(self, objective: Objective) -> None:
         """From the centre of the prior."""
-        self._rounds = objective.rounds
         for _ in range(_ROUGH_STAGES):
             self._information = objective.information(self.parameters, rough=True)
             preconditioner = self._factored(self.parameters.prior_precision())
@@ -167,7 +162,6 @@ class RateFit:
     def refit(self, objective: Objective) -> None:
         """From parameters that are near the mode already, and may have gained chains."""
         self._information = objective.information(self.parameters, rough=False)
-        self._rounds = objective.rounds
         for steps in [_STEPS] * (_STAGES - 1) + [None]:
             preconditioner = self._factored(self.parameters.prior_precision())
             self.parameters = self._hierarchy.with_fitted_spreads(self.parameters, _draws(preconditioner))
@@ -180,7 +174,7 @@ class RateFit:
         precision = np.minimum(parameters.prior_precision(), 1 / (_VARIANCE_OF_PRIOR * parameters.width**2))
         offsets = _draws(self._factored(precision, dispersion))
         attenuation = parameters.base
-        draws = offsets @ parameters.jacobian(self._rounds)[: len(attenuation)].T / attenuation
+        draws = offsets @ parameters.base_jacobian().T / attenuation
         formula = self._formula
         rate = formula(attenuation)
 
@@ -206,7 +200,8 @@ class RateFit:
     def _factored(self, prior_precision: Array, dispersion: float = 1.0) -> Preconditioner:
         """By the posterior's precision."""
         scale = prior_precision**-0.5
-        jacobian = self.parameters.jacobian(self._rounds) * (scale / dispersion**0.5)
+        coordinates = scipy.sparse.vstack([self.parameters.base_jacobian(), self.parameters.others()], "csr")
+        jacobian = coordinates * (scale / dispersion**0.5)
         precision = scipy.sparse.csr_array(
             jacobian.T @ (self._information @ jacobian) + scipy.sparse.eye_array(len(scale))
         )

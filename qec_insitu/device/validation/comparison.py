@@ -13,10 +13,8 @@ import scipy.sparse
 from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
-from qec_insitu.dem.faults import flip_matrix
 from qec_insitu.dem.mechanisms import PADDING
-from qec_insitu.dem.text import ErrorList
-from qec_insitu.device.model import NoiseModel, sampler_of
+from qec_insitu.device.sampler import Sampler
 from qec_insitu.device.validation.homogeneity import (
     Sizes,
     event_sigmas,
@@ -101,13 +99,9 @@ class SampleComparison(NamedTuple):
         return _number_of_events(self.seen, self.sampled).sigmas[:2]
 
 
-def compared_with_samples(shots: Shots, model: NoiseModel, *, seed: int, workers: parallel.Workers) -> SampleComparison:
-    sampler = sampler_of(model)
-    errors = ErrorList.of(model.dem)
-    by_detector = scipy.sparse.csr_array(
-        flip_matrix(errors.targets, shots.width, sampler.observables)[:, : shots.width].T
-    )
-    windows = windows_of(by_detector, errors.probabilities, np.arange(shots.width), _WINDOW)
+def compared_with_samples(shots: Shots, sampler: Sampler, *, seed: int, workers: parallel.Workers) -> SampleComparison:
+    by_detector = scipy.sparse.csr_array(sampler.flips[:, : shots.width].T)
+    windows = windows_of(by_detector, sampler.mean_of_flips, np.arange(shots.width), _WINDOW)
     count = max(min(_SAMPLES_PER_SHOT * shots.count, _MOST_SPARE_BITS // shots.width), shots.count)
     spans = parallel.spans(0, count, chunk_shots(shots.width))
     # The shots may be samples with this very seed, so ours are seeded by their number too.

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, log_ndtr, ndtri_exp, xlogy
+from scipy.special import chdtrc, ndtr, ndtri_exp, xlog1py, xlogy
 
 from qec_insitu.arrays import Array
 
@@ -30,21 +30,27 @@ def event_sigmas(seen: Array, sampled: Array, sizes: Sizes) -> Array:
 
     total = seen + sampled
     everything = sum(sizes)
-    share = sizes.seen / everything
-    cells = [(seen, total * share), (sampled, total * (1 - share))]
-    cells += [(size - count, size - expected) for size, (count, expected) in zip(sizes, cells, strict=True)]
-    statistic = sum(2 * xlogy(count, count / np.maximum(expected, _LEAST_P)) for count, expected in cells)
-    sigmas = np.sign(seen - total * share) * np.sqrt(np.maximum(statistic, 0))
+    margins = _log_likelihoods(seen, sizes.seen) + _log_likelihoods(sampled, sizes.sampled)
+    statistic = 2 * (margins - _log_likelihoods(total, everything))
+    sigmas = np.sign(seen - total * (sizes.seen / everything)) * np.sqrt(np.maximum(statistic, 0))
     sigmas = np.where(np.minimum(total, everything - total) < _FEWEST_EVENTS, np.nan, sigmas)
 
     # The G statistic overstates the far tail of small counts. Fisher's exact test, with mid-p, does not.
-    worst = np.argsort(-np.nan_to_num(abs(sigmas)), kind="stable")[:_MOST_EXACT]
-    worst = worst[abs(sigmas[worst]) > _WORTH_EXACT]
+    worst = np.flatnonzero(abs(sigmas) > _WORTH_EXACT)
+    worst = worst[np.argsort(-abs(sigmas[worst]), kind="stable")[:_MOST_EXACT]]
     law = hypergeom(everything, total[worst], sizes.seen)
     beyond = np.where(sigmas[worst] > 0, law.sf(seen[worst]), law.cdf(seen[worst] - 1)) + law.pmf(seen[worst]) / 2
     exact = -np.sign(sigmas[worst]) * ndtri_exp(np.log(np.maximum(beyond, _LEAST_P)))
     sigmas[worst] = np.where(beyond > _LEAST_P, exact, sigmas[worst])
     return sigmas
+
+
+def _log_likelihoods(counts: Array, shots: int) -> Array:
+    """Of each count, at its own rate. Where there are more counts than values, each value is worked out once."""
+    has_repeats = len(counts) > counts.max(initial=0)
+    values = np.arange(counts.max(initial=0) + 1) if has_repeats else counts
+    found = xlogy(values, values / shots) + xlog1py(shots - values, -values / shots)
+    return np.asarray(found[counts] if has_repeats else found)
 
 
 def histogram_sigmas(seen: Array, sampled: Array, sizes: Sizes) -> float:
@@ -74,5 +80,5 @@ def moment_sigmas(values: Array, seen: Array, sampled: Array, sizes: Sizes) -> f
 def p_values_among(sigmas: Array, families: int = 1) -> Array:
     """[test]: the probability that any test of this many such families does as badly, by Šidák's correction."""
     tests = np.count_nonzero(~np.isnan(sigmas)) * families
-    alone = np.minimum(2 * np.exp(log_ndtr(-abs(np.nan_to_num(sigmas)))), 1 - 1e-16)
+    alone = np.minimum(2 * ndtr(-abs(np.nan_to_num(sigmas))), 1 - 1e-16)
     return np.asarray(-np.expm1(max(tests, 1) * np.log1p(-alone)))

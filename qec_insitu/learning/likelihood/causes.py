@@ -120,7 +120,7 @@ class _OwnFactorsEliminated(Preconditioner):
         super().__init__((information + prior) ** -0.5)
         self._terms = slice(len(is_shared))
         self._own = slice(len(is_shared), len(is_shared) + len(parameters.base))
-        by_terms = parameters.jacobian(1)[: len(parameters.base), self._terms] / parameters.base[:, None]
+        by_terms = parameters.base_jacobian()[:, self._terms] / parameters.base[:, None]
         determined = (information * self.scale**2)[self._own]
         self._following = csr_array(by_terms * -determined[:, None])
         self._transposed = self._following.T

@@ -21,7 +21,8 @@ from qec_insitu.dem.levels import Levels
 from qec_insitu.dem.mechanisms import incidence
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood.causes import Causes, MechanismPrior
-from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
+from qec_insitu.learning.likelihood.composite import CompositeLikelihood
+from qec_insitu.learning.likelihood.merging import MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 from qec_insitu.learning.likelihood.posterior import FisherInformation, maximize, standard_errors
 from qec_insitu.learning.likelihood.prior import ALL_NOISE
@@ -118,7 +119,7 @@ class LikelihoodFit:
             self._maximize(likelihood, steps)
 
         parameters, start = self._parameters, self._start
-        changes = self._draws(likelihood) @ parameters.jacobian(1)[: len(parameters.base)].T
+        changes = self._draws(likelihood) @ parameters.base_jacobian().T
         # What a member differs from its group by stays as the moments found it.
         own_variance = np.maximum(start.stderr**2 - start.group_stderr**2, 0)
         stderr = np.sqrt(own_variance + (self._design @ standard_errors(changes)) ** 2)

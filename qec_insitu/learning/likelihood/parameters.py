@@ -211,10 +211,18 @@ class LikelihoodParameters:
         entries = np.concatenate([np.ravel(how, order="F") for _, how in kinds])
         ends = np.cumsum(np.concatenate([[0], *(np.full(len(which[0]), len(which)) for which, _ in kinds)]))
         of_chains = scipy.sparse.csr_array((entries, columns, ends), (len(ends) - 1, len(self.value)))
+        return scipy.sparse.csr_array(scipy.sparse.vstack([self.base_jacobian(), of_chains], "csr"))
+
+    def base_jacobian(self) -> scipy.sparse.csr_array:
+        """Its first rows, which are those of the `base`."""
         base = scipy.sparse.eye_array(len(self.value), format="csr")[self.indices(Role.BASE)]
         of_base = (base if self.loadings is None else self.loadings[1] @ base) * self._exponentials[:, None]
-        of_base = of_base if self.sums is None else self.sums @ of_base
-        return scipy.sparse.csr_array(scipy.sparse.vstack([of_base, of_chains], "csr"))
+        return scipy.sparse.csr_array(of_base if self.sums is None else self.sums @ of_base)
+
+    def others(self) -> scipy.sparse.csr_array:
+        """[other, parameter]: picks those that are neither of the base nor held still."""
+        is_other = (self.role != Role.BASE) & (self.width > _NEGLIGIBLE)
+        return scipy.sparse.csr_array(scipy.sparse.eye_array(len(self.value), format="csr")[np.flatnonzero(is_other)])
 
     def _of(self, role: Role) -> Array:
         return self.value[self.role == role.value]

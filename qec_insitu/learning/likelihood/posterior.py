@@ -38,6 +38,8 @@ _LARGEST_BLOCK = 1800
 """Parameters that are preconditioned together. The work on a block grows with their cube."""
 _DAMPING = 0.003
 """Few probes can make a direction look flat, so each parameter's own information is raised by this share."""
+_DAMPING_OF_DRAWS = 1e-4
+"""Just above the rounding, so that a direction which is flat does look so."""
 _DIFFERENCE_STEP = 1e-4
 """The largest change of a parameter in a finite difference, and so about the relative error of that."""
 
@@ -163,9 +165,11 @@ class FisherInformation:
         gradients = [self._likelihood.gradient(self._natural, probe) for probe in self._probes(number)]
         return np.asarray(np.array(gradients) @ self._jacobian)
 
-    def natural_matrix(self, probes: int) -> scipy.sparse.csr_array:
-        """The information on the natural parameters. Each window adds a small dense block, from its own gradients."""
-        parts = [self._likelihood.gradient_by_window(self._natural, probe) for probe in self._probes(probes)]
+    def matrix(self, probes: int) -> scipy.sparse.csr_array:
+        """The information on the `base`, and then on the `others` of the parameters. Each window adds a dense block."""
+        base = len(self._parameters.base)
+        by_others = self._jacobian[base:] @ self._parameters.others().T
+        parts = self._by_window(scipy.sparse.block_diag([scipy.sparse.eye_array(base), by_others], "csr"), probes)
         windows = parts[0].shape[0]
         by_window = scipy.sparse.vstack(parts, "csr")[np.arange(probes * windows).reshape(probes, windows).T.ravel()]
 
@@ -182,47 +186,57 @@ class FisherInformation:
         information = np.mean(self.probe_gradients(_DIAGONAL_PROBES) ** 2, axis=0)
         return Preconditioner((information + self._parameters.width**-2) ** -0.5)
 
-    def block_preconditioner(self) -> Preconditioner:
+    def block_preconditioner(self, damping: float = _DAMPING) -> Preconditioner:
         """It follows the long valleys in which parameters trade with their neighbours on the device."""
         width = self._parameters.width
-        parts = [self._likelihood.gradient_by_window(self._natural, probe) for probe in self._probes(_BLOCK_PROBES)]
         # [probe and window, parameter], in units of the prior's widths, in which its own precision is about 1.
-        jacobian = self._jacobian * (width / len(parts) ** 0.5)
-        rows = scipy.sparse.csc_array(scipy.sparse.vstack(parts, "csr") @ jacobian)
-        weights = rows**2
+        parts = self._by_window(self._jacobian * (width / _BLOCK_PROBES**0.5), _BLOCK_PROBES)
+        rows = scipy.sparse.csr_array(scipy.sparse.vstack(parts, "csr", dtype=np.float32))
+        weights = scipy.sparse.csr_array((rows.data**2, rows.indices, rows.indptr), rows.shape)
         positions = np.tile(self._windows.position, (len(parts), 1))
         places = weights.T @ positions / np.maximum(weights.sum(axis=0), 1e-300)[:, None]
         blocks = _neighbourhoods(np.arange(len(width)), places)
-        return Preconditioner(width, [(block, _cholesky_factor(rows[:, block])) for block in blocks])
+        return Preconditioner(width, [(block, _cholesky_factor(rows[:, block], damping)) for block in blocks])
 
-    def error_draws(self, preconditioner: Preconditioner, number: int = _DRAWS) -> Array:
+    def error_draws(self, preconditioner: Preconditioner | None = None, number: int = _DRAWS) -> Array:
         """[draw, parameter]: offsets from the mode that scatter as the posterior does.
 
         Each solves H x = b, where H is the information plus the prior's precision, and b is the gradient's sampling
         noise plus the prior's. Where windows do not overlap, b has the covariance H, so x has H⁻¹. Where they do, the
         noise is read from how segments of the shots differ, and x has the sandwich covariance H⁻¹ Cov(b) H⁻¹.
+
+        Conjugate gradients find the flattest directions last. The default preconditioner has those right. With any
+        other they begin at the prior's draw, which has them right too, but takes twice the iterations.
         """
+        begins_at_prior = preconditioner is not None
+        whitening = preconditioner or self.block_preconditioner(_DAMPING_OF_DRAWS)
         precision = self._parameters.prior_precision()
         noise = self._segment_gradients(number) if self._windows.overlap else self.probe_gradients(number)
         from_prior = np.random.default_rng(0).choice([-1, 1], noise.shape) / np.sqrt(precision)
 
         def curvature_times(white: Array) -> Array:
-            direction = preconditioner.step(white)
-            return preconditioner.gradient(self.times(direction) + precision * direction)
+            direction = whitening.step(white)
+            return whitening.gradient(self.times(direction) + precision * direction)
 
         curvature = scipy.sparse.linalg.LinearOperator((len(precision),) * 2, curvature_times, dtype=float)
         solve = partial(scipy.sparse.linalg.cg, curvature, rtol=0, maxiter=_MOST_ITERATIONS)
         draws = []
         is_converged = True
-        for own_noise, start in zip(noise, from_prior, strict=True):
-            # Conjugate gradients find the flattest directions last. Beginning at the prior's draw has those right.
-            tolerance = _RESIDUAL * np.linalg.norm(preconditioner.gradient(own_noise + precision * start))
-            correction, status = solve(preconditioner.gradient(own_noise - self.times(start)), atol=tolerance)
-            draws.append(start + preconditioner.step(correction))
+        for own_noise, of_prior in zip(noise, from_prior, strict=True):
+            right_side = whitening.gradient(own_noise + precision * of_prior)
+            start = of_prior * begins_at_prior
+            left = whitening.gradient(own_noise - self.times(start)) if begins_at_prior else right_side
+            correction, status = solve(left, atol=_RESIDUAL * np.linalg.norm(right_side))
+            draws.append(start + whitening.step(correction))
             is_converged &= status == 0
         if not is_converged:
             warn("the equations for the standard errors did not converge, so those are rough.")
         return np.array(draws)
+
+    def _by_window(self, jacobian: scipy.sparse.csr_array, probes: int) -> list[scipy.sparse.csr_array]:
+        """For each probe, [window, coordinate]: the gradient, from jacobian[natural parameter, coordinate]."""
+        counts = self._probes(probes)
+        return [self._likelihood.gradient_by_window(self._natural, each) @ jacobian for each in counts]
 
     def _probes(self, number: int) -> Iterator[PatternCounts]:
         rng = np.random.default_rng(0)
@@ -261,13 +275,12 @@ def _segment(index: int, number: int, shots: Shots) -> Shots:
     return shots[shots.count * index // number : shots.count * (index + 1) // number]
 
 
-def _cholesky_factor(gradients: scipy.sparse.csc_array) -> Array:
-    """Of gradientsᵀ gradients + 1."""
-    rows = scipy.sparse.csr_array(gradients, dtype=np.float32)  # Twice as fast, with rounding far below the damping.
+def _cholesky_factor(rows: scipy.sparse.csr_array, damping: float) -> Array:
+    """Of rowsᵀ rows + 1, in single precision. That is twice as fast, and its rounding is below the damping."""
     dense = rows[np.diff(rows.indptr) > 0].toarray()
-    precision = dense.T @ dense + np.eye(rows.shape[1])
-    precision[np.diag_indices_from(precision)] *= 1 + _DAMPING
-    return np.asarray(scipy.linalg.cholesky(precision, check_finite=False))
+    precision = (dense.T @ dense).astype(float)
+    np.fill_diagonal(precision, (precision.diagonal() + 1) * (1 + damping))
+    return np.asarray(scipy.linalg.cholesky(precision.T, overwrite_a=True, check_finite=False))
 
 
 def _neighbourhoods(members: Array, places: Array) -> Iterator[Array]:

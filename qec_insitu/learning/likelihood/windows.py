@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from qec_insitu.arrays import Array
-from qec_insitu.compiled import kernel
+from qec_insitu.compiled import inlined, kernel
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import PADDING
 from qec_insitu.learning.counting import ShotCounter
@@ -69,24 +69,33 @@ def scattered_windows(width: int, count: int, size: int) -> Array:
     return np.column_stack([first, (first[:, None] + 1 + steps) % width])
 
 
-def count_patterns(shots: Shots, windows: Array, counter: ShotCounter) -> scipy.sparse.csr_array:
-    """[window, pattern]: its shots. Bit k of a pattern is the window's k-th detector. These counts add."""
-    accumulator = _PatternAccumulator(windows)
+def count_patterns(
+    shots: Shots, windows: Array, counter: ShotCounter, tally: Array | None = None
+) -> scipy.sparse.csr_array:
+    """[window, pattern]: its shots. Bit k of a pattern is the window's k-th detector. These counts add.
+
+    Given tally[window], which counts from 0, it has a row for each tally, with the sum of its windows.
+    """
+    tally = np.arange(len(windows)) if tally is None else tally
+    first = np.append(0, np.cumsum(np.bincount(tally)))
+    accumulator = _PatternAccumulator(windows[np.argsort(tally, kind="stable")], first)
     counter.count(shots, accumulator, "counting windows")
     return accumulator.total
 
 
 class _PatternAccumulator:
-    def __init__(self, windows: Array) -> None:
+    def __init__(self, windows: Array, first: Array) -> None:
+        """first[tally] is where its windows begin."""
         self._windows = windows
-        self.total = _no_counts(windows)
+        self._first = first
+        self.total = _no_counts(windows, first)
         self.steps_per_shot = float(_STEPS_PER_WINDOW * len(windows))
 
     def stop_of_task(self, start: int, most_shots: int) -> int:
         return start + most_shots
 
     def task(self, start: int, stop: int) -> Callable[[Shots], scipy.sparse.csr_array]:
-        return partial(_count_part, windows=self._windows)
+        return partial(_count_part, windows=self._windows, first=self._first)
 
     def add(self, start: int, part: scipy.sparse.csr_array) -> None:
         self.total += part
@@ -98,43 +107,36 @@ class _PatternAccumulator:
         self.total = scipy.sparse.csr_array(tuple(arrays), self.total.shape)
 
 
-def _no_counts(windows: Array) -> scipy.sparse.csr_array:
-    return scipy.sparse.csr_array((len(windows), 1 << windows.shape[1]), dtype=np.int64)
+def _no_counts(windows: Array, first: Array) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((len(first) - 1, 1 << windows.shape[1]), dtype=np.int64)
 
 
-def _count_part(shots: Shots, windows: Array) -> scipy.sparse.csr_array:
-    return sum((_count_chunk(chunk, windows) for chunk in shots.chunks()), _no_counts(windows))
+def _count_part(shots: Shots, windows: Array, first: Array) -> scipy.sparse.csr_array:
+    return sum((_count_chunk(chunk, windows, first) for chunk in shots.chunks()), _no_counts(windows, first))
 
 
-def _count_chunk(packed: Array, windows: Array) -> scipy.sparse.csr_array:
+def _count_chunk(packed: Array, windows: Array, first: Array) -> scipy.sparse.csr_array:
     patterns = 1 << windows.shape[1]
-    room = len(windows) * min(patterns, len(packed))
+    room = np.minimum(patterns, np.diff(first) * len(packed)).sum()
     count = np.empty(room, np.int32)
     pattern = np.empty(room, np.int32)
-    ends = _histograms(np.ascontiguousarray(packed.T), windows, pattern, count)
-    return scipy.sparse.csr_array((count[: ends[-1]], pattern[: ends[-1]], ends), (len(windows), patterns))
+    ends = _histograms(np.ascontiguousarray(packed.T), windows, first, pattern, count)
+    return scipy.sparse.csr_array((count[: ends[-1]], pattern[: ends[-1]], ends), (len(first) - 1, patterns))
 
 
 @kernel
-def _histograms(columns: Array, windows: Array, seen: Array, count: Array) -> Array:
-    """Lists each window's patterns and their counts, from columns[byte, shot]. Gives where each list ends."""
-    shots = columns.shape[1]
-    patterns = np.empty(shots, np.uint16)
+def _histograms(columns: Array, windows: Array, first: Array, seen: Array, count: Array) -> Array:
+    """Lists each tally's patterns and their counts, from columns[byte, shot]. Gives where each list ends."""
+    patterns = np.empty(columns.shape[1], np.uint16)
     # Most shots have one pattern. Two histograms take turns, so that neither waits for its own last addition.
     histogram = np.zeros((2, 1 << windows.shape[1]), np.int32)
-    ends = np.zeros(len(windows) + 1, np.int64)
-    for window in range(len(windows)):
-        patterns[:] = 0
-        for place, detector in enumerate(windows[window]):
-            if detector != PADDING:
-                column = columns[detector >> 3]
-                bit = np.uint8(1 << (detector & 7))
-                value = np.uint16(1 << place)
-                for shot in range(shots):
-                    patterns[shot] |= value if column[shot] & bit else np.uint16(0)
-        for shot in range(shots):
-            histogram[shot & 1, patterns[shot]] += 1
-        end = ends[window]
+    ends = np.zeros(len(first), np.int64)
+    for tally in range(len(first) - 1):
+        for window in range(first[tally], first[tally + 1]):
+            _fill_patterns(columns, windows[window], patterns)
+            for shot in range(len(patterns)):
+                histogram[shot & 1, patterns[shot]] += 1
+        end = ends[tally]
         for pattern in range(histogram.shape[1]):
             total = histogram[0, pattern] + histogram[1, pattern]
             if total:
@@ -142,5 +144,17 @@ def _histograms(columns: Array, windows: Array, seen: Array, count: Array) -> Ar
                 count[end] = total
                 end += 1
         histogram[:] = 0
-        ends[window + 1] = end
+        ends[tally + 1] = end
     return ends
+
+
+@inlined
+def _fill_patterns(columns: Array, window: Array, patterns: Array) -> None:
+    patterns[:] = 0
+    for place, detector in enumerate(window):
+        if detector != PADDING:
+            column = columns[detector >> 3]
+            bit = np.uint8(1 << (detector & 7))
+            value = np.uint16(1 << place)
+            for shot in range(len(patterns)):
+                patterns[shot] |= value if column[shot] & bit else np.uint16(0)

@@ -13,7 +13,8 @@ from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.mechanisms import incidence, padded
 from qec_insitu.device.effects import Effects
 from qec_insitu.learning.counting import ShotCounter
-from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
+from qec_insitu.learning.likelihood.composite import CompositeLikelihood
+from qec_insitu.learning.likelihood.merging import MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import ChainPrior, LikelihoodParameters, Role
 from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner, log_posterior, maximize
 from qec_insitu.learning.likelihood.windows import count_patterns, windows_of
@@ -104,7 +105,7 @@ def fitted(likelihood, parameters, draws):
     parameters = maximize(likelihood, parameters, counts, rough, steps=20, reach=1.5)
     mode = maximize(likelihood, parameters, counts, FisherInformation(likelihood, parameters).block_preconditioner())
     information = FisherInformation(likelihood, mode)
-    return mode, information.error_draws(information.block_preconditioner(), draws)
+    return mode, information.error_draws(number=draws)
 
 
 def test_counts():

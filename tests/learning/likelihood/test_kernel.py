@@ -14,7 +14,8 @@ from qec_insitu.dem.mechanisms import Mechanisms
 from qec_insitu.device.effects import Effects
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood import kernel
-from qec_insitu.learning.likelihood.composite import CompositeLikelihood, MergedWindows, WindowedShots
+from qec_insitu.learning.likelihood.composite import CompositeLikelihood
+from qec_insitu.learning.likelihood.merging import MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import ChainPrior, LikelihoodParameters, natural_parameters
 from qec_insitu.learning.likelihood.posterior import FisherInformation, log_posterior
 from tests.devices import generated
