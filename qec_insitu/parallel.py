@@ -6,11 +6,10 @@ import os
 import signal
 import sys
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -39,9 +38,6 @@ _FIRST_WORKER_SECONDS = 60
 """How long to wait for a scheduler, and for its first worker. Longer waits are slower to report a wrong address."""
 _WATCH_SECONDS = 1.0
 """How often a wait for a result checks that the scheduler is still there."""
-
-_QUIET_SECONDS = 1.0
-"""Work that is done sooner shows no progress bar."""
 
 _FRESH_SEEDS = 2**53
 """A seed below this survives any reader of JSON that holds numbers as floats."""
@@ -250,33 +246,3 @@ def cluster(address: str) -> Iterator[Executor]:
         finally:
             if client.status != "running":  # Dask would log its failure to reconnect as several tracebacks.
                 logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
-
-
-@contextmanager
-def progress(label: str, total: int, unit: str = "shots") -> Iterator[Callable[[int], None]]:
-    """Gives a function to call with each amount done. Once work proves long, a terminal shows a bar."""
-    started = time.monotonic()
-    done = 0
-    bar: Any = None
-
-    def advance(amount: int) -> None:
-        nonlocal done, bar
-        done += amount
-        elapsed = time.monotonic() - started
-        if bar is None and elapsed > _QUIET_SECONDS and sys.stderr.isatty():
-            bar = stack.enter_context(_new_bar())
-            bar.add_task(label, total=total, rate="")
-        if bar is not None:
-            bar.update(bar.task_ids[0], completed=done, rate=f"{done / elapsed:,.0f} {unit}/s", refresh=True)
-
-    with ExitStack() as stack:
-        yield advance
-
-
-def _new_bar() -> Any:
-    """It refreshes only when told to: a thread of its own would rule out forking."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    columns: Any = (*Progress.get_default_columns(), "left, {task.fields[rate]}")
-    return Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False)

@@ -17,6 +17,7 @@ from qec_insitu.decoding.decoders import Decoded, DecoderSpec, shots_per_chunk
 from qec_insitu.decoding.postselection import BINS, by_failure_probability
 from qec_insitu.device.sampler import Batch, Perturbations, Sampler
 from qec_insitu.files.journal import Journal
+from qec_insitu.progress import progress
 
 _FIRST_SAMPLES = 1024
 """Chunks of samples start at this size and double, since a noisy model may soon have given enough errors."""
@@ -124,7 +125,7 @@ def collect(
     tasks = ((jobs[number].shots.chunk(*span), *jobs[number][1:]) for number, span in to_run)
     on_threads = all(spec.is_maximum_likelihood for job in jobs for spec in job.decoders)
     results = (journal or Journal(None, None, seed=0)).run(_count, tasks, workers, threads=on_threads)
-    with parallel.progress(label, sum(job.shots.count for job in jobs)) as advance:
+    with progress(label, sum(job.shots.count for job in jobs)) as advance:
         for (number, (start, stop)), counts in zip(owners, results, strict=False):
             add_counts(totals[number], counts)
             advance(stop - start)

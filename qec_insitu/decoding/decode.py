@@ -29,6 +29,7 @@ from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
 from qec_insitu.files.streams import format_of, is_gzip
 from qec_insitu.files.tables import write_records
+from qec_insitu.progress import progress
 from qec_insitu.report.result import Panel, Result
 
 if TYPE_CHECKING:
@@ -174,7 +175,7 @@ def _calibrated(chunks: Iterable[Decoded], calibration: Calibration) -> Iterator
 
 
 def _counted(chunks: Iterable[Decoded], counts: Array, shots: int, obs: Shots | None) -> Iterator[Decoded]:
-    with parallel.progress("decoding", shots) as advance:
+    with progress("decoding", shots) as advance:
         for chunk in chunks:
             done, size = counts["shots"].item(), len(chunk.discarded)
             add_counts(counts, counts_of([chunk], None if obs is None else obs.read(done, done + size)))

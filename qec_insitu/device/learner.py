@@ -24,6 +24,7 @@ from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.learned import fit_state_of, origin_of, uncertainty_of
 from qec_insitu.learning.learner import learn
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
+from qec_insitu.progress import fitting
 
 _FEWEST_SHOTS = 100
 _DIGITS = 4
@@ -66,7 +67,7 @@ def learn_twin(experiment: Experiment | PathLike, *, workers: parallel.Workers =
     rounds = found.layout.rounds
     effects = Effects.of(run.circuit, rounds)
     counter = ShotCounter(workers)
-    with ThreadPoolExecutor(counter.threads) as threads:
+    with fitting("fitting hidden states"), ThreadPoolExecutor(counter.threads) as threads:
         selection, group = selection_for(found, effects, shots, counter, threads)
         chosen = selection.best_model(detection_rate=max(float(np.median(found.check.rates)), 1 / run.shots))
         model, stderrs = selection.refitted(chosen)

@@ -14,6 +14,7 @@ from qec_insitu.data.shots.b8_files import OutOfReach
 from qec_insitu.data.shots.packed import Shots, chunk_shots
 from qec_insitu.errors import warn
 from qec_insitu.files.journal import Journal, Snapshot
+from qec_insitu.progress import progress
 
 _STEPS_PER_TASK = 2**33
 """For a worker that reads its own shots: a few seconds, beside which the counts that it sends back cost little."""
@@ -61,7 +62,7 @@ class ShotCounter:
         """Adds all the shots to the accumulator."""
         snapshot = Snapshot(None) if self.journal is None else self.journal.next_snapshot()
         done = snapshot.restore(accumulator.restore)
-        with parallel.progress(label, shots.count - done) as advance:
+        with progress(label, shots.count - done) as advance:
             while done < shots.count:
                 try:
                     for stop, part in self._parts(shots, accumulator, done):

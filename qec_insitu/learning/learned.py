@@ -32,6 +32,10 @@ if TYPE_CHECKING:
 
 _BRIEF_ROWS = 8
 _NOISIEST = 0.01
+_BEYOND_MOMENTS = (
+    "This model is from the moments alone. Given such shots, `learn` by default refits by the likelihood, and allows "
+    "for noisy shots."
+)
 _WHAT_IS_LEFT = {
     misfit.DRIFT: "The device drifts within these shots.",
     misfit.NOISY_SHOTS: "The misfit is diffuse: distant detectors fire together, as if some shots were noisier.",
@@ -195,6 +199,8 @@ class LearnedModel(Result):
         )
         for kind in state.misfit.kinds:
             verdict += f" {_WHAT_IS_LEFT[kind]}{self._advice(kind)}"
+        if state.method == MOMENTS:
+            verdict += f" {_BEYOND_MOMENTS}"
         # Noise on two-qubit gates gives most mechanisms more than two detectors.
         may_lack_gate_noise = state.mechanisms.weight.mean() <= 2
         if may_lack_gate_noise and isinstance(state.structure, stim.Circuit) and has_noise(state.structure):
@@ -208,9 +214,8 @@ class LearnedModel(Result):
             return " --discover adds them."
         if kind == misfit.DRIFT and not state.timeline.searched:
             return " --drift learns its stretches apart."
-        if kind == misfit.NOISY_SHOTS and state.method == MOMENTS:
-            return " The default method of `learn` allows for them."
-        if kind in (misfit.LEAKAGE, misfit.NOISY_SHOTS) and isinstance(state.structure, stim.Circuit):
+        needs_states = kind == misfit.LEAKAGE or (kind == misfit.NOISY_SHOTS and state.method != MOMENTS)
+        if needs_states and isinstance(state.structure, stim.Circuit):
             return " --twin learns such states for each qubit."
         return ""
 

@@ -20,6 +20,7 @@ from qec_insitu.learning.fitting import CircuitFit, SufficientStatistics, Unpool
 from qec_insitu.learning.misfit import Misfit
 from qec_insitu.learning.moments import Moments, at_observed_level, fit_moments, level_variance
 from qec_insitu.learning.pooling import Attenuations, Pooled
+from qec_insitu.progress import fitting
 
 AUTO = "auto"
 MOMENTS = "moments"
@@ -91,7 +92,7 @@ def _by_likelihood(
             _checked(*each, LIKELIHOOD, dispersion) for each in zip(circuits, models, groups, at_level, strict=True)
         ]
 
-    with ThreadPoolExecutor(options.counter.threads) as threads:
+    with fitting("fitting the likelihood"), ThreadPoolExecutor(options.counter.threads) as threads:
         likelihood = LikelihoodFit(
             usable, causes, pooled, options.counter, threads, with_levels=level_may_vary and is_gross
         )

@@ -53,7 +53,8 @@ _NO_REMEDY = "Errors near them cannot be learned from running counts. Save some 
 class RunningLearner:
     """Learns a detector error model from a live experiment, a batch of shots at a time, in constant memory.
 
-    It is `learn`'s method of moments, on counts that are kept in place of the shots.
+    It is `learn`'s method of moments, on counts that are kept in place of the shots. Where that model misfits, `learn`
+    goes on to the likelihood and allows for noisy shots. This cannot, and its model's `notes` then say so.
 
     Args:
         circuit: A `stim.Circuit`, a `stim.DetectorErrorModel`, or the file of either, as for `Experiment`.

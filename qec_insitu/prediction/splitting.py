@@ -27,6 +27,7 @@ from qec_insitu.data.shots.packed import row_bytes
 from qec_insitu.decoding.decoders import DecoderSpec
 from qec_insitu.device.sampler import Perturbations, Sampler
 from qec_insitu.prediction.events import EventTypes, Noise
+from qec_insitu.progress import progress
 
 _SIZE = 200
 """The shots of a population. With fewer, Python's own work would show beside the decoder's."""
@@ -124,7 +125,7 @@ def split(
     most = max(int(most_decoded / pilot.decoded), _FEWEST_POPULATIONS)
     tasks = ((problem, parallel.chunk_seed(seed, 2, number)) for number in range(most))
     descents = []
-    with parallel.progress("splitting", most, "populations") as advance:
+    with progress("splitting", most, "populations") as advance:
         for descent in parallel.run(_descend, tasks, workers):
             descents.append(descent)
             advance(1)

@@ -21,6 +21,7 @@ from qec_insitu.files.journal import Journal
 from qec_insitu.files.json_files import write_json
 from qec_insitu.files.names import is_system_file
 from qec_insitu.files.outputs import PathLike, new_folder, write_text
+from qec_insitu.progress import progress
 from qec_insitu.simulate import frames
 
 _CIRCUIT = "circuit.stim"
@@ -117,7 +118,7 @@ def sample_jobs(
     def chunk_sizes() -> Iterator[int]:
         return (stop - start for start, stop in parallel.spans(0, shots, chunk_shots(first.num_detectors)))
 
-    with Journal(out, identity, seed) as journal, parallel.progress("sampling", shots * len(jobs)) as advance:
+    with Journal(out, identity, seed) as journal, progress("sampling", shots * len(jobs)) as advance:
         outdated = [] if out is None else earlier_sample(Path(out))
         tasks = (
             (job.rows, size, parallel.chunk_seed(journal.seed, number, chunk))

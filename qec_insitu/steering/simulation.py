@@ -14,6 +14,7 @@ from qec_insitu import parallel
 from qec_insitu.errors import InputError, InsituWarning, whole
 from qec_insitu.files.columns import Columns
 from qec_insitu.files.outputs import PathLike
+from qec_insitu.progress import progress
 from qec_insitu.report.result import Panel, Result
 from qec_insitu.steering.controller import BUDGET, Steering
 from qec_insitu.steering.device import DriftingDevice
@@ -138,7 +139,7 @@ def steer(
     with warnings.catch_warnings(action="ignore", category=InsituWarning):  # The report names gates that are unseen.
         steering = Steering(device.circuit, device.controls, budget=budget, seed=parallel.chunk_seed(seed, 1))
     start, steered, alone = steering.values, np.zeros(epochs), np.zeros(epochs)
-    with parallel.progress("steering", epochs, "epochs") as advance:
+    with progress("steering", epochs, "epochs") as advance:
         for epoch in range(epochs):
             asked = steering.ask(settings)
             steered[epoch], alone[epoch] = device.excess(asked), device.excess(start)

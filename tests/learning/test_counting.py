@@ -1,11 +1,9 @@
 """Workers that read their own shots, and a count that is stopped and taken up again."""
 
-import pickle
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import Executor, Future
 
 import numpy as np
 import pytest
@@ -15,34 +13,10 @@ from qec_insitu.arrays import pack, unpack
 from qec_insitu.files import journal
 from qec_insitu.learning import counting
 from tests.devices import generated, shots_of
+from tests.remote import Remote
 
 CIRCUIT = generated(3, 5, 0.005)
 SHOTS = 10**6
-
-
-class Remote(Executor):
-    """Runs each task from its pickle, as a worker on another machine would."""
-
-    _max_workers = 1
-
-    def __init__(self, before_task=lambda number: None):
-        self.before_task = before_task
-        self.sent = []
-
-    def submit(self, function, *arguments):
-        self.sent.append(pickle.dumps((function, arguments)))
-        self.before_task(len(self.sent))
-        function, arguments = pickle.loads(self.sent[-1])
-        future = Future()
-        try:
-            future.set_result(function(*arguments))
-        except Exception as error:
-            future.set_exception(pickle.loads(pickle.dumps(error)))
-        return future
-
-    @property
-    def bytes_sent(self):
-        return sum(map(len, self.sent))
 
 
 @pytest.fixture(scope="module")

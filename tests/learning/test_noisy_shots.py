@@ -11,6 +11,7 @@ from tests.chips import Chip
 from tests.devices import generated
 from tests.habits import Habits, without_resets
 from tests.oracle import mechanisms_of
+from tests.remote import Remote
 
 MEANS = {"gate1": 0.0003, "gate2": 0.004, "measure": 0.004, "reset": 0.002, "idle": 0.008, "gate_idle": 0.0003}
 SURFACE = generated(3, 6, 0)
@@ -115,10 +116,23 @@ def test_bad_regions_and_decay_do_not_mislead_the_decoder():
     assert default < min(others)
 
 
+def test_a_cluster_learns_the_levels_too(with_levels):
+    run, learned = with_levels
+    remote = qi.learn(run[::2], workers=Remote())
+    assert (remote.dem, remote.to_dict()) == (learned.dem, learned.to_dict())
+
+
+def test_a_running_learner_says_what_it_leaves_out(with_levels):
+    run, _ = with_levels
+    learner = qi.RunningLearner(SURFACE)
+    learner.add(run)
+    assert "allows for noisy shots" in str(learner.model())
+
+
 @pytest.mark.parametrize(
     ("habits", "method", "kinds", "advice"),
     [
-        (Habits(spread=0.6), "moments", ["noisy shots"], "default method"),
+        (Habits(spread=0.6), "moments", ["noisy shots"], "by default refits"),
         (Habits(failure=0.003), "auto", ["leakage"], "--twin"),
         (Habits(misread=(0.002, 0.02)), "auto", [], "explains every"),
     ],

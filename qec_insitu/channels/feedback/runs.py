@@ -18,6 +18,7 @@ from qec_insitu.channels.model.codes import Code, as_code
 from qec_insitu.channels.model.readout import has_readout
 from qec_insitu.errors import InputError, listing, warn, whole
 from qec_insitu.files.columns import Columns
+from qec_insitu.progress import progress
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.result import Panel, Result
 
@@ -266,7 +267,7 @@ def _failures(strategy: Strategy, results: list[LoopRun], mean_risk: float) -> t
 def _run_all(simulation: Simulation, runs: int, root_seed: int, workers: parallel.Workers) -> list[LoopRun]:
     tasks = ((parallel.chunk_seed(root_seed, index),) for index in range(runs))
     results = []
-    with parallel.progress("steering", runs * simulation.rounds, "rounds") as advance:
+    with progress("steering", runs * simulation.rounds, "rounds") as advance:
         for run in parallel.run(simulation.run, tasks, workers):
             results.append(run)
             advance(simulation.rounds)

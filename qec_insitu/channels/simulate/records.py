@@ -25,6 +25,7 @@ from qec_insitu.errors import InputError, whole
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
 from qec_insitu.files.tables import records_format, write_records
+from qec_insitu.progress import progress
 from qec_insitu.simulate import frames
 
 _CHUNK_BYTES = 2**22
@@ -137,7 +138,7 @@ class RecordJob:
         from_distribution = _drawn_counts if tallied else _drawn_rows
         from_circuit = _syndrome_counts if tallied else frames.shot_rows
         results = journal.run(from_distribution if self.exact else from_circuit, self._tasks(journal.seed), workers)
-        with parallel.progress("sampling", total, "rounds") as advance:
+        with progress("sampling", total, "rounds") as advance:
             for chunk, result in zip(self._chunks(), results, strict=True):
                 advance(chunk.rounds)
                 yield chunk.setting, result

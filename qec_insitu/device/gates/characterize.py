@@ -47,6 +47,7 @@ from qec_insitu.learning.likelihood.merging import MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import CHAIN_ROLES, LikelihoodParameters, Role
 from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner, maximize
 from qec_insitu.learning.likelihood.windows import windows_of
+from qec_insitu.progress import fitting
 
 _WINDOW = 11
 """Detectors. Each operation is seen in many windows, so larger ones add little."""
@@ -105,7 +106,7 @@ def characterize(
     runs = [_Run.of(experiment, workers) for experiment in listed]
     _check_named_alike(runs)
     chip = _Chip(runs, ShotCounter(workers), parallel.root_seed(seed))
-    with ThreadPoolExecutor(chip.counter.threads) as threads:
+    with fitting("fitting the gates"), ThreadPoolExecutor(chip.counter.threads) as threads:
         without_states = chip.without_hidden_states(threads)
         noise = without_states if plain else chip.with_hidden_states(threads) or without_states
     origin = Origin(

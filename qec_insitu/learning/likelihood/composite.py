@@ -19,6 +19,7 @@ from qec_insitu.learning.likelihood.kernel import (
     evaluate,
 )
 from qec_insitu.learning.likelihood.merging import MOST_PATTERNS, MergedWindows
+from qec_insitu.progress import count_evaluation
 
 _PATTERNS_PER_THREAD = 2**16
 """About half a millisecond's work. Less is not worth handing to a thread."""
@@ -115,3 +116,4 @@ class CompositeLikelihood:
             for part, scratch in enumerate(self._scratches)
         ]
         list(parallel.run(evaluate, tasks, self._threads if parts > 1 else 1))
+        count_evaluation()
