@@ -84,6 +84,9 @@ def command(
     outputs = [out, table, twin, nearest, budget, budget_circuit, report]
     check_outputs(outputs, files_of(runs))
     first_output = next(filter(None, outputs), None)
+    # A twin starts from the moments. If nothing else is asked for, a better plain model would be made for nobody.
+    only_twin = twin is not None and not any((out, table, budget, budget_circuit, report, discover, drift))
+    method = "moments" if only_twin and method == "auto" else method
     models = qi.learn_together(
         runs, method=method, pool=not no_pool, discover=discover, drift=drift, workers=executor, resume=first_output
     )
@@ -118,7 +121,8 @@ def command(
     check_outputs([*writers, report], files_of(runs))
     for path, write in writers.items():
         write(path)
-    output.show(*results, as_json=as_json, report=report, **_totals(models, list(writers)))
+    shown = results[:1] if only_twin and not as_json else results
+    output.show(*shown, as_json=as_json, report=report, **_totals(models, list(writers)))
 
 
 def _dem_writers(model: qi.LearnedModel, out: str, infix: str, tuned: Callable[[Any], Any] | None) -> _Writers:

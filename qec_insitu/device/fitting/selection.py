@@ -30,7 +30,7 @@ from qec_insitu.learning.likelihood.parameters import (
     Role,
     natural_parameters,
 )
-from qec_insitu.learning.likelihood.posterior import FisherInformation, maximize, standard_errors
+from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner, maximize, standard_errors
 
 WHOLE_DEVICE = -1
 """In place of the qubit that owns a chain."""
@@ -97,6 +97,7 @@ class StateSelection:
         number = {name: effect for effect, name in enumerate(self.effect_names)}
         self._by_owner = {owner: [number[name] for name in dict.fromkeys(names)] for owner, names in by_owner.items()}
         self._latest = CompositeLikelihood(self._windows, self._prior.chains, threads)
+        self._latest_blocks: Preconditioner | None = None
         counts = self._windows.counts
         held_out = self._windows.counts_of(lambda shots: shots[::_HELD_OUT]).shots
         self._split = counts._replace(shots=np.vstack([counts.shots - held_out, held_out]))
@@ -132,8 +133,7 @@ class StateSelection:
     def refitted(self, model: LikelihoodParameters) -> tuple[LikelihoodParameters, Array]:
         """To all the shots. Also gives the standard errors [chain, (level, rate, stay, start)] of its parameters."""
         likelihood = self._likelihood(model)
-        preconditioner = FisherInformation(likelihood, model).block_preconditioner()
-        model = maximize(likelihood, model, self._windows.counts, preconditioner, steps=_AT_LAST)
+        model = maximize(likelihood, model, self._windows.counts, self._preconditioner(model), steps=_AT_LAST)
         if not len(model.owner):
             return model, np.zeros((0, len(CHAIN_ROLES)))
         stderr = standard_errors(FisherInformation(likelihood, model).error_draws())
@@ -199,9 +199,13 @@ class StateSelection:
 
     def _fitted(self, model: LikelihoodParameters) -> LikelihoodParameters:
         """To the training shots."""
+        return maximize(self._likelihood(model), model, self._split, self._preconditioner(model), steps=_WITH_FEWER)
+
+    def _preconditioner(self, model: LikelihoodParameters) -> Preconditioner:
+        """It serves for as long as its likelihood does."""
         likelihood = self._likelihood(model)
-        preconditioner = FisherInformation(likelihood, model).block_preconditioner()
-        return maximize(likelihood, model, self._split, preconditioner, steps=_WITH_FEWER)
+        self._latest_blocks = self._latest_blocks or FisherInformation(likelihood, model).block_preconditioner()
+        return self._latest_blocks
 
     def _log_likelihood(self, model: LikelihoodParameters) -> SplitLogLikelihood:
         natural = natural_parameters(model.base, model.chains, self._windows.rounds)
@@ -211,6 +215,7 @@ class StateSelection:
         """The last one serves again until a chain is added or dropped."""
         if not self._latest.suits(model.chains):
             self._latest = CompositeLikelihood(self._windows, model.chains, self._threads)
+            self._latest_blocks = None
         return self._latest
 
 

@@ -39,7 +39,7 @@ class CompositeLikelihood:
     ) -> None:
         self.windows = windows
         self._chains = chains
-        self._threads = threads
+        self.threads = threads
         self._states = states
         table, links, self._inputs, self._window_of_input = windows.compiled(chains, states, most_patterns)
         self._table = table
@@ -62,7 +62,7 @@ class CompositeLikelihood:
         """With each window cut down to its first detectors. It takes only its own `expected_counts`."""
         if self._table.size.max() <= most_patterns:
             return self
-        return CompositeLikelihood(self.windows, self._chains, self._threads, most_patterns, states=self._states)
+        return CompositeLikelihood(self.windows, self._chains, self.threads, most_patterns, states=self._states)
 
     def windows_of(self, chain: int) -> Array:
         """Those that it reaches."""
@@ -115,5 +115,5 @@ class CompositeLikelihood:
             (self._table, links, inputs, counts, outputs, windows[part::parts].copy(), scratch)
             for part, scratch in enumerate(self._scratches)
         ]
-        list(parallel.run(evaluate, tasks, self._threads if parts > 1 else 1))
+        list(parallel.run(evaluate, tasks, self.threads if parts > 1 else 1))
         count_evaluation()

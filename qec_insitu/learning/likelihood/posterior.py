@@ -8,6 +8,7 @@ covariance. At the expected counts, the gradient a small step away is minus the 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import scipy.special
 
+from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.errors import warn
@@ -36,6 +38,8 @@ _BLOCK_PROBES = 6
 """Each gives a gradient for every window."""
 _LARGEST_BLOCK = 1800
 """Parameters that are preconditioned together. The work on a block grows with their cube."""
+_ROWS_PER_TASK = 4096
+"""Of a block. Their product then takes far longer than adding it to the others."""
 _DAMPING = 0.003
 """Few probes can make a direction look flat, so each parameter's own information is raised by this share."""
 _DAMPING_OF_DRAWS = 1e-4
@@ -196,7 +200,8 @@ class FisherInformation:
         positions = np.tile(self._windows.position, (len(parts), 1))
         places = weights.T @ positions / np.maximum(weights.sum(axis=0), 1e-300)[:, None]
         blocks = _neighbourhoods(np.arange(len(width)), places)
-        return Preconditioner(width, [(block, _cholesky_factor(rows[:, block], damping)) for block in blocks])
+        factor = partial(_cholesky_factor, damping=damping, threads=self._whole.threads)
+        return Preconditioner(width, [(block, factor(rows[:, block])) for block in blocks])
 
     def error_draws(self, preconditioner: Preconditioner | None = None, number: int = _DRAWS) -> Array:
         """[draw, parameter]: offsets from the mode that scatter as the posterior does.
@@ -271,14 +276,22 @@ def _gram_matrix(rows: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(((dense.T @ dense).ravel(), np.tile(members, len(members)), ends), (size, size))
 
 
+def _dense_gram_matrix(rows: scipy.sparse.csr_array) -> Array:
+    dense = rows.toarray()
+    return np.asarray(dense.T @ dense)
+
+
 def _segment(index: int, number: int, shots: Shots) -> Shots:
     return shots[shots.count * index // number : shots.count * (index + 1) // number]
 
 
-def _cholesky_factor(rows: scipy.sparse.csr_array, damping: float) -> Array:
+def _cholesky_factor(rows: scipy.sparse.csr_array, damping: float, threads: Executor) -> Array:
     """Of rowsᵀ rows + 1, in single precision. That is twice as fast, and its rounding is below the damping."""
-    dense = rows[np.diff(rows.indptr) > 0].toarray()
-    precision = (dense.T @ dense).astype(float)
+    used = rows[np.diff(rows.indptr) > 0]
+    parts = ((used[start:stop],) for start, stop in parallel.spans(0, used.shape[0], _ROWS_PER_TASK))
+    precision = np.zeros((rows.shape[1],) * 2)
+    for product in parallel.run(_dense_gram_matrix, parts, threads):
+        precision += product
     np.fill_diagonal(precision, (precision.diagonal() + 1) * (1 + damping))
     return np.asarray(scipy.linalg.cholesky(precision.T, overwrite_a=True, check_finite=False))
 
