@@ -14,7 +14,7 @@ from qec_insitu.decoding.shipped import entry_name
 from qec_insitu.files.columns import Columns
 from qec_insitu.report.numbers import wilson_interval
 from qec_insitu.report.result import Panel
-from qec_insitu.report.style import COLOURS, GREY, colour, literal, ranked
+from qec_insitu.report.style import COLOURS, GREY, colour, legend, literal, plain_ticks, ranked
 
 _Rows: TypeAlias = Sequence[Mapping[str, Any]]
 
@@ -76,7 +76,10 @@ def _against_distance(suppression: _Rows, fits: _Rows, ax: Axes) -> None:
 def distance_axes(ax: Axes, distances: Sequence[int]) -> None:
     ax.set(xlabel="code distance", ylabel="logical error per round", yscale="log")
     ax.set_xticks(distances[:: math.ceil(len(distances) / _MOST_TICKS)])
-    ax.legend(fontsize=8)
+    low, high = ax.get_ylim()
+    if high < _WIDE_RANGE * low:
+        plain_ticks(ax.yaxis)
+    legend(ax)
 
 
 def _line(index: int) -> dict[str, Any]:
@@ -94,7 +97,7 @@ def _against_first(results: _Rows, ax: Axes) -> None:
     ax.set_xscale("log" if base and max(base.values()) > _WIDE_RANGE * min(base.values()) else "linear")
     ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set(xlabel=literal(f"logical errors per shot of {first}"), ylabel="logical errors, over those")
-    ax.legend(fontsize=8)
+    legend(ax)
 
 
 def _rates(results: _Rows, ax: Axes) -> None:
@@ -135,7 +138,7 @@ def _against_rounds(results: _Rows, fits: _Rows, ax: Axes) -> None:
     rates = [row["rate"] for row in results if any(row["experiment"] in fit["experiments"] for fit in fits)]
     if 0 < _WIDE_RANGE * min(rates) < max(rates):
         ax.set_yscale("log")
-    ax.legend(fontsize=7, ncols=1 + len(fits) // _MOST_LINES, title=literal(entry_name(fits[0])) * is_one_entry)
+    legend(ax, title=literal(entry_name(fits[0])) if is_one_entry else None)
 
 
 def postselection_panel(curves: Mapping[str, Columns], *, counted: bool) -> Panel:
@@ -164,7 +167,7 @@ def _postselection(curves: Mapping[str, Columns], counted: bool, ax: Axes) -> No
     if ax.lines:
         widest = max(ax.dataLim.x1, _NARROWEST_SHARE)
         ax.set(yscale="log", xlim=(-_MARGIN * widest, (1 + _MARGIN) * widest))
-        ax.legend(fontsize=8)
+        legend(ax)
     else:
         ax.set_yticks([])
         ax.text(0.5, 0.5, "no logical errors to discard", ha="center", color=GREY, transform=ax.transAxes)

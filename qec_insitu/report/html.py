@@ -52,5 +52,6 @@ def fragment(section: Section) -> str:
 def write_page(sections: Sequence[Section], path: PathLike, *, warnings: Sequence[str] = ()) -> None:
     """Writes a page with the sections in order, and the warnings that their work gave."""
     fields = [_template_fields(section) for section in sections]
-    page = _TEMPLATES.get_template("page.html").render(sections=fields, warnings=warnings, version=VERSION)
+    said = [f"Warning: {warning}" for warning in warnings]
+    page = _TEMPLATES.get_template("page.html").render(sections=fields, warnings=said, version=VERSION)
     write_text(path, page)

@@ -6,7 +6,9 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from qec_insitu.report.result import Panel
 
@@ -24,6 +26,7 @@ SCALE = "viridis"
 _ZERO_WIDTH_SPACE = "\u200b"
 _CROWDED_LABELS = 20
 """This many labels on one axis need a smaller font."""
+_MOST_ENTRIES_INSIDE = 4
 
 _SETTINGS: Any = {
     "axes.spines.top": False,
@@ -75,6 +78,23 @@ def ranked(ax: Axes, labels: Any, values: Any, low: Any, high: Any, colours: Any
     ax.set_yticks(rows, [literal(label) for label in labels], fontsize=8.5 if len(labels) < _CROWDED_LABELS else 6)
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.grid(axis="y", alpha=0.25)
+
+
+def legend(ax: Axes, title: str | None = None) -> None:
+    """One of many entries goes below the axes, where it hides nothing."""
+    if len(ax.get_legend_handles_labels()[1]) <= _MOST_ENTRIES_INSIDE:
+        ax.legend(title=title)
+    else:
+        ax.legend(title=title, loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, fontsize=8, title_fontsize=8)
+
+
+def plain_ticks(axis: Axis) -> None:
+    """On a logarithmic axis: 0.2 and 0.5, where Matplotlib would write powers of ten."""
+    low, high = axis.get_view_interval()
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5) if high < 300 * low else (1,)
+    axis.set_major_locator(MaxNLocator(6) if high < 3 * low else LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def rendered(figure: Figure, form: str) -> bytes:

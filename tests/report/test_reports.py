@@ -8,6 +8,7 @@ import subprocess
 import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import qec_insitu as qi
 from tests.devices import experiment, generated
@@ -121,6 +122,8 @@ def runs():
         lambda: qi.learn(runs()[0]),
         lambda: qi.error_budget(qi.learn(runs()[0])),
         lambda: qi.bench(runs()),
+        lambda: qi.characterize(runs(), plain=True),
+        lambda: qi.steer(epochs=4, seed=1),
     ],
 )
 def test_every_result_prints_tabulates_and_draws(make, tmp_path):
@@ -134,4 +137,9 @@ def test_every_result_prints_tabulates_and_draws(make, tmp_path):
     assert all([ax.has_data(), ax.get_xlabel(), ax.get_ylabel()])
     plt.close(figure)
     result.write_report(tmp_path / "r.html")
-    assert "<figure>" in (tmp_path / "r.html").read_text()
+    titles = re.findall(r"<figure><h3>(.*?)</h3>", (tmp_path / "r.html").read_text())
+    assert list(map(html.unescape, titles)) == list(result.figures)
+    for title in result.figures:
+        assert result.plot(Figure().subplots(), figure=title).has_data()
+    assert all(isinstance(result.to_frame(name), pd.DataFrame) for name in result.tables)
+    assert all(heading in str(result) for heading in result.to_frame("summary"))

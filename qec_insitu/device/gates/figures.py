@@ -8,12 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse.csgraph
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Circle
-from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -22,7 +20,7 @@ from qec_insitu.dem import faults as kinds
 from qec_insitu.dem.operations import TYPICAL, ChipOperation
 from qec_insitu.files.names import natural_key
 from qec_insitu.report.result import Panel
-from qec_insitu.report.style import BLUE, GREY, SCALE, colour, literal, ranked
+from qec_insitu.report.style import BLUE, GREY, SCALE, colour, literal, plain_ticks, ranked
 
 _Rows: TypeAlias = Sequence[Mapping[str, Any]]
 _Places: TypeAlias = Mapping[str, Sequence[float]]
@@ -131,7 +129,7 @@ class _Chip:
             angle = 90 - (90 - math.degrees(math.atan2(up, across))) % 180  # Along a coupler, and never upside down.
             ax.text(x, y, "\n".join(parts), ha="center", va="center", fontsize=size, color=ink, rotation=angle)
 
-        _plain_ticks(ax.figure.colorbar(scale, ax=ax, label=label).ax.yaxis)
+        plain_ticks(ax.figure.colorbar(scale, ax=ax, label=label).ax.yaxis)
         ax.update_datalim(self._corners)
         ax.margins(0)
         ax.set_aspect("equal", adjustable="datalim")
@@ -144,15 +142,6 @@ def _colour_scale(values: Sequence[float]) -> ScalarMappable:
     least, most = min(values), max(values)
     widening = max(_LEAST_CONTRAST * least / most, 1) ** 0.5
     return ScalarMappable(LogNorm(least / widening, most * widening), SCALE)
-
-
-def _plain_ticks(axis: Axis) -> None:
-    """On a logarithmic axis: 0.2 and 0.5, where Matplotlib would write powers of ten."""
-    low, high = axis.get_view_interval()
-    steps = (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5) if high < 300 * low else (1,)
-    axis.set_major_locator(LogLocator(subs=steps))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
 
 
 def _laid_out(qubits: Sequence[str], operations: _Rows) -> Array:
@@ -207,7 +196,7 @@ def _by_kind(rows: _Rows, ax: Axes) -> None:
         if rates := [100 * max(row["rate"], _LEAST_RATE) for row in rows if row["kind"] == kind]:
             ax.ecdf(rates, color=colour(index), label=kind)
     ax.set(xscale="log", xlabel="error (%)", ylabel="share of the operations")
-    _plain_ticks(ax.xaxis)
+    plain_ticks(ax.xaxis)
     ax.legend()
 
 
@@ -220,8 +209,8 @@ def _against_reported(rows: _Rows, ax: Axes) -> None:
     ends = 100 * np.array([extreme(row["reported"] for row in rows) for extreme in (min, max)])
     ax.plot(ends, ends, "-", ends, 2 * ends, ":", color=GREY, linewidth=0.8)
     ax.set(xscale="log", yscale="log", xlabel="reported error (%)", ylabel="learned error (%)")
-    _plain_ticks(ax.xaxis)
-    _plain_ticks(ax.yaxis)
+    plain_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
     ax.legend()
 
 
