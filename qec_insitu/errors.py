@@ -2,8 +2,10 @@
 
 import importlib
 import operator
+import re
 import reprlib
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,6 +14,9 @@ QUOTED = 60
 """The most characters of a user's text that a message repeats."""
 _GIST = 200
 """The same for another library's message."""
+_MOST_ALIKE = 3
+"""Up to this many warnings of one form are each given in full."""
+_NUMBERS = re.compile(r"\d[\d,. ]*(and \d+ more)?")
 T = TypeVar("T")
 
 
@@ -30,6 +35,34 @@ class InsituWarning(UserWarning):
 def warn(message: str) -> None:
     """Gives an `InsituWarning`, which points at the caller of the function that warns."""
     warnings.warn(message, InsituWarning, stacklevel=3)
+
+
+@contextmanager
+def gathering_warnings(names: Iterable[str]) -> Iterator[None]:
+    """For work on many experiments. Warnings that differ only in one of these names and in numbers become one."""
+    longest_first = sorted(names, key=len, reverse=True)
+    if len(longest_first) <= _MOST_ALIKE:
+        yield
+        return
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=InsituWarning) as caught:
+            yield
+    finally:
+        alike: defaultdict[str, dict[str, str]] = defaultdict(dict)
+        for each in caught:
+            if each.category is not InsituWarning:
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+                continue
+            message = str(each.message)
+            name = next((name for name in longest_first if name in message), "")
+            form = _NUMBERS.sub("", message.replace(name, "")) if name else message
+            alike[form][message] = name
+        for named in alike.values():
+            first, *others = named
+            if len(named) > _MOST_ALIKE:
+                first, others = f"{first} The like holds for {listing(dict.fromkeys(map(named.get, others)), 3)}.", []
+            for message in (first, *others):
+                warn(message)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 Advance: TypeAlias = Callable[[int], None]
 
@@ -35,34 +35,36 @@ class _Display:
         return self._bars
 
 
-class _Fit(NamedTuple):
-    display: _Display
-    advance: Advance
-
-
-_fit: ContextVar[_Fit | None] = ContextVar("fit", default=None)
+_display: ContextVar[_Display | None] = ContextVar("display", default=None)
+_advance_fit: ContextVar[Advance | None] = ContextVar("advance_fit", default=None)
 
 
 @contextmanager
-def progress(label: str, total: int, unit: str = "shots") -> Iterator[Advance]:
-    """Gives a function to call with each amount done."""
-    fit = _fit.get()
+def progress(label: str, total: int | None, unit: str = "shots") -> Iterator[Advance]:
+    """Gives a function to call with each amount done. The total is None if it is not known."""
     with ExitStack() as stack:
-        yield _bar(fit.display if fit else _Display(stack), stack, label, total, unit)
+        yield _bar(_display.get() or _Display(stack), stack, label, total, unit)
+
+
+@contextmanager
+def outer_progress(label: str, total: int | None, unit: str) -> Iterator[Advance]:
+    """The same, with the bars of the work within it below its own. It must not be held across a generator's yield."""
+    with ExitStack() as stack:
+        stack.callback(_display.reset, _display.set(_display.get() or _Display(stack)))
+        yield stack.enter_context(progress(label, total, unit))
 
 
 @contextmanager
 def fitting(label: str) -> Iterator[None]:
-    """A bar that each `count_evaluation` within it moves. It has no total, since a fit's length is not known."""
-    with ExitStack() as stack:
-        display = _Display(stack)
-        stack.callback(_fit.reset, _fit.set(_Fit(display, _bar(display, stack, label, None, "evaluations"))))
+    """A bar that each `count_evaluation` within it moves."""
+    with outer_progress(label, None, "evaluations") as advance, ExitStack() as stack:
+        stack.callback(_advance_fit.reset, _advance_fit.set(advance))
         yield
 
 
 def count_evaluation() -> None:
-    if fit := _fit.get():
-        fit.advance(1)
+    if advance := _advance_fit.get():
+        advance(1)
 
 
 def _bar(display: _Display, stack: ExitStack, label: str, total: int | None, unit: str) -> Advance:
@@ -82,7 +84,11 @@ def _bar(display: _Display, stack: ExitStack, label: str, total: int | None, uni
             task = display.bars.add_task(label, total=total, pace="")
             stack.callback(display.bars.remove_task, task)
         elapsed = now - started
-        pace = f"{done:,} {unit} in {elapsed:.0f} s" if total is None else f"left, {done / elapsed:,.0f} {unit}/s"
+        pace = f"{done:,} {unit} in {elapsed:.0f} s" if total is None else f"left, {_pace(done / elapsed)} {unit}/s"
         display.bars.update(task, completed=done, pace=pace, refresh=True)
 
     return advance
+
+
+def _pace(per_second: float) -> str:
+    return f"{per_second:,.0f}" if per_second >= 10 else f"{per_second:.2g}"

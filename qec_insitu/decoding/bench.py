@@ -34,11 +34,12 @@ from qec_insitu.decoding.tuning import tuner
 from qec_insitu.dem.stim_files import Structure, file_text
 from qec_insitu.device.loader import Model, load_model, model_for
 from qec_insitu.device.model import NoiseModel, check_size, was_learned_from
-from qec_insitu.errors import InputError, InsituWarning, listing, warn
+from qec_insitu.errors import InputError, InsituWarning, gathering_warnings, listing, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike, check_outputs, is_path
 from qec_insitu.learning.learned import fit_state_of
 from qec_insitu.learning.learner import learn
+from qec_insitu.progress import outer_progress
 
 _Models: TypeAlias = Model | Sequence[Model] | Mapping[str, Model]
 
@@ -114,11 +115,12 @@ def bench(
     specs = specs_of(decoders, beam)
     learning = Learning(method, discover, drift)
     check_outputs([out], [*files_of(runs), *prediction_files(predictions, runs)])
+    labels = _labels(runs)
     others = [*_named(models), *_named(dems)]
     chosen = list(postselect) if isinstance(postselect, Iterable) else postselect  # Each experiment reads it.
     parts = [
         HeldOut(run, label, specs, _other_models(others, run), chosen, shipped)
-        for run, label, shipped in zip(runs, _labels(runs), shipped_predictions(predictions, runs), strict=True)
+        for run, label, shipped in zip(runs, labels, shipped_predictions(predictions, runs), strict=True)
     ]
     identity = (
         None
@@ -127,8 +129,10 @@ def bench(
     )
     with Journal(out, identity, seed) as journal:
         # Learning repeats exactly, so only the decoding is kept for resuming.
-        for part in parts:
-            part.learn(learning, tuning_seed=journal.seed if tune else None, workers=workers)
+        with gathering_warnings(labels), outer_progress("learning", len(parts), "experiments") as advance:
+            for part in parts:
+                part.learn(learning, tuning_seed=journal.seed if tune else None, workers=workers)
+                advance(1)
         counts = iter(collect([job for part in parts for job in part.jobs()], "decoding", workers, journal))
         result = Benchmark([part.scores(counts) for part in parts])
         if not all(fit["fits"] for fit in result.error_per_round):

@@ -11,7 +11,7 @@ from qec_insitu import parallel
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.experiment import Experiment, checked_experiments, identity_of, recording_of, structure_of
 from qec_insitu.data.shots.packed import Shots
-from qec_insitu.errors import InputError, listing, warn
+from qec_insitu.errors import InputError, gathering_warnings, listing, warn
 from qec_insitu.files.journal import Journal
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning import discovery
@@ -130,7 +130,7 @@ def learn_together(
     job = (
         None if resume is None else ([list(map(identity_of, group)) for group in groups], method, pool, discover, drift)
     )
-    with Journal(resume, job, seed=0) as journal:
+    with Journal(resume, job, seed=0) as journal, gathering_warnings(group[0].name for group in groups):
         return _learn(groups, FitOptions(method, pool, ShotCounter(workers, journal)), discover=discover, drift=drift)
 
 

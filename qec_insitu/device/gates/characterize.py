@@ -35,7 +35,7 @@ from qec_insitu.device.learner import states_of
 from qec_insitu.device.states import HiddenState
 from qec_insitu.device.validation.comparison import compared_with_samples, verdict_on
 from qec_insitu.device.validation.homogeneity import Sizes, event_sigmas
-from qec_insitu.errors import InputError, listing, warn
+from qec_insitu.errors import InputError, gathering_warnings, listing, warn
 from qec_insitu.files.names import natural_key
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.learning.check import FALSE_ALARM
@@ -103,7 +103,8 @@ def characterize(
     listed = checked_experiments(experiments)
     reported = None if calibration is None else reported_rates(calibration)
     _check_usable(listed)
-    runs = [_Run.of(experiment, workers) for experiment in listed]
+    with gathering_warnings(experiment.name for experiment in listed):
+        runs = [_Run.of(experiment, workers) for experiment in listed]
     _check_named_alike(runs)
     chip = _Chip(runs, ShotCounter(workers), parallel.root_seed(seed))
     with fitting("fitting the gates"), ThreadPoolExecutor(chip.counter.threads) as threads:
