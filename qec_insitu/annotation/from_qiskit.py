@@ -12,6 +12,7 @@ from qiskit.circuit import (
     BoxOp,
     ClassicalRegister,
     Clbit,
+    ControlFlowOp,
     ForLoopOp,
     IfElseOp,
     Parameter,
@@ -150,6 +151,8 @@ class Translator:
             return True
         if (matrix := self._operations.matrix(operation, place)) is None:
             return self._apply_instruction(device_instruction(operation), qubits, bits, place)
+        if isinstance(place.operation, ControlFlowOp):  # A loop or a box is no gate's name.
+            place = place._replace(operation=operation, qubits=qubits)
         if len(qubits) == 1:
             self._trace.rotate(qubits[0], matrix, place)
         elif len(qubits) == 2:

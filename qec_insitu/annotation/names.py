@@ -7,8 +7,8 @@ from itertools import accumulate
 
 import stim
 
-from qec_insitu.data.shots.classical_bits import Bit, ClassicalBits
-from qec_insitu.data.shots.register_names import LOOSE_BITS, find_register
+from qec_insitu.dem.classical_bits import Bit, ClassicalBits
+from qec_insitu.dem.register_names import LOOSE_BITS, find_register
 from qec_insitu.errors import QUOTED, InputError, listing
 
 _RECORD = "rec"

@@ -44,11 +44,15 @@ class Place(NamedTuple):
     """What `number` counts: instructions or lines."""
     number: int
 
+    @property
+    def gate(self) -> str:
+        return str(getattr(self.operation, "base_op", self.operation).name)
+
     def __str__(self) -> str:
         values = getattr(self.operation, "params", [])
         angles = [value for value in values if isinstance(value, int | float) or hasattr(value, "is_real")]
         shown = ", ".join(f"{value:.6g}" if isinstance(value, float) else str(value) for value in angles)
-        name = getattr(self.operation, "base_op", self.operation).name + (f"({shown})" if shown else "")
+        name = self.gate + (f"({shown})" if shown else "")
         qubits = f" on qubit{'s' * (len(self.qubits) > 1)} {listing(self.qubits)}" if self.qubits else ""
         return f"{name}{qubits} ({self.unit} {self.number:,})"
 

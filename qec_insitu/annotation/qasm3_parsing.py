@@ -11,7 +11,7 @@ from antlr4.error.Errors import ParseCancellationException  # type: ignore[impor
 from openqasm3 import ast, parser
 
 from qec_insitu import limits
-from qec_insitu.data.shots.register_names import ESCAPE
+from qec_insitu.dem.register_names import ESCAPE
 from qec_insitu.errors import QUOTED, InputError, gist
 
 _BRACKET = re.compile(r"//[^\n]*|/\*.*?(?:\*/|\Z)|([(\[{])|([)\]}])", re.DOTALL)

@@ -14,7 +14,7 @@ from openqasm3 import ast
 from qec_insitu import limits
 from qec_insitu.annotation import classical
 from qec_insitu.annotation.classical import ONE, Polynomial, Value
-from qec_insitu.data.shots.register_names import names_before_qasm3
+from qec_insitu.dem.register_names import names_before_qasm3
 
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "tau": math.tau, "τ": math.tau, "euler": math.e, "ℇ": math.e}
 _INTEGER_WIDTH = 64

@@ -11,7 +11,7 @@ from qiskit.circuit.library import IGate
 
 from qec_insitu import limits
 from qec_insitu.annotation.from_qiskit import from_qiskit, refusing_failures
-from qec_insitu.data.shots.register_names import ESCAPE, names_before_qasm2
+from qec_insitu.dem.register_names import ESCAPE, names_before_qasm2
 from qec_insitu.errors import InputError
 from qec_insitu.files.streams import open_bytes
 

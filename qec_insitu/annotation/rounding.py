@@ -44,8 +44,8 @@ class _Run(NamedTuple):
     matrix: Array = _IDENTITY
     culprit: object = None
     """The gate since which the product has not been Clifford."""
-    has_gates: bool = False
-    """Or else it is a remainder alone."""
+    gates: tuple[str, ...] = ()
+    """The user's names for them. With none, it is a remainder alone."""
 
 
 class _Pair(NamedTuple):
@@ -76,7 +76,7 @@ def steps_of(recipe: Recipe, qubits: tuple[int, ...], place: object) -> list[Uni
         gates = (Unitary((qubit,), matrix, place) for qubit, matrix in zip(qubits, matrices, strict=True))
         return [gate for gate in gates if one_qubit_gate(gate.matrix) != "I"]
 
-    return [*on_each(recipe.before), Step(recipe.name, qubits), *on_each(recipe.after)]
+    return [*on_each(recipe.before), Step(recipe.name, qubits, stands_for=(_name(place),)), *on_each(recipe.after)]
 
 
 def clifford_steps(steps: Sequence[Unitary | Step]) -> list[Step]:
@@ -156,7 +156,7 @@ class _Rounding:
         run = self._runs.get(qubit, _Run())
         product = gate.matrix @ run.matrix
         culprit = None if one_qubit_gate(product) else run.culprit or gate.place
-        self._runs[qubit] = _Run(product, culprit, has_gates=True)
+        self._runs[qubit] = _Run(product, culprit, (*run.gates, _name(gate.place)))
 
     def _extend_pair(self, gate: Unitary) -> None:
         """With a gate that is not Clifford, as each half of an echoed one is."""
@@ -173,10 +173,10 @@ class _Rounding:
             pair = self._take_pair(qubit)
             product = np.kron(_IDENTITY, run.matrix) @ pair.matrix
             name = nearest_gate(np.einsum("aiaj->ij", product.reshape(2, 2, 2, 2)))  # Traced over the other qubit.
-            self._write(Step(name, (qubit,)))
+            self._write(Step(name, (qubit,), stands_for=run.gates))
             self._settle(pair._replace(matrix=product @ np.kron(_IDENTITY, gate_matrix(name).conj().T)))
             for each in pair.qubits:  # The pair may have come apart, into remainders that hold Clifford gates.
-                if each in self._runs and not self._runs[each].has_gates:
+                if each in self._runs and not self._runs[each].gates:
                     self._end_run(each)
             return
         axis = self._state.axis(qubit) if self._state and run.culprit else None
@@ -184,8 +184,8 @@ class _Rounding:
         name = nearest_gate(matrix)
         if run.culprit:
             self._keep(qubit, matrix @ gate_matrix(name).conj().T, run.culprit)
-        if run.has_gates or name != "I":
-            self._write(Step(name, (qubit,)))
+        if run.gates or name != "I":
+            self._write(Step(name, (qubit,), stands_for=run.gates))
 
     def _carry_past(self, step: Step) -> None:
         """A measurement, a reset or feedback."""
@@ -232,7 +232,13 @@ class _Rounding:
             self._keep_pair(pair)
             return
         for step in steps_of(recipe, pair.qubits, pair.culprit):
-            self._write(step if isinstance(step, Step) else Step(nearest_gate(step.matrix), step.qubits))
+            name = step.name if isinstance(step, Step) else nearest_gate(step.matrix)
+            self._write(Step(name, step.qubits, stands_for=(_name(pair.culprit),)))
+
+
+def _name(place: object) -> str:
+    """The gates that a branch comes to have only a text for their place."""
+    return getattr(place, "gate", "if")
 
 
 def _commute(first: Array, second: Array) -> bool:

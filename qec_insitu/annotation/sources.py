@@ -5,13 +5,12 @@ from typing import Any
 
 import stim
 
-from qec_insitu.dem.stim_files import read_circuit
+from qec_insitu.dem.stim_files import QISKIT_FORMATS, read_circuit
 from qec_insitu.errors import InputError, optional_module
 from qec_insitu.files.names import file_part
 from qec_insitu.files.outputs import PathLike, is_path
 from qec_insitu.files.streams import format_of, read_text
 
-_QISKIT_FORMATS = ("qasm", "qasm2", "qasm3", "qpy")
 _SECOND_VERSION = re.compile(r"(?:\s|//[^\n]*\n)*+OPENQASM\s+2")
 
 
@@ -19,7 +18,7 @@ def read_any_circuit(source: Any) -> stim.Circuit:
     """From Stim's object or Qiskit's, a file of either, or the text of OpenQASM."""
     if isinstance(source, str) and re.search(r"^[ \t\ufeff]*OPENQASM\s", source, re.MULTILINE):
         source = _read_qasm(source.removeprefix("\ufeff"), "the text given")
-    elif is_path(source) and format_of(file_part(source).path) in _QISKIT_FORMATS:
+    elif is_path(source) and format_of(file_part(source).path) in QISKIT_FORMATS:
         source = _read_qiskit_file(source)
     elif any(kind.__name__ == "QuantumCircuit" for kind in type(source).__mro__):
         from qec_insitu.annotation.from_qiskit import from_qiskit

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import stim
 
-from qec_insitu.data.shots.classical_bits import Bit
+from qec_insitu.dem.classical_bits import Bit
+from qec_insitu.dem.gate_names import tagged
 
 BARRIER = "TICK"
 DELAY = "delay"
@@ -18,6 +19,8 @@ class Step(NamedTuple):
     qubits: tuple[int, ...]
     bit: Bit | None = None
     """The one that a measurement writes, or that controls a Pauli gate."""
+    stands_for: tuple[str, ...] = ()
+    """The names of the user's gates."""
 
 
 def stim_circuit(steps: Sequence[Step]) -> stim.Circuit:
@@ -25,14 +28,14 @@ def stim_circuit(steps: Sequence[Step]) -> stim.Circuit:
     used = {qubit for step in steps if step.name not in (BARRIER, DELAY) for qubit in step.qubits}
     circuit = stim.Circuit()
     place_of: dict[Bit, int] = {}
-    for name, qubits, bit in _by_round(steps):
+    for name, qubits, bit, stands_for in _by_round(steps):
         if name == BARRIER:
             circuit.append(BARRIER)
         elif name == DELAY:
             if used.issuperset(qubits):
                 circuit.append("I", qubits, tag=DELAY)
         elif bit is None:
-            circuit.append_from_stim_program_text(" ".join([name, *map(str, qubits)]))
+            circuit.append_from_stim_program_text(" ".join([tagged(name, stands_for), *map(str, qubits)]))
         elif name == "M":
             place_of[bit] = len(place_of)
             circuit.append(name, qubits, tag=bit.tag)

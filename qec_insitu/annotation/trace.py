@@ -22,8 +22,8 @@ from qec_insitu.annotation.cliffords import Recipe, gate_matrix, one_qubit_gate,
 from qec_insitu.annotation.rounding import Unitary, clifford_steps, steps_of
 from qec_insitu.annotation.steps import BARRIER, DELAY, Step, stim_circuit
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.classical_bits import Bit, declaration
-from qec_insitu.data.shots.register_names import LOOSE_BITS
+from qec_insitu.dem.classical_bits import Bit, declaration
+from qec_insitu.dem.register_names import LOOSE_BITS
 from qec_insitu.errors import InputError
 
 Body = Callable[[], None]
@@ -197,7 +197,7 @@ class Trace:
         """The branch for outcomes of 0 is applied always, and what each other one adds to it is feedback."""
         always = next(block for condition, block in effects if condition >= ONE).gate_on(qubit)
         if one_qubit_gate(always) != "I":
-            self.rotate(qubit, always, place)
+            self.rotate(qubit, always, str(place))
         x, z, _ = self._blocks[-1].feedback.pop(qubit, _Feedback())
         for condition, block in effects:
             if (added := one_qubit_gate(block.gate_on(qubit) @ always.conj().T)) not in _X_AND_Z:
@@ -208,7 +208,7 @@ class Trace:
         if len(self._blocks) == 1 and is_parity(x) and is_parity(z):
             for term in sorted(x | z, key=sorted):
                 pauli = _PAULIS[term in x, term in z]
-                step = _Reading(pauli, qubit, *term) if term else Unitary((qubit,), gate_matrix(pauli), place)
+                step = _Reading(pauli, qubit, *term) if term else Unitary((qubit,), gate_matrix(pauli), str(place))
                 self._blocks[0].steps.append(step)
         elif x or z:
             self._blocks[-1].feedback[qubit] = _Feedback(x, z, place)

@@ -53,12 +53,14 @@ def experiments_of(
 ) -> list[qi.Experiment]:
     """The experiments in the folders, or with no folder, the one that the files make up."""
     from qec_insitu.data.shots.folders import experiments_in
+    from qec_insitu.files.names import names_any_file
 
     files["registers"] = [name.strip() for name in registers.split(",")] if registers else None
     several = files["measurements"]
     files["measurements"] = several[0] if len(several) == 1 else list(map(Path, several)) or None
     roots = list(map(Path, folders))
-    if len(roots) == 1 and (files["dets"] or several):
+    shots = files["dets"] or next(iter(several), None)
+    if len(roots) == 1 and shots and (names_any_file(shots) or names_any_file(roots[0] / shots)):
         found = [(roots[0], roots[0].resolve().name)]  # Its shots are named, so it need hold only the circuit.
     else:
         found = [each for tree in experiments_in(roots) for each in tree]
@@ -69,7 +71,7 @@ def experiments_of(
         if files["circuit"] is None:
             raise InputError("name an experiment's folder, or its files with --circuit and --dets or --measurements.")
         return [qi.Experiment(rounds=next(each_rounds), **files)]
-    if len(found) > 1 and any(files[name] for name in ("dets", "measurements", "sweep", "obs")):
+    if len(found) > 1 and any(names_any_file(name) for name in (shots, files["sweep"], files["obs"]) if name):
         raise InputError("files of shots belong to one experiment, and several were given.")
     return [qi.Experiment.from_folder(folder, name=name, rounds=next(each_rounds), **files) for folder, name in found]
 

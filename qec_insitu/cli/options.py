@@ -158,7 +158,13 @@ method = click.option(
     help="likelihood is slower, and more accurate. auto takes it where the moments do not fit.",
 )
 experiment = together(
-    path("--circuit", "The circuit, or a .dem in its place."),
+    path("--circuit", "The circuit, or a .dem in its place. Any file that is not here is looked for in each folder."),
+    click.option(
+        "--observable",
+        multiple=True,
+        metavar="BITS",
+        help="For a circuit with no detectors, such as a .qasm: its logical bits, as for annotate.",
+    ),
     path("--dets", "Detection events. The extension gives the format, and FILE:NAME one array of several."),
     path("--measurements", "Raw measurements, or a result from Qiskit or pytket. Several are joined.", multiple=True),
     path("--sweep", "The measurements' sweep bits."),

@@ -17,6 +17,7 @@ Structure: TypeAlias = stim.Circuit | stim.DetectorErrorModel
 """What says which errors an experiment can have."""
 
 ANNOTATE = "To find its detectors, run: qec-insitu annotate CIRCUIT --observable BITS --out circuit.stim"
+QISKIT_FORMATS = ("qasm", "qasm2", "qasm3", "qpy")
 """The advice for a circuit that has none."""
 
 _HEADER = "# qec-insitu format_version "
@@ -36,7 +37,7 @@ def read_structure(source: PathLike | Structure) -> Structure:
     if not is_path(source):
         raise InputError(f"a {type(source).__name__} is no Stim circuit. `annotate` makes one of a Qiskit circuit.")
     path = Path(source)
-    if format_of(path) in ("qasm", "qpy"):
+    if format_of(path) in QISKIT_FORMATS:
         raise InputError(f"{path} is no Stim circuit, and so has no detectors. {ANNOTATE}")
     text = read_text(path)
     is_dem = format_of(path) == "dem" or bool(re.search(r"^\s*error[(\[]", text[:_SNIFFED], re.MULTILINE))

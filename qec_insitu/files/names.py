@@ -38,6 +38,14 @@ def matching_files(name: PathLike) -> list[PathLike]:
     return [*naturally_sorted(match for match in matches if not is_system_file(Path(match)))] or [name]
 
 
+def names_any_file(name: PathLike) -> bool:
+    """Whether it is that of a file or of a part of one, or a pattern that some file matches."""
+    try:
+        return file_part(matching_files(name)[0]).path.exists()
+    except OSError:  # It is too long for a name.
+        return False
+
+
 def is_system_file(path: Path) -> bool:
     """Whether the system made it, so that it is neither data nor anything of the user's."""
     return bool(_SYSTEM_FILES.fullmatch(path.name))

@@ -52,12 +52,18 @@ def test_ways_to_measure_two_qubits(body):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        (SECOND + "// qreg r[20251225];\nqreg q[1]; u0(1e12) q;", "I 0"),
-        (SECOND + "gate sx a { h a; } gate swap a, b { cz a, b; } qreg q[2]; sx q[0]; swap q[0], q[1];", "H 0\nCZ 0 1"),
-        (SECOND + "opaque sx a; gate g a, b { cz a, b; } qreg s[2]; sx s[0]; g s[0], s[1];", "SQRT_X 0\nCZ 0 1"),
-        (SECOND + "opaque delay(t) a; gate g a { x a; delay(8) a; } qreg q[1]; g q;", "X 0\nI[delay] 0"),
-        ("OPENQASM 2.0; gate x a { U(pi / 2, 0, pi) a; } qreg q[1]; x q;", "H 0"),
-        ("OPENQASM 3; gate h a { x a; } gate x a { h a; s a; h a; } x $4;", "S_DAG 4"),
+        (SECOND + "// qreg r[20251225];\nqreg q[1]; u0(1e12) q;", "I[from id] 0"),
+        (
+            SECOND + "gate sx a { h a; } gate swap a, b { cz a, b; } qreg q[2]; sx q[0]; swap q[0], q[1];",
+            "H[from sx] 0\nCZ[from swap] 0 1",
+        ),
+        (
+            SECOND + "opaque sx a; gate g a, b { cz a, b; } qreg s[2]; sx s[0]; g s[0], s[1];",
+            "SQRT_X[from sx] 0\nCZ[from g] 0 1",
+        ),
+        (SECOND + "opaque delay(t) a; gate g a { x a; delay(8) a; } qreg q[1]; g q;", "X[from g] 0\nI[delay] 0"),
+        ("OPENQASM 2.0; gate x a { U(pi / 2, 0, pi) a; } qreg q[1]; x q;", "H[from x] 0"),
+        ("OPENQASM 3; gate h a { x a; } gate x a { h a; s a; h a; } x $4;", "S_DAG[from x] 4"),
     ],
 )
 def test_a_files_own_gates_overrule_the_standard_ones(text, expected):

@@ -1,5 +1,8 @@
 """Circuits from Qiskit. Aer, which knows nothing of Stim, runs them."""
 
+import json
+import re
+
 import numpy as np
 import pytest
 import stim
@@ -106,7 +109,7 @@ def test_angles_need_be_clifford_only_together():
     circuit.rz(0.3, 0)
     circuit.x(0)
     circuit.rz(0.3, 0)
-    assert from_qiskit(circuit) == stim.Circuit("X 0")
+    assert from_qiskit(circuit) == stim.Circuit("X[from rz x rz] 0")
 
 
 @pytest.mark.parametrize("condition", [lambda bit: (bit, 0), expr.logic_not])
@@ -184,3 +187,33 @@ def test_ibms_job_needs_no_registers(hardware):
         305424,
     ]
     assert run.observables().sum() == 280421
+
+
+@pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
+def test_a_budget_names_gates_as_the_transpiled_circuit_does():
+    transpiled = transpile(memory(), basis_gates=["rz", "sx", "x", "ecr"], optimization_level=1, seed_transpiler=1)
+    circuit = qi.annotate(transpiled, "final_state[0]")
+    events = np.random.default_rng(1).random((2000, circuit.num_detectors)) < 0.05
+    locations = qi.error_budget(qi.learn(qi.Experiment(circuit, dets=events))).to_frame()["locations"]
+    words = set(re.findall(r"[A-Za-z_]+", " ".join(locations)))
+    assert {"ecr", "sx"} <= words <= {*transpiled.count_ops(), "M", "R", "idle"}
+
+
+def test_folders_of_qiskit_jobs_need_only_their_observable(cli, tmp_path):
+    for name, circuit in (("clean", memory()), ("flipped", with_a_phase_flip(memory()))):
+        (folder := tmp_path / "jobs" / name).mkdir(parents=True)
+        (folder / "circuit.qasm").write_text(qasm3.dumps(circuit))
+        result = AerSimulator().run(circuit, shots=50, seed_simulator=1).result()
+        (folder / "result.json").write_text(json.dumps(result.to_dict(), default=str))
+    (tmp_path / "jobs/result.json").write_text("{}")  # Some other program's.
+    results = cli("bench jobs --observable final_state[0] --workers 1 --json").json["results"]
+    assert {(row["experiment"], row["shots"], row["errors"]) for row in results} == {
+        ("clean", 50, 0),
+        ("flipped", 50, 0),
+    }
+    assert "add --observable" in cli("bench jobs", status=2).err
+
+    against_the_clean_circuit = qi.Experiment(
+        memory(), observable="final_state[0]", measurements=tmp_path / "jobs/flipped/result.json"
+    )
+    assert np.bitwise_count(against_the_clean_circuit.detection_events()).sum(axis=1).tolist() == [2] * 50

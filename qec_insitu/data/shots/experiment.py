@@ -21,11 +21,12 @@ from qec_insitu.data.shots.measurements import read_measurements
 from qec_insitu.data.shots.orders import ACROSS_REGISTERS, Order, one_register, reordered, stated_order
 from qec_insitu.data.shots.packed import Shots, row_bytes
 from qec_insitu.data.shots.saved import sources_in
-from qec_insitu.dem.stim_files import ANNOTATE, Structure, file_text, read_structure
+from qec_insitu.dem.stim_files import ANNOTATE, QISKIT_FORMATS, Structure, file_text, read_structure
 from qec_insitu.dem.structure import CircuitStructure
 from qec_insitu.errors import InputError
 from qec_insitu.files.names import file_part
 from qec_insitu.files.outputs import PathLike, is_path
+from qec_insitu.files.streams import format_of
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,14 @@ class Experiment:
     that has several. Files are read a chunk at a time, when they are used.
 
     Args:
-        circuit: A `stim.Circuit`, a `stim.DetectorErrorModel`, or the file of either.
+        circuit: A `stim.Circuit`, a `stim.DetectorErrorModel`, or the file of either. With `observable`, it is any
+            circuit that `annotate` takes, such as Qiskit's.
         dets: The detection events. Give these or `measurements`.
         obs: The observable flips, if they are known and do not come with the shots.
         measurements: The raw measurements, which may also be a result from Qiskit or pytket, as an object or saved.
             A list of files or results, or a pattern such as "job*.json", joins several of one circuit.
+        observable: For a circuit that has no detectors: the bits of its logical observables, such as "data[0]".
+            `annotate` then finds the detectors.
         sweep: The sweep bits of the measurements, if the circuit has any.
         controls: The setting at which it was run, such as `{"tau": 0.6, "omega_c": 0.7}`, or a controls.json.
             `tau` is in any one unit of time, and `omega_c` in radians per that unit.
@@ -97,6 +101,7 @@ class Experiment:
         dets: Any = None,
         obs: Any = None,
         measurements: Any = None,
+        observable: str | Sequence[str] = (),
         sweep: Any = None,
         controls: Mapping[str, Any] | PathLike | None = None,
         appended_observables: bool = False,
@@ -110,13 +115,9 @@ class Experiment:
         files = [file_part(source).path for source in sources if is_path(source)]
         self.name = name or (files[0].name if files else "experiment")
 
-        self.circuit = read_structure(circuit)
+        self.circuit = _with_detectors(circuit, observable)
         detectors = self.circuit.num_detectors
         observables = self.circuit.num_observables
-        if not detectors:
-            raise InputError(
-                f"{name_of_source(circuit, 'circuit')} has no detectors, so there is nothing to learn from. {ANNOTATE}"
-            )
 
         structure = CircuitStructure(self.circuit, rounds)
         unchecked = None
@@ -155,6 +156,7 @@ class Experiment:
         Args:
             folder: It holds a circuit, such as circuit.stim, and shots, such as detection_events.b8.
             **overrides: Arguments of `Experiment`, which take the place of the folder's files. None overrides nothing.
+                A file that is not in the working directory is looked for in the folder.
 
         Returns:
             The experiment, named after the folder.
@@ -190,24 +192,23 @@ class Experiment:
         obs = self._recording.obs
         return None if obs is None else obs.read(0, self.shots)
 
-    def __getitem__(self, shots: slice) -> Experiment:
+    def __getitem__(self, shots: slice | Array | Sequence[bool]) -> Experiment:
         """Selects some of the shots, without reading them: `experiment[::2]` has the even ones.
 
         Args:
-            shots: A slice with a positive step.
+            shots: A slice with a positive step, or a mask with a boolean for each shot. A mask that depends on the
+                detection events changes their statistics, so the model is then that of the kept shots alone.
 
         Returns:
             The same experiment with those shots alone.
 
         Raises:
-            InputError: It is no such slice, or it holds no shot.
+            InputError: It is no such slice or mask, or it holds no shot.
         """
-        is_forward = isinstance(shots, slice) and (shots.step or 1) >= 1
-        if not is_forward or not range(self.shots)[shots]:
-            raise InputError(f"{shots} is not a forward slice that holds any of the {self.shots:,} shots.")
+        chosen = _selection(shots, self.shots)
         every = self._recording
-        obs = None if every.obs is None else every.obs[shots]
-        return self._with(replace(every, dets=every.dets[shots], obs=obs))
+        obs = None if every.obs is None else every.obs[chosen]
+        return self._with(replace(every, dets=every.dets[chosen], obs=obs))
 
     def _with(self, recording: Recording) -> Experiment:
         changed: Experiment = copy.copy(self)
@@ -280,6 +281,36 @@ def _checked(experiment: Experiment, *, stated: bool = False) -> Experiment:
     order = checked_order(saved, structure_of(experiment), to_events=lambda bits: bits)
     dets = reordered(recording.dets, order.places(registers))
     return experiment._with(replace(recording, dets=dets, unchecked=None))  # noqa: SLF001 (our own class)
+
+
+def _selection(shots: object, count: int) -> slice | Array:
+    if isinstance(shots, slice):
+        if (shots.step or 1) < 1 or not range(count)[shots]:
+            raise InputError(f"{shots} is not a forward slice that holds any of the {count:,} shots.")
+        return shots
+    mask = np.asarray(shots)
+    if mask.dtype != bool or mask.shape != (count,):
+        raise InputError(
+            f"shots are chosen by a forward slice, or by a mask of {count:,} booleans. This has the type {mask.dtype} "
+            f"and the shape {mask.shape}."
+        )
+    if not mask.any():
+        raise InputError("the mask keeps no shot.")
+    return mask
+
+
+def _with_detectors(source: Any, observable: str | Sequence[str]) -> Structure:
+    if observable:
+        from qec_insitu.annotation.annotate import annotate
+
+        return annotate(source, observable)
+    is_from_qiskit = is_path(source) and format_of(Path(source)) in QISKIT_FORMATS
+    if is_from_qiskit or not (structure := read_structure(source)).num_detectors:
+        raise InputError(
+            f"{name_of_source(source, 'circuit')} has no detectors, so there is nothing to learn from. {ANNOTATE}. Or "
+            "add --observable BITS here: the classical bits whose parity is the logical value, such as data[0]."
+        )
+    return structure
 
 
 def _with_observables(found: Detections, source: Any, observables: int, shots_name: object) -> Detections:

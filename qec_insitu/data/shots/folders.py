@@ -10,7 +10,7 @@ from qec_insitu import limits
 from qec_insitu.data.shots.formats import FORMAT_RANKS, FORMATS
 from qec_insitu.errors import InputError, listing, warn
 from qec_insitu.files.json_files import read_json
-from qec_insitu.files.names import natural_key
+from qec_insitu.files.names import names_any_file, natural_key
 from qec_insitu.files.outputs import is_path
 from qec_insitu.files.streams import format_of
 
@@ -26,10 +26,14 @@ _STRUCTURES = (
     "circuit.dem",
     "circuit_detector_error_model.dem",
     "circuit_noisy_*.stim",
+    "circuit.qasm",
+    "circuit.qpy",
 )
-"""Where the circuit may be, best first. The last has a model's noise, as in circuit_noisy_si1000.stim."""
+"""Where the circuit may be, best first. The * is a model of noise, as in circuit_noisy_si1000.stim."""
 _JOBS = ("job*.json", "measurements*.json")
 """Several results of one circuit, which are joined."""
+_RESULT = "result.json"
+"""Many programs write a file of this name, so it counts only beside a circuit, and where there are no other shots."""
 
 _STEMS = {
     "dets": ("detection_events",),
@@ -55,6 +59,7 @@ class ExperimentFolder:
     def arguments(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         """The arguments of `Experiment`: the overrides that are not None, and the folder's files for the rest."""
         found = {name: value for name, value in overrides.items() if value is not None}
+        found |= {role: self._located(found[role]) for role in found.keys() & {"circuit", *_STEMS}}
 
         def look_for(role: str, ranks: Sequence[Sequence[str]]) -> None:
             for forms in ranks:
@@ -83,6 +88,16 @@ class ExperimentFolder:
         """The user's data, whether read or passed over. That leaves out circuit.dem, where a learned model may go."""
         return [path for name, path in self._files.items() if is_experiment_file(name) and name != "circuit.dem"]
 
+    def _located(self, source: Any) -> Any:
+        """A relative path is from the working directory if it is there, and otherwise from this folder."""
+        if isinstance(source, list) and all(map(is_path, source)):
+            return [self._located(each) for each in source]
+        if not is_path(source) or names_any_file(source) or "\n" in str(source):
+            return source
+        if not names_any_file(self._path / source):
+            raise InputError(f"{source} does not exist, and is not in {self._path} either.")
+        return self._path / source
+
     def _structure_file(self) -> Path:
         for name in _STRUCTURES:
             if found := self._plain_or_compressed(name):
@@ -99,7 +114,7 @@ class ExperimentFolder:
         return None
 
     def _jobs(self) -> list[Path]:
-        for pattern in _JOBS:
+        for pattern in (*_JOBS, _RESULT):
             if found := self._plain_or_compressed(pattern):
                 return sorted(found, key=natural_key)
         raise InputError(f"{self._path} holds no detection_events or measurements. Use --dets or --measurements.")
@@ -194,7 +209,7 @@ def _experiment_folders(root: Path) -> list[Path]:
         return [root]
     try:
         candidates = list(_candidates(root, seen=set()))
-        with_shots = [folder for folder in candidates if _holds_shots(folder)]
+        with_shots = [folder for folder in candidates if _holds_shots(folder) or _holds_any(folder, [_RESULT])]
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}.") from None
     if with_shots and (others := [folder for folder in candidates if folder not in with_shots]):

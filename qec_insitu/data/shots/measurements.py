@@ -9,13 +9,13 @@ import stim
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.checking import checked_order, sampled
-from qec_insitu.data.shots.classical_bits import ClassicalBits
 from qec_insitu.data.shots.expected import ExpectedBits, name_of_source
 from qec_insitu.data.shots.formats import Detections, companion_of, read_shots
 from qec_insitu.data.shots.order_likelihood import as_words
 from qec_insitu.data.shots.orders import reordered
 from qec_insitu.data.shots.packed import Shots, chunk_shots, row_bytes
 from qec_insitu.data.shots.saved import read_saved
+from qec_insitu.dem.classical_bits import ClassicalBits
 from qec_insitu.dem.instructions import instructions, qubits_of
 from qec_insitu.dem.readings import Readings
 from qec_insitu.dem.stim_files import Structure

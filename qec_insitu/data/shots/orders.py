@@ -14,8 +14,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from qec_insitu.arrays import Array, pack, unpack
-from qec_insitu.data.shots.classical_bits import ClassicalBits
 from qec_insitu.data.shots.packed import Shots
+from qec_insitu.dem.classical_bits import ClassicalBits
 from qec_insitu.dem.readings import Readings
 from qec_insitu.errors import InputError, listing
 from qec_insitu.files.names import naturally_sorted

@@ -113,7 +113,11 @@ class Shots:
         """Of each shot, the `width` bits that start at `first`."""
         return self.mapped(partial(_columns, first, width), width)
 
-    def __getitem__(self, rows: slice) -> Shots:
+    def __getitem__(self, rows: slice | Array) -> Shots:
+        """By a slice or a mask. Each task of a worker would carry the whole mask, so masked shots are read here."""
+        if not isinstance(rows, slice):
+            read = partial(_read_rows, self, np.flatnonzero(rows))
+            return replace(self, count=int(rows.sum()), read=read, in_named_files=False)
         kept = range(self.count)[rows]
         return replace(self, count=len(kept), read=partial(_read_selection, self, kept))
 
@@ -181,6 +185,14 @@ def _read_selection(shots: Shots, kept: range, start: int, stop: int) -> Array:
         return shots.read(0, 0)
     covering = shots.read(wanted[0], wanted[-1] + 1)
     return np.ascontiguousarray(covering[:: wanted.step])
+
+
+def _read_rows(shots: Shots, kept: Array, start: int, stop: int) -> Array:
+    """A chunk at a time, since a few rows may lie far apart."""
+    wanted = kept[start:stop]
+    by_chunk = np.split(wanted, np.flatnonzero(np.diff(wanted // chunk_shots(shots.width))) + 1)
+    parts = [shots.read(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]] for rows in by_chunk if len(rows)]
+    return np.concatenate(parts) if parts else shots.read(0, 0)
 
 
 def _columns(first: int, width: int, packed: Array) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 
 from qec_insitu.arrays import Array
 from qec_insitu.data.shots.checking import SavedShots, sample_of
-from qec_insitu.data.shots.classical_bits import ClassicalBits
 from qec_insitu.data.shots.expected import ExpectedBits, name_of_source
 from qec_insitu.data.shots.formats import not_empty, read_shots
 from qec_insitu.data.shots.jobs.outcomes import Outcomes
@@ -27,6 +26,7 @@ from qec_insitu.data.shots.packed import Shots
 from qec_insitu.data.shots.tables.archives import Archive
 from qec_insitu.data.shots.tables.arrays import packed_chunks
 from qec_insitu.data.shots.tables.numpy_files import npy_array
+from qec_insitu.dem.classical_bits import ClassicalBits
 from qec_insitu.dem.readings import Readings
 from qec_insitu.errors import InputError, warn
 from qec_insitu.files.json_files import read_json

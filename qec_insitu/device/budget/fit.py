@@ -1,7 +1,7 @@
 """An error budget: the rates of a circuit's operations that best give its learned mechanisms, as errors per shot."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,7 @@ import stim
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults as kinds
 from qec_insitu.dem.circuit_noise import CircuitNoise
+from qec_insitu.dem.gate_names import users_names
 from qec_insitu.dem.mechanisms import membership
 from qec_insitu.dem.operations import CircuitOperations, possible_noise
 from qec_insitu.device.budget.result import SEPARATOR, BudgetRow, ErrorBudget
@@ -81,7 +82,9 @@ def error_budget(learned: LearnedModel) -> ErrorBudget:
     else:
         noisy = noise.scaled(attenuation / np.maximum(noise.attenuation, _TINY))
     given = _probabilities(*CircuitOperations.of_noise(noise or CircuitNoise(circuit), circuit))
-    rows = _Locations(operations, rates, is_seen=by_fault.sum(axis=0) > 0).rows(given)
+    rows = _Locations(
+        operations, _names(operations.table.operations, circuit), rates, is_seen=by_fault.sum(axis=0) > 0
+    ).rows(given)
     origin = origin_of(learned)._replace(fits=learned.fits and p_value >= FALSE_ALARM)
     budget = ErrorBudget(noisy, float(abs(fitted - pooled).sum() / pooled.sum()), p_value, origin, rows, found.dead)
     if not budget.fits:
@@ -105,15 +108,20 @@ def _probabilities(operations: CircuitOperations, attenuation: Array) -> dict[ki
     return dict(zip(table.operations, (total / np.maximum(uses, 1)).tolist(), strict=True))
 
 
+def _names(operations: Iterable[kinds.Operation], circuit: stim.Circuit) -> list[str]:
+    own = users_names(circuit)
+    return [str(each._replace(gate=own.get((each.gate, frozenset(each.qubits)), each.gate))) for each in operations]
+
+
 class _Locations:
     """A location is the operations of one name: both kinds of waiting, or the measurement and the reset of an MR."""
 
-    def __init__(self, operations: CircuitOperations, rates: OperationRates, is_seen: Array) -> None:
-        """`is_seen` is [fault]: whether it flips a detector."""
+    def __init__(self, operations: CircuitOperations, names: list[str], rates: OperationRates, is_seen: Array) -> None:
+        """`names` is [operation of the table], and `is_seen` is [fault]: whether it flips a detector."""
         table = operations.table
         self._table, self._rates = table, rates
         self._probability = _probabilities(operations, rates.attenuation)
-        self._names, of_operation = np.unique([str(each) for each in table.operations], return_inverse=True)
+        self._names, of_operation = np.unique(names, return_inverse=True)
         self._operation = table.operation[table.use]
         self._faults = membership(np.where(is_seen, of_operation[self._operation], -1), len(self._names))
         self._by_fault = operations.shares @ rates.attenuation / 2

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import stim
 from hypothesis import given
@@ -102,3 +103,26 @@ def test_its_middle_is_not_read_until_it_is_needed_and_is_checked_then(tmp_path,
     assert qi.learn(run).table["probability"][0] == pytest.approx(0.3, abs=4 * np.sqrt(0.21 / LONG))
     with pytest.raises(qi.InputError, match=message):
         run.observables()
+
+
+@pytest.mark.parametrize("share", [1e-5, 0.3, 1])
+def test_a_mask_keeps_its_shots_with_their_outcomes(share, tmp_path):
+    circuit = stim.Circuit.generated(
+        "repetition_code:memory", distance=5, rounds=3, before_measure_flip_probability=0.1
+    )
+    run = qi.sample_circuit(circuit, shots=300_000, seed=1, out=tmp_path / "run")
+    mask = np.random.default_rng(1).random(run.shots) < share
+    mask[[0, -1]] = True
+    kept = run[pd.Series(mask)]
+    assert np.array_equal(kept.detection_events(), run.detection_events()[mask])
+    assert np.array_equal(kept[1::2].observables(), run.observables()[mask][1::2])
+    if share == 0.3:
+        assert qi.learn(kept).dem == qi.learn(qi.Experiment(circuit, dets=run.detection_events()[mask])).dem
+
+
+@pytest.mark.parametrize(
+    ("mask", "message"), [([True] * 2, "mask of 3 booleans"), ([0, 1, 1], "type int"), ([False] * 3, "keeps no shot")]
+)
+def test_a_bad_mask_is_refused(mask, message):
+    with pytest.raises(qi.InputError, match=message):
+        qi.Experiment(stim.Circuit("X_ERROR(0.1) 0\nM 0\nDETECTOR rec[-1]"), dets=[[0], [1], [0]])[mask]

@@ -49,3 +49,20 @@ def test_damaged_metadata_stops_no_work(tmp_path):
     (tmp_path / "metadata.json").write_text("{")
     with pytest.warns(qi.InsituWarning, match="passed over"):
         assert qi.Experiment.from_folder(tmp_path).metadata == {}
+
+
+def test_a_file_that_is_not_here_is_looked_for_in_each_folder(cli, tmp_path):
+    for rounds in (2, 4):
+        qi.sample_circuit(generated(3, rounds, 0.01), shots=500, seed=1, out=f"runs/r{rounds}")
+        generated(3, rounds, 0).to_file(f"runs/r{rounds}/ideal.stim")
+        (tmp_path / f"runs/r{rounds}/detection_events.b8").rename(f"runs/r{rounds}/events.b8")
+    results = cli("bench runs --circuit ideal.stim --dets events.b8 --workers 1 --json").json["results"]
+    assert {(row["experiment"], row["rounds"]) for row in results} == {("r2", 2), ("r4", 4)}
+
+    def circuit():
+        return qi.Experiment.from_folder("runs/r2", circuit="ideal.stim", dets="events.b8").circuit
+
+    assert circuit() == generated(3, 2, 0)
+    generated(3, 2, 0.02).to_file("ideal.stim")
+    assert circuit() == generated(3, 2, 0.02)
+    assert "is not in runs/r2 either" in cli("bench runs --circuit absent.stim --dets events.b8", status=2).err

@@ -13,7 +13,7 @@ import numpy as np
 import stim
 
 from qec_insitu.arrays import Array
-from qec_insitu.data.shots.register_names import find_register
+from qec_insitu.dem.register_names import find_register
 
 _DECLARATION = re.compile(r"creg (.+) ([0-9]{1,7})")
 _BIT = re.compile(r"(.+)\.([0-9]{1,7})")
