@@ -14,5 +14,5 @@ from qec_insitu.cli.help import examples
 )
 @options.as_json
 def command(out: str, seed: int, as_json: bool) -> None:
-    """Run the main commands on a simulated device, and write a report."""
+    """Go from shots to steering on a simulated chip, and write a report."""
     output.show(qi.demo(out, seed=seed), as_json=as_json)

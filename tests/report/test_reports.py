@@ -78,23 +78,19 @@ def test_the_browser_check_can_fail(tmp_path):
     assert (seen["widths"], len(console)) == ([0], 1)
 
 
-def test_the_demo_tells_the_whole_story(cli, tmp_path):
+def test_the_demo_tells_the_chain_and_then_the_papers_loop(cli, tmp_path):
     story = cli("demo --out d --json").json
-    assert [row["step"] for row in story["rows"]] == [
-        "sample",
-        "validate",
-        "fit",
-        "fit",
-        "learn",
-        "budget",
-        "bench",
-        "twin",
-        "predict",
-    ]
+    rows = {row["step"]: row for row in story["rows"]}
+    chain, loop = ["characterize", "twin", "predict", "forecast", "steer"], ["sample", "validate", "fit", "control"]
+    assert list(rows) == [*chain, "learn", "bench", *loop]
+    for step in ("characterize", "twin"):
+        assert rows[step]["found"].partition(" at ")[0] == rows[step]["hidden truth"].partition(" at ")[0]
     assert story["notes"] == [f"Report: {tmp_path.resolve() / 'd/report.html'}"]
-    assert story["rows"][5]["found"].endswith(story["rows"][5]["hidden truth"])
     sections = (tmp_path / "d/report.html").read_text().split("<h2>")[1:]
-    assert [section.count("<figure>") for section in sections] == [3, 4, 2, 2, 3, 3]
+    assert len(sections) == 8
+    assert all("<figure>" in section for section in sections)
+    kept = {"records.parquet", "surface_code", "learned.dem", "mechanisms.csv", "logical_errors.csv", "twin.json"}
+    assert {path.name for path in (tmp_path / "d").iterdir()} == kept | {"chip.json", "report.html"}
 
 
 def records(**controls):
