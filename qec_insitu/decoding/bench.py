@@ -26,7 +26,7 @@ from qec_insitu.data.shots.measurements import has_pauli_observable
 from qec_insitu.data.shots.packed import Shots
 from qec_insitu.decoding.collector import Job, Recorded, add_counts, collect, empty_counts
 from qec_insitu.decoding.decoders import BEST, DecoderLike, DecoderSpec, specs_of
-from qec_insitu.decoding.memories import Memory, basis_of, distance_of, patch_of, stated_distance
+from qec_insitu.decoding.memories import Memory, basis_of, distance_of, patch_of, qubits_in, stated_distance
 from qec_insitu.decoding.postselection import Postselection, postselection_mask
 from qec_insitu.decoding.scores import Benchmark, Entry, ExperimentScores
 from qec_insitu.decoding.shipped import SHIPPED, Shipped, prediction_files, shipped_predictions
@@ -316,6 +316,7 @@ class HeldOut:
             distance=stated_distance(run.metadata) or distance_of(structure_of(run).given_model),
             basis=basis_of(circuit, run.name, run.metadata),
             patch=None if circuit is None else patch_of(circuit),
+            qubits=frozenset() if circuit is None else qubits_in(circuit),
         )
 
     def _detection_rate(self) -> float:

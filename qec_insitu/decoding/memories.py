@@ -11,14 +11,17 @@ import numpy as np
 import stim
 
 from qec_insitu.decoding.matching import graphlike_errors, is_matchable
-from qec_insitu.dem.instructions import instructions, is_operation, qubits_of
-from qec_insitu.dem.qubits import qubit_names
+from qec_insitu.dem.instructions import is_operation, qubits_of
+from qec_insitu.dem.qubits import qubit_names, used_qubits
+from qec_insitu.errors import listing
+from qec_insitu.files.names import naturally_sorted
 
 _ANOTHER_DEVICE = 1.5
 """Runs whose detection rates are this many times apart, with none between them, are not of one device.
 
 Leakage that builds up raises the rate of a long run by far less.
 """
+_QUBITS_NAMED = 5
 _BASIS_IN_NAME = re.compile(r"(?:^|[^A-Za-z0-9])(?:b|basis)?([XZxz])(?:$|[^A-Za-z0-9])")
 
 
@@ -37,6 +40,8 @@ class Memory(NamedTuple):
     basis: str | None = None
     patch: str | None = None
     """The centre of its qubits."""
+    qubits: frozenset[str] = frozenset()
+    """Their names."""
 
 
 class Series(NamedTuple):
@@ -105,24 +110,29 @@ def patch_of(circuit: stim.Circuit) -> str | None:
     >>> patch_of(stim.Circuit("QUBIT_COORDS(2, 5) 0\\nQUBIT_COORDS(4, 5) 1\\nH 0 1"))
     '3,5'
     """
-    used = {qubit for each in instructions(circuit) if is_operation(each) for qubit in qubits_of(each.targets_copy())}
+    used = used_qubits(circuit)
     names, places = qubit_names(circuit), circuit.get_final_qubit_coordinates()
     if all(names[qubit] == str(qubit) for qubit in used) or len({len(places[qubit]) for qubit in used}) > 1:
         return None
     return ",".join(f"{x:z.4g}" for x in np.mean([places[qubit] for qubit in used], axis=0).round(2))
 
 
+def qubits_in(circuit: stim.Circuit) -> frozenset[str]:
+    names = qubit_names(circuit)
+    return frozenset(names[qubit] for qubit in used_qubits(circuit))
+
+
 def series_of(memories: Sequence[Memory]) -> list[Series]:
     """Each has a name of its own: the path that its experiments share, or else its distance, basis and patch."""
-    alike: defaultdict[tuple[int, int, int, str | None], list[Memory]] = defaultdict(list)
-    for memory in memories:
-        device = _device_of(memory, [other for other in memories if other.key == memory.key])
-        alike[device, memory.key, memory.observables, memory.basis].append(memory)
+    alike: defaultdict[tuple[int, object, int, str | None], list[Memory]] = defaultdict(list)
+    keys = [(memory.key, _common_qubits(memory, memories)) for memory in memories]
+    for memory, key in zip(memories, keys, strict=True):
+        device = _device_of(memory, [other for other, its in zip(memories, keys, strict=True) if its == key])
+        alike[device, key, memory.observables, memory.basis].append(memory)
     groups = [(part, key[0]) for key, members in alike.items() for part in _by_folder(members)]
     groups.sort(key=lambda group: memories.index(group[0][0]))
-    has_patches = len({(each.stabilizers, each.patch) for each in memories}) > len(
-        {each.stabilizers for each in memories}
-    )
+    patches = {(each.stabilizers, each.patch or qubits) for each, (_, qubits) in zip(memories, keys, strict=True)}
+    has_patches = len(patches) > len({each.stabilizers for each in memories})
     names = [_shared_path([each.name for each in part]) or _described(part, has_patches) for part, _ in groups]
     times_used = Counter(names)
     return [
@@ -134,8 +144,16 @@ def series_of(memories: Sequence[Memory]) -> list[Series]:
 def _described(series: Sequence[Memory], with_patch: bool) -> str:
     longest = max(series, key=lambda memory: memory.rounds)
     size = f"d={longest.distance}" if longest.distance else f"{longest.stabilizers} stabilizers"
-    place = f"at {longest.patch}" if with_patch and longest.patch else None
-    return " ".join(filter(None, [size, longest.basis, place]))
+    qubits = listing(naturally_sorted(longest.qubits), _QUBITS_NAMED)
+    on_qubits = qubits and f"on qubits {qubits}"
+    place = f"at {longest.patch}" if longest.patch else on_qubits
+    return " ".join(filter(None, [size, longest.basis, place if with_patch else None]))
+
+
+def _common_qubits(memory: Memory, memories: Sequence[Memory]) -> frozenset[str]:
+    """Those of its shortest form. A longer one has more, if each round takes fresh ancillas."""
+    within = (other.qubits for other in memories if other.key == memory.key and other.qubits <= memory.qubits)
+    return min((qubits for qubits in within if qubits), key=len, default=memory.qubits)
 
 
 def _by_folder(memories: list[Memory]) -> list[list[Memory]]:

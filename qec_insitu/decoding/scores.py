@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import math
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -236,13 +237,25 @@ class Benchmark(Result):
 
     def _most_wins(self) -> str:
         """Errors of unlike experiments do not add up to anything."""
-        wins: Counter[str] = Counter()
+        wins: Counter[Entry] = Counter()
         for scores in self._experiments:
             rows = scores.results()
             fewest = min((row["discards"] > 0, row["errors"]) for row in rows)
-            wins.update(_by(row) for row in rows if (row["discards"] > 0, row["errors"]) == fewest)
+            winners = (row for row in rows if (row["discards"] > 0, row["errors"]) == fewest)
+            wins.update(Entry(row["decoder"], row["model"]) for row in winners)
         ((winner, count),) = wins.most_common(1)
-        return f"In {count:,} of {len(self._experiments):,} experiments, none makes fewer logical errors than {winner}."
+        among = f"In {count:,} of {len(self._experiments):,} experiments"
+        return f"{among}, none makes fewer logical errors than {_by(winner._asdict())}.{self._median_gain(winner)}"
+
+    def _median_gain(self, entry: Entry) -> str:
+        given, own = (
+            [row["rate"] for row in self.results if (row["decoder"], row["model"]) == (entry.decoder, model)]
+            for model in ("given", entry.model)
+        )
+        ratios = [after / before for before, after in zip(given, own, strict=False) if before > 0]
+        if not ratios or not (median := statistics.median(ratios)) < 1:
+            return ""
+        return f" In the median, it makes {1 - median:.1%} fewer than with the given model."
 
     def _fewest_errors(self) -> str:
         totals: defaultdict[tuple[str, str], int] = defaultdict(int)

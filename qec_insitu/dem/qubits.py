@@ -33,7 +33,7 @@ def qubit_names(circuit: stim.Circuit) -> dict[int, str]:
     is_from_qiskit = any(each.name == "I" and each.tag.startswith("creg ") for each in instructions(circuit))
     places = circuit.get_final_qubit_coordinates()
     named = {qubit: ",".join(f"{x:zg}" for x in place) for qubit, place in places.items() if place}
-    used = _used(circuit)
+    used = used_qubits(circuit)
     is_real = DRAWN not in tags and (_ON_CHIP in tags or not is_from_qiskit)
     is_complete = len({named[qubit] for qubit in used if qubit in named}) == len(used)
     return by_index | named if is_real and is_complete else by_index
@@ -42,7 +42,7 @@ def qubit_names(circuit: stim.Circuit) -> dict[int, str]:
 def with_coordinates(circuit: stim.Circuit, coordinates: Coordinates) -> stim.Circuit:
     """A flat circuit, with these in place of any that it had."""
     places = _places_in(coordinates)
-    used = sorted(_used(circuit))
+    used = sorted(used_qubits(circuit))
     if lacking := [qubit for qubit in used if qubit not in places]:
         raise InputError(f"no coordinates are given for qubit {listing(lacking)}.")
     if len({places[qubit] for qubit in used}) < len(used):
@@ -56,7 +56,7 @@ def with_coordinates(circuit: stim.Circuit, coordinates: Coordinates) -> stim.Ci
     return placed
 
 
-def _used(circuit: stim.Circuit) -> set[int]:
+def used_qubits(circuit: stim.Circuit) -> set[int]:
     acting = (each for each in instructions(circuit) if is_operation(each) and each.name != "I")
     return {qubit for each in acting for qubit in qubits_of(each.targets_copy())}
 

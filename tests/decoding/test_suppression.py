@@ -80,3 +80,17 @@ def test_shipped_predictions_are_scored_and_paired(cli, tmp_path):
     assert "no predictions called others" in cli("bench run --predictions others", status=2).err
     with pytest.raises(qi.InputError, match="holds 5 predictions"):
         qi.bench(made, predictions={"short": [np.zeros((5, 1), bool)]})
+
+
+def test_like_memories_on_other_qubits_are_series_of_their_own():
+    """With no coordinates, as on IBM's chips, a patch is known by its qubits' indices."""
+
+    def on_qubits(first, rounds):
+        a, b, c = range(first, first + 3)
+        one_round = f"X_ERROR(0.05) {a} {b} {c}\nMZZ(0.02) {a} {b} {b} {c}\n"
+        bare = stim.Circuit(f"R {a} {b} {c}\n{one_round * rounds}M {a} {b} {c}")
+        return qi.sample_circuit(qi.annotate(bare, "rec[-1]"), shots=4000, seed=first + rounds)
+
+    runs = [on_qubits(first, rounds) for first in (0, 5) for rounds in (3, 6)]
+    fits = qi.bench(runs, decoders=["pymatching"]).error_per_round
+    assert {fit["series"] for fit in fits} == {"d=3 Z on qubits 0, 1, 2", "d=3 Z on qubits 5, 6, 7"}
