@@ -16,7 +16,7 @@ _GIST = 200
 """The same for another library's message."""
 _MOST_ALIKE = 3
 """Up to this many warnings of one form are each given in full."""
-_NUMBERS = re.compile(r"\d[\d,. ]*(and \d+ more)?")
+_NUMBERS = re.compile(r"\d([\d,. ]|and \d+ more)*")
 T = TypeVar("T")
 
 

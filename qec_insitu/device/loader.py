@@ -52,7 +52,9 @@ def load_model(model: Model, circuit: stim.Circuit | PathLike | None = None) -> 
     if not is_gate_model(model):
         return _with_own_circuit(model) if circuit is None else _with_own_circuit(model).on(circuit)
     if circuit is None:
-        raise InputError(f"{name_of(model)} is a gate model, which belongs to a chip. Give the circuit to put it on.")
+        raise InputError(
+            f"{name_of(model)} is a gate model, which belongs to a chip. Give the circuit to put it on, with --circuit."
+        )
     return (GateModel.load(model) if is_path(model) else cast(GateModel, model)).on(circuit)
 
 

@@ -280,5 +280,5 @@ def _warn_of_changes(name: str, group: Sequence[Experiment], whole: Moments, cha
     if within:
         warn(
             f"in {name}, the device changed near shot {listing(within, 3)}, and this model mixes "
-            f"the shots before and after. --drift learns them apart, and {_WHAT_CHANGED}"
+            f"the shots before and after. `learn --drift` learns them apart, and {_WHAT_CHANGED}"
         )

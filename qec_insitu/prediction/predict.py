@@ -8,7 +8,7 @@ import stim
 
 from qec_insitu import parallel
 from qec_insitu.decoding.decoders import DecoderLike, quickest_good_decoder, spec_of
-from qec_insitu.device.loader import Model, load_model
+from qec_insitu.device.loader import Model, is_gate_model, load_model
 from qec_insitu.device.model import sampler_of, uncertain_directions
 from qec_insitu.device.sampler import Perturbations
 from qec_insitu.device.twin import Twin
@@ -100,6 +100,7 @@ def predict(
         before,
         bool(factors.max(initial=1) <= 1 and sampler.cause_mean @ (1 - factors) <= _MOST_EVENTS_REWEIGHTED),
         bool(uncertain.count_nonzero()),
+        is_gate_model(model),
         sources,
         {} if noise.circuit is None else noise.circuit.get_final_qubit_coordinates(),
         decoder=spec.name,

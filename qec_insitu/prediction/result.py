@@ -41,6 +41,7 @@ class Prediction(Result):
     _before: RateEstimate = field(kw_only=False)
     _can_reweight: bool = field(kw_only=False)
     _is_uncertain: bool = field(kw_only=False)
+    _is_gate_model: bool = field(kw_only=False)
     _sources: Sources = field(kw_only=False)
     _coordinates: Mapping[int, Sequence[float]] = field(kw_only=False)
     decoder: str
@@ -176,7 +177,7 @@ class Prediction(Result):
 
     @property
     def _kind(self) -> str:
-        return "twin" if self.has_memory else "model"
+        return "twin" if self.has_memory and not self._is_gate_model else "model"
 
     def _rate_sentence(self) -> str:
         low, high = self.interval
@@ -240,7 +241,7 @@ class Prediction(Result):
         rows = [
             row for family, most in _ROWS_SHOWN.items() for row in [r for r in known if r["family"] == family][:most]
         ]
-        return to_columns([_for_people(row) for row in rows])
+        return to_columns([_for_people(row, self._sources.with_place(row["source"])) for row in rows])
 
     def _panels(self) -> list[Panel]:
         from qec_insitu.prediction.figures import prediction_panels
@@ -261,12 +262,16 @@ class Prediction(Result):
         return fields
 
 
-def _for_people(row: Mapping[str, Any]) -> dict[str, str]:
+def _for_people(row: Mapping[str, Any], name: str) -> dict[str, str]:
     """A rough share gets no error bar, which would promise too much."""
     if row["rough"]:
-        share = f"roughly {row['share']:.0%}"
-        gain = f"roughly {row['halving_gain']:.0%}"
+        share = _roughly(row["share"])
+        gain = _roughly(row["halving_gain"])
     else:
         share = f"{row['share']:.1%} ± {row['stderr']:.1%}"
         gain = f"{row['halving_gain']:.1%}"
-    return {"source": row["source"], "share of logical errors": share, "halving it saves": gain}
+    return {"source": name, "share of logical errors": share, "halving it saves": gain}
+
+
+def _roughly(share: float) -> str:
+    return f"roughly {share:z.{0 if share >= 0.01 else 1}%}"

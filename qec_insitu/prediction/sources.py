@@ -131,6 +131,13 @@ class Sources:
             Source(_ALL, CAUSE) if words == _ALL else None
         )
 
+    def with_place(self, name: str) -> str:
+        """For people: a qubit's coordinates follow its index, since couplers are named by those."""
+        for source in self.sources:
+            if source.family == PLACE and "," in "".join(source.qubits) and f" {name}".endswith(f" {source.name}"):
+                return f"{name} ({source.qubits[0]})"
+        return name
+
     def name_of(self, name: str) -> str:
         if (found := self.find(name)) is not None:
             return found.name
@@ -152,7 +159,7 @@ class Sources:
 
 
 def _spelling(name: object) -> str:
-    return " ".join(str(name).lower().replace("_", " ").split())
+    return " ".join(str(name).partition("(")[0].lower().replace("_", " ").split())
 
 
 class _Sharing(NamedTuple):

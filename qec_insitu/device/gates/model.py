@@ -219,13 +219,15 @@ class GateModel(Result):
 
     @property
     def finding(self) -> str:
-        """The median rates of the main kinds. If the model does not fit, that comes first."""
+        """The median rates of the main kinds, and the worst coupler. If the model does not fit, that comes first."""
         by_kind = {kind: [row["rate"] for row in self.operations if row["kind"] == kind] for kind in TYPICAL}
         shown = {kind: words for kind, words in _MEDIANS_SHOWN.items() if by_kind[kind]}
         shown = shown or {kind: kind for kind in TYPICAL if by_kind[kind]}
         medians = ", ".join(f"{_percent(float(np.median(by_kind[kind])))} for {words}" for kind, words in shown.items())
         shots = f" from {self.origin.shots:,} shots" if self.origin.shots else ""
         found = f"Among {len(self.operations):,} operations{shots}, the median error is {medians}."
+        if worst := next((row for row in self.operations if row["kind"] == kinds.GATE2), None):
+            found += f" The worst coupler is {' '.join(worst['qubits'])}, at {_percent(worst['rate'])}."
         if self.agrees:
             return found
         widening = self._contents.noise.dispersion**0.5
