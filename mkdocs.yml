@@ -9,11 +9,10 @@ nav:
   - Home: index.md
   - Concepts: concepts.md
   - Tutorials:
-      - Google's data: tutorials/hardware.md
+      - From shots to the next code: tutorials/chip.md
       - A Qiskit job: tutorials/qiskit.md
-      - Each gate's noise: tutorials/gates.md
-      - Larger codes: tutorials/forecast.md
       - Steering a device's gates: tutorials/steering.md
+      - A model for your decoder: tutorials/decoding.md
       - A channel and the closed loop: tutorials/channel.md
       - Working at scale: tutorials/scale.md
       - Recipes: recipes.md
@@ -26,6 +25,7 @@ nav:
   - Background:
       - The mathematics: mathematics.md
       - Benchmarks: benchmarks.md
+      - Other tools: comparison.md
       - The paper: paper.md
   - Development:
       - Contributing: contributing.md

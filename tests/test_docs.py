@@ -17,6 +17,11 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLE = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHOWS_A_DISAGREEMENT = ("channel", "validate")
+PART_OF_CHIP = ("surface_code_bX_d3_r11_center_5_7", "surface_code_bX_d5_r11_center_5_5")
+DATA = {
+    "chip": {f"chip/{name}": f"sycamore_chip/{name}" for name in PART_OF_CHIP},
+    "decoding": {"run": "sycamore/surface_code_bZ_d3_r05_center_3_5"},
+}
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -26,8 +31,9 @@ SHOWS_A_DISAGREEMENT = ("channel", "validate")
 )
 def test_examples_run(cli, page, request, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    if page.stem == "hardware":
-        Path("run").symlink_to(request.getfixturevalue("hardware") / "sycamore/surface_code_bZ_d3_r05_center_3_5")
+    for link, source in DATA.get(page.stem, {}).items():
+        Path(link).parent.mkdir(exist_ok=True)
+        Path(link).symlink_to(request.getfixturevalue("hardware") / source)
     names = {"__name__": "__main__"}
     for language, text in EXAMPLE.findall(page.read_text()):
         if language == "python":
@@ -45,8 +51,8 @@ def test_examples_run(cli, page, request, monkeypatch):
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)\)", page.read_text()):
         assert (path := page.parent / target).exists()
-        heading = anchor.replace("-", ",? ")
-        assert not anchor or re.search(rf"^#+ {heading}$", path.read_text(), re.MULTILINE | re.IGNORECASE)
+        heading = "'?".join(anchor).replace("-", ",? ")
+        assert not anchor or re.search(rf"^#+ {heading}\??$", path.read_text(), re.MULTILINE | re.IGNORECASE)
 
 
 def test_the_api_page_names_everything_that_is_public():

@@ -8,18 +8,19 @@ from matplotlib.figure import Figure
 import qec_insitu as qi
 from qec_insitu.report.style import style
 
-FOLDER = Path(os.environ["QEC_INSITU_DATA"], "sycamore/surface_code_bZ_d5_r05_center_5_5")
+CHIP = Path(os.environ["QEC_INSITU_DATA"], "sycamore_chip")
 PICTURE = Path(__file__).parents[1] / "picture.png"
 
-run = qi.Experiment.from_folder(FOLDER, circuit=FOLDER / "circuit_ideal.stim")
-with_states = qi.learn_twin(run)
+model = qi.characterize(CHIP)
+prediction = qi.predict(model, circuit=CHIP / "surface_code_bX_d5_r11_center_5_5/circuit_ideal.stim")
 panels = {
-    "Where the errors are": qi.learn(run),
-    "The twin, and the shots it learned from": with_states,
-    "Which qubits cause logical errors": qi.predict(with_states.twin),
+    "Each gate's noise": (model, "couplers"),
+    "What causes the logical errors": (prediction, "by cause"),
+    "The larger code": (qi.forecast(model, distances=[3, 5, 7]), "distance"),
 }
 with style():
     figure = Figure(figsize=(12.5, 4))
-    for (title, result), ax in zip(panels.items(), figure.subplots(1, len(panels)), strict=True):
-        result.plot(ax).set_title(title)
-    figure.savefig(PICTURE, dpi=110)
+    axes = figure.subplots(1, len(panels), width_ratios=[4, 3, 3])
+    for (title, (result, name)), ax in zip(panels.items(), axes, strict=True):
+        result.plot(ax, figure=name).set_title(title)
+    figure.savefig(PICTURE, dpi=130)

@@ -15,7 +15,8 @@ from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
 TUTORIALS = Path(__file__).resolve().parents[1] / "tutorials"
-SYCAMORE_RUN = "sycamore/surface_code_bZ_d3_r05_center_3_5"
+DATA = {"chip": ("chip", "sycamore_chip"), "decoding": ("run", "sycamore/surface_code_bZ_d3_r05_center_3_5")}
+"""By page: the name of its folder, and where that is among the hardware data."""
 BLOCK = re.compile(r"^```(sh|python|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FIGURE = re.compile(r"\]\((figures/\w+-(\w+)-(\d+)\.svg)\)")
 EMBEDDED = re.compile(r'src="data:image/svg\+xml;base64,([^"]+)"')
@@ -23,8 +24,9 @@ EMBEDDED = re.compile(r'src="data:image/svg\+xml;base64,([^"]+)"')
 
 def refresh(page: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        if page.stem == "hardware":
-            Path("run").symlink_to(Path(os.environ["QEC_INSITU_DATA"], SYCAMORE_RUN))
+        if page.stem in DATA:
+            name, source = DATA[page.stem]
+            Path(name).symlink_to(Path(os.environ["QEC_INSITU_DATA"], source))
         text = with_outputs(page.read_text(encoding="utf-8"))
         for image, report, number in FIGURE.findall(text):
             figures = EMBEDDED.findall(Path(f"{report}.html").read_text(encoding="utf-8"))

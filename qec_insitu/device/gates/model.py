@@ -280,7 +280,7 @@ class GateModel(Result):
         if lacking := [
             _name(row) for row in self.operations if row["kind"] in reported_kinds and row["reported"] is None
         ]:
-            notes.append(f"It lacks {len(lacking):,} that they have: {listing(lacking, 4)}.")
+            notes.append(f"The calibration lacks {len(lacking):,} that the experiments have: {listing(lacking, 4)}.")
         return notes
 
     def _columns(self) -> Columns:
