@@ -32,6 +32,8 @@ CODES = {
 }
 """With the seconds that each decoder gets. It decodes as many of the same shots as it reaches."""
 MOST_SHOTS = 50_000
+MOST_ERRORS_FOR_SHORT_BEAM = 50_000
+"""On the largest code, Tesseract's usual setting takes minutes for a shot."""
 BEAMS = (16, 64, DEFAULT_BEAM)
 COLOURS = {"best": BLUE, "BP-OSD": ORANGE, "Tesseract": GREEN}
 PICTURE = Path(__file__).parents[1] / "docs/other_codes.png"
@@ -87,7 +89,8 @@ def contenders(dem: stim.DetectorErrorModel) -> Iterator[tuple[str, str, Decode]
     one_order = partial(tesseract, peer=TesseractSinterDecoder(det_beam=15, num_det_orders=1))
     yield "Tesseract", "one order, one basis", in_one_basis(one_order, dem)
     yield "Tesseract", "one order", one_order(dem)
-    yield "Tesseract", "short beam", tesseract(dem, make_tesseract_sinter_decoders_dict()["tesseract-short-beam"])
+    if dem.num_errors <= MOST_ERRORS_FOR_SHORT_BEAM:
+        yield "Tesseract", "short beam", tesseract(dem, make_tesseract_sinter_decoders_dict()["tesseract-short-beam"])
 
 
 def failures_within(seconds: float, decode: Decode, dets: Array, obs: Array) -> tuple[Array, float]:

@@ -17,7 +17,7 @@ import stim
 from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from qec_insitu.arrays import Array, pack
-from qec_insitu.compiled import kernel
+from qec_insitu.compiled import inlined, kernel
 from qec_insitu.decoding.matching import graphlike_errors, is_matchable
 from qec_insitu.dem.attenuation import attenuation, probability
 from qec_insitu.dem.decomposition import Edge
@@ -201,6 +201,25 @@ def _judge(graph: _Graph, matched: Array, clear_gap: float, predictions: Array, 
 @kernel
 def _is_gap_above(graph: _Graph, edges: Array, clear_gap: float, cost: Array) -> bool:
     """By Bellman and Ford. cost[k, end] is that of a walk from side 0 which has just left the k-th edge by that end."""
+    _start_walks(graph, edges, cost)
+    for _ in range(2 * len(edges) + 1):
+        has_fallen = False
+        for k, edge in enumerate(edges):
+            for end in range(2):
+                detector = graph.ends[edge, end]
+                to_finish = 0.0 if detector == PADDING else graph.to_side[1, detector]
+                if cost[k, end] + to_finish <= clear_gap:
+                    return False
+                if detector != PADDING and cost[k, end] < np.inf:
+                    has_fallen |= _relax(graph, edges, k, detector, cost[k, end], cost)
+        if not has_fallen:
+            return True
+    return False
+
+
+@inlined
+def _start_walks(graph: _Graph, edges: Array, cost: Array) -> None:
+    """Each goes from side 0 straight through one edge, whose weight it takes back."""
     for k, edge in enumerate(edges):
         first, second = graph.ends[edge]
         if second == PADDING:  # A walk may begin by such an edge on side 0, and end by one on side 1.
@@ -209,18 +228,6 @@ def _is_gap_above(graph: _Graph, edges: Array, clear_gap: float, cost: Array) ->
         else:
             cost[k, 0] = graph.to_side[0, second] - graph.weight[edge]
             cost[k, 1] = graph.to_side[0, first] - graph.weight[edge]
-    for _ in range(2 * len(edges) + 1):
-        has_fallen = False
-        for k, edge in enumerate(edges):
-            for end in range(2):
-                detector = graph.ends[edge, end]
-                if cost[k, end] + (0.0 if detector == PADDING else graph.to_side[1, detector]) <= clear_gap:
-                    return False
-                if detector != PADDING and cost[k, end] < np.inf:
-                    has_fallen |= _relax(graph, edges, k, detector, cost[k, end], cost)
-        if not has_fallen:
-            return True
-    return False
 
 
 @kernel

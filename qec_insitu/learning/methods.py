@@ -85,12 +85,14 @@ def _by_likelihood(
     dispersion = 1.0
 
     def checked(together: Attenuations) -> list[CircuitFit]:
-        models = list(map(Attenuations, *(_by_circuit(circuits, column) for column in together)))
-        models = list(map(_with_all_the_noise, circuits, models)) if misfit else models
-        at_level = map(_with_quiet_level, circuits, models, levels)
-        return [
-            _checked(*each, LIKELIHOOD, dispersion) for each in zip(circuits, models, groups, at_level, strict=True)
-        ]
+        fits = []
+        values, stderrs = (_by_circuit(circuits, column) for column in together)
+        for circuit, value, stderr, group, own_levels in zip(circuits, values, stderrs, groups, levels, strict=True):
+            model = Attenuations(value, stderr)
+            model = _with_all_the_noise(circuit, model) if misfit else model
+            at_level = _with_quiet_level(circuit, model, own_levels)
+            fits.append(_checked(circuit, model, group, at_level, LIKELIHOOD, dispersion))
+        return fits
 
     with fitting("fitting the likelihood"), ThreadPoolExecutor(options.counter.threads) as threads:
         likelihood = LikelihoodFit(

@@ -25,8 +25,11 @@ _VARIANCE_OF_PRIOR = 2
 
 _STEPS = 40
 """Of L-BFGS, in each stage but the last."""
-_ROUGH_STAGES = 3
-"""Each takes the information anew, and then some steps towards the maximum."""
+_FEWEST_ROUGH_STAGES = 3
+_MOST_ROUGH_STAGES = 10
+"""Each takes the information anew, and then some steps towards the maximum. Very many rounds make those steps short."""
+_SETTLED = 0.05
+"""Once a stage moves the median rate's logarithm by less, the information at its end is nearly that at the maximum."""
 _STAGES = 3
 """Near the maximum the information changes little, and each of these takes the spreads anew instead."""
 _DRAWS = 1000
@@ -153,10 +156,13 @@ class RateFit:
 
     def fit(self, objective: Objective) -> None:
         """From the centre of the prior."""
-        for _ in range(_ROUGH_STAGES):
+        for stage in range(1, _MOST_ROUGH_STAGES + 1):
             self._information = objective.information(self.parameters, rough=True)
             preconditioner = self._factored(self.parameters.prior_precision())
+            before = self.parameters.base
             self.parameters = objective.maximized(self.parameters, preconditioner, _STEPS)
+            if stage >= _FEWEST_ROUGH_STAGES and np.median(abs(np.log(self.parameters.base / before))) < _SETTLED:
+                break
         self.refit(objective)
 
     def refit(self, objective: Objective) -> None:
