@@ -48,6 +48,11 @@ def lean_kernel(function: Function) -> Function:
     return _cached(function, fastmath=_REORDERING, _nrt=False)
 
 
+def inner_kernel(function: Function) -> Function:
+    """As `lean_kernel`, for one that only other kernels call. It lacks the code that unpacks Python's arguments."""
+    return _cached(function, fastmath=_REORDERING, _nrt=False, no_cpython_wrapper=True)
+
+
 def inlined(function: Function) -> Function:
     """Compiles a function into its callers, so that it does not stop their loops from being vectorized."""
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
@@ -55,7 +60,8 @@ def inlined(function: Function) -> Function:
 
 def _cached(function: Function, fastmath: object, **options: Any) -> Function:
     """The cache only saves time, so no trouble with it may stop the work."""
-    compiler = partial(numba.njit, nogil=True, error_model="numpy", fastmath=fastmath, boundscheck=CHECKED, **options)
+    options |= {"fastmath": fastmath, "boundscheck": CHECKED, "no_cfunc_wrapper": True}  # No kernel is called from C.
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", **options)
     compiled = compiler()(function)
     if compiled is function:  # NUMBA_DISABLE_JIT is set.
         return function

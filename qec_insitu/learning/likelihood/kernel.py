@@ -28,7 +28,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qec_insitu.arrays import Array
-from qec_insitu.compiled import inlined, lean_kernel
+from qec_insitu.compiled import inlined, inner_kernel, lean_kernel
 from qec_insitu.dem.walsh import walsh_in_place
 from qec_insitu.simd import decay, logarithm
 
@@ -141,7 +141,7 @@ def evaluate(
             _fill_gradient(table, links, window, inputs, patterns, counts.shots[0][cells], scratch, outputs.gradient)
 
 
-@lean_kernel
+@inner_kernel
 def _fill_distribution(
     table: WindowTable, links: LinkTable | None, window: int, inputs: KernelInputs, scratch: KernelScratch
 ) -> None:
@@ -172,7 +172,7 @@ def _fill_distribution(
         probability[pattern] = max(probability[pattern], _ROUNDING)
 
 
-@lean_kernel
+@inner_kernel
 def _mix_levels(shares: Array, bias: Array, of_levels: Array) -> None:
     """From a quiet shot's biases to the means over all the shots. It leaves the derivatives in `of_levels`."""
     size = len(bias)
@@ -193,7 +193,7 @@ def _mix_levels(shares: Array, bias: Array, of_levels: Array) -> None:
             power[parity] = max(power[parity] ** 2, _ROUNDING**2)  # Subnormal numbers are slow.
 
 
-@lean_kernel
+@inner_kernel
 def _gradient_through_levels(values: Array, of_levels: Array, by_shares: Array) -> None:
     """`_mix_levels` in reverse. The values are minus the gradient by ln f, after the mixing and then before it."""
     size = len(values)
@@ -207,7 +207,7 @@ def _gradient_through_levels(values: Array, of_levels: Array, by_shares: Array) 
         values[parity] *= of_levels[parity]
 
 
-@lean_kernel
+@inner_kernel
 def _log_likelihood(patterns: Array, shots: Array, probability: Array) -> float:
     total = 0.0
     for cell in range(len(patterns)):
@@ -217,7 +217,7 @@ def _log_likelihood(patterns: Array, shots: Array, probability: Array) -> float:
     return total
 
 
-@lean_kernel
+@inner_kernel
 def _fill_gradient(
     table: WindowTable,
     links: LinkTable | None,
@@ -259,7 +259,7 @@ def _fill_gradient(
             offset += links.size[link] * links.rounds[link]
 
 
-@lean_kernel
+@inner_kernel
 def _to_odd_sums(values: Array) -> None:
     """Turns values[m] into, for each k, their sum over the m that overlap k oddly. The map is its own transpose."""
     walsh_in_place(values)
@@ -268,7 +268,7 @@ def _to_odd_sums(values: Array) -> None:
         values[parity] = (total - values[parity]) / 2
 
 
-@lean_kernel
+@inner_kernel
 def _forward(links: LinkTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch) -> None:
     """Adds the link's attenuations to the window's, and leaves its history in the scratch from `offset` on."""
     _fill_decays(links, link, inputs, offset, scratch)
@@ -334,7 +334,7 @@ def _add_attenuations(links: LinkTable, link: int, offset: int, scratch: KernelS
         mask = (mask - bits) & bits  # The next larger mask within these bits.
 
 
-@lean_kernel
+@inner_kernel
 def _backward(
     links: LinkTable, link: int, inputs: KernelInputs, offset: int, scratch: KernelScratch, gradient: KernelInputs
 ) -> None:

@@ -78,7 +78,7 @@ def count_patterns(
     """
     tally = np.arange(len(windows)) if tally is None else tally
     first = np.append(0, np.cumsum(np.bincount(tally)))
-    accumulator = _PatternAccumulator(windows[np.argsort(tally, kind="stable")], first)
+    accumulator = _PatternAccumulator(windows[np.argsort(tally, kind="stable")].astype(np.int32), first)
     counter.count(shots, accumulator, "counting windows")
     return accumulator.total
 
