@@ -11,13 +11,15 @@ from qec_insitu.cli.help import examples
 
 @click.command(
     "characterize",
-    epilog=examples("characterize run --plain --out chip.json --report chip.html"),
+    epilog=examples("characterize run --out chip.json --report chip.html"),
 )
 @click.argument("folders", metavar="EXPERIMENT...", nargs=-1)
 @options.experiment
 @options.path("--out", "Write the gate model.", "F.json")
 @options.path("--table", "Write each operation's rate and interval.", "F.csv")
-@options.flag("--plain", "Leave out hidden states such as leakage, which take most of the time.")
+@options.flag(
+    "--plain", "No hidden states: leakage and bursts count as the operations' errors. Quicker, and rates are higher."
+)
 @options.path(
     "--calibration", "Reported errors: a noisy circuit, or a table of gate, qubits and error.", "F", multiple=True
 )

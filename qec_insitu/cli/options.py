@@ -148,7 +148,7 @@ scale = click.option(
     metavar="SOURCE=FACTOR",
     multiple=True,
     callback=assignments(number),
-    help='Multiply a source of noise: gate2, measure, leakage, "qubit 3,5", "coupler 3,4 3,5" or all, say.',
+    help='Multiply a source of noise: cz (or gate2), measure, leakage, "qubit 3,5", "coupler 3,4 3,5" or all, say.',
 )
 method = click.option(
     "--method",

@@ -234,7 +234,7 @@ class HeldOut:
         """Learns from each half, and with a `tuning_seed` tunes that model for each decoder."""
         for parity in (0, 1):
             half = self._experiment[parity::2]
-            half.name = f"half of {self._label}"
+            half.name = f"{self._label} ({('even', 'odd')[parity]} shots)"
             with warnings.catch_warnings():
                 if parity:  # The other half has given the same warnings.
                     warnings.simplefilter("ignore", InsituWarning)

@@ -225,7 +225,7 @@ class Benchmark(Result):
                 f"{row['error_per_round']:.3g} at distance {row['distance']}" for row in best["distances"]
             )
             found = with_interval(best["lambda"], best["lambda_interval"], "#.3g")
-            return f"Λ is {found}, by {_by(best)}. The error per round is {errors}."
+            return f"Λ is {found}{self._basis_of(best)}, by {_by(best)}. The error per round is {errors}."
         if fits := self.error_per_round:
             own = min(_by_entry(fits), key=lambda rows: (-len(rows), sum(row["value"] for row in rows)))
             least, most = (each(own, key=lambda fit: fit["value"]) for each in (min, max))
@@ -234,6 +234,13 @@ class Benchmark(Result):
             ends = " to ".join(f"{fit['value']:.3g} for {fit['series']}" for fit in (least, most))
             return f"By {_by(least)}, the error per round is from {ends}."
         return self._fewest_errors() if len(self._series) == 1 else self._most_wins()
+
+    def _basis_of(self, suppression: Mapping[str, Any]) -> str:
+        """Words for the one basis that a Λ is of, if there are experiments in others."""
+        used = {name for row in suppression["distances"] for name in row["series"]}
+        bases = {each.memories[0].basis for each in self._series if each.name in used}
+        has_others = len({each.memories[0].basis for each in self._series}) > 1
+        return f" in the {bases.pop()} basis" if has_others and len(bases) == 1 and None not in bases else ""
 
     def _most_wins(self) -> str:
         """Errors of unlike experiments do not add up to anything."""
@@ -298,6 +305,8 @@ class Benchmark(Result):
             notes.append(
                 f"No error per round is fitted to {listing(left_out)}. That takes two lengths with the same "
                 "stabilizers, basis and detection rate, which both decode better than guessing."
+                + " The table has that of one length, with preparation and readout in it."
+                * self._is_by_series
             )
         notes += [*self._notes_on_lambda(), self._methods()]
         if any(scores.is_postselected for scores in self._experiments):

@@ -54,6 +54,15 @@ _WORDS = {
 }
 
 
+def in_words(kind: str) -> str:
+    """A kind of operation, for people. Any other kind of noise keeps its name.
+
+    >>> in_words("gate2"), in_words("gate_idle"), in_words("leakage")
+    ('two-qubit gates', 'idling among gates', 'leakage')
+    """
+    return "two-qubit gates" if kind == kinds.GATE2 else _WORDS.get(kind, kind).removesuffix(" of")
+
+
 class ChipOperation(NamedTuple):
     """All the gates of one kind on the same qubits are one operation, whatever their direction."""
 

@@ -14,11 +14,12 @@ from qec_insitu.dem.faults import GATE2
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.prediction.estimate import RateEstimate, model_stderr
-from qec_insitu.prediction.sources import CAUSE, KIND, OPERATION, PLACE, STATE, Sources
+from qec_insitu.prediction.sources import CAUSE, KIND, NOWHERE, OPERATION, PLACE, STATE, Sources
 from qec_insitu.report.numbers import Z95, log_interval, with_interval
 from qec_insitu.report.result import Panel, Result
 
-_ROWS_SHOWN = {PLACE: 5, OPERATION: 5, STATE: 3, CAUSE: 8}
+_RANKINGS = {OPERATION: ("coupler", 5), PLACE: ("place", 5), STATE: ("hidden state", 3), CAUSE: ("cause", 8)}
+"""By family: its heading in the table for people, and its most rows."""
 _CLEAR_SIGMAS = 3
 """Shares are given only if the logical errors are seen to grow with the noise, by this many standard errors."""
 _FEWEST_REWEIGHTED = 100
@@ -169,11 +170,33 @@ class Prediction(Result):
 
     @property
     def finding(self) -> str:
-        """The rate and its interval. If the model did not fit its shots, that comes first."""
-        if self.fits:
-            return self._rate_sentence()
-        misfit = f"The {self._kind} did not fit its shots, so the device's rate may lie far outside this interval."
-        return f"{misfit} {self._rate_sentence()}"
+        """The rate, and what to fix or what a change gains. If the model did not fit its shots, that comes first."""
+        misfit = f"The {self._kind} did not fit its shots, so the device may lie outside these intervals."
+        rest = self._what_to_fix() if self._after is self._before else self._states_left()
+        return " ".join(filter(None, [misfit * (not self.fits), self._rate_sentence(), rest]))
+
+    def _ranked(self, family: str) -> list[dict[str, Any]]:
+        """Of the operations, only the couplers."""
+        known = (row for row in self.sources if not math.isnan(row["share"]) and row["kind"] in (None, GATE2))
+        return [row for row in known if row["family"] == family]
+
+    def _what_to_fix(self) -> str:
+        couplers = self._ranked(OPERATION)
+        if not couplers or couplers[0]["rough"]:
+            return ""
+        first, *others = couplers
+        level = [
+            row for row in others if first["share"] - row["share"] < Z95 * math.hypot(first["stderr"], row["stderr"])
+        ]
+        rivals = f", level with {listing((' '.join(row['qubits']) for row in level), 2)}" if level else ""
+        return f"The coupler that causes most is {' '.join(first['qubits'])}{rivals}."
+
+    def _states_left(self) -> str:
+        """A change of the operations' noise may on the device change its hidden states too."""
+        changed = [self._sources.find(name) for name in (*self.without, *self.scale)]
+        if not self.has_memory or not all(each and self._sources.is_of_operations(each) for each in changed):
+            return ""
+        return "Leakage and bursts are left as they are; if those operations cause them, the change is larger."
 
     @property
     def _kind(self) -> str:
@@ -181,9 +204,9 @@ class Prediction(Result):
 
     def _rate_sentence(self) -> str:
         low, high = self.interval
-        found = f"{self.decoder} makes {self.rate:.4g} logical errors per shot ({low:.4g} to {high:.4g})"
+        found = f"the decoder {self.decoder} makes {self.rate:.4g} logical errors per shot ({low:.4g} to {high:.4g})"
         if math.isnan(self.rate):
-            found = f"{self.decoder} makes fewer than {high:.2g} logical errors per shot"
+            found = f"the decoder {self.decoder} makes fewer than {high:.2g} logical errors per shot"
         if self._after is self._before:
             return f"On samples of the {self._kind}, {found}."
         changes = [f"without {listing(self.without)}"] * bool(self.without)
@@ -205,6 +228,12 @@ class Prediction(Result):
     def notes(self) -> tuple[str, ...]:
         """What the interval covers, and what it does not."""
         notes = [*self._notes_on_method()]
+        if any(self._ranked(family) for family in _RANKINGS):
+            notes.append("Each ranking shares out the same errors anew. ± is one standard error of the sampling.")
+        if any(row["source"] == NOWHERE.name for row in self._ranked(PLACE)):
+            notes.append(f'"{NOWHERE.name.capitalize()}" is noise that strikes many qubits at once.')
+        if self._after is not self._before and self._ratio[1][0] < 1 < self._ratio[1][1] and self._is_uncertain:
+            notes.append("The interval of the change holds the model's uncertainty too, which no more samples narrow.")
         if not self._is_uncertain:
             notes.append("The model is taken as exact, so the interval holds only the sampling noise.")
         elif not self.has_memory:
@@ -237,11 +266,12 @@ class Prediction(Result):
         return to_columns([row | {"qubits": " ".join(row["qubits"])} for row in self.sources])
 
     def _brief(self) -> Columns:
-        known = [row for row in self.sources if not math.isnan(row["share"]) and row["kind"] in (None, GATE2)]
         rows = [
-            row for family, most in _ROWS_SHOWN.items() for row in [r for r in known if r["family"] == family][:most]
+            {"by": "" if rank else heading} | _for_people(row, self._sources.with_place(row["source"]))
+            for family, (heading, most) in _RANKINGS.items()
+            for rank, row in enumerate(self._ranked(family)[:most])
         ]
-        return to_columns([_for_people(row, self._sources.with_place(row["source"])) for row in rows])
+        return to_columns(rows)
 
     def _panels(self) -> list[Panel]:
         from qec_insitu.prediction.figures import prediction_panels

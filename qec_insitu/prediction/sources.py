@@ -61,8 +61,8 @@ class Source(NamedTuple):
     """The names of those of an operation or a place."""
 
 
-_NOWHERE = Source("no one place", PLACE)
-_OF_NOISY_SHOTS = (_NOWHERE, Source("noisy shots", CAUSE))
+NOWHERE = Source("no one place", PLACE)
+_OF_NOISY_SHOTS = (NOWHERE, Source("noisy shots", CAUSE))
 _UNKNOWN = Source("other noise", CAUSE)
 
 
@@ -131,6 +131,11 @@ class Sources:
             Source(_ALL, CAUSE) if words == _ALL else None
         )
 
+    @staticmethod
+    def is_of_operations(source: Source) -> bool:
+        """Whether it is an operation or a kind of them, and so holds no hidden state."""
+        return source.family in (OPERATION, KIND) or source.name in _CAUSES.values()
+
     def with_place(self, name: str) -> str:
         """For people: a qubit's coordinates follow its index, since couplers are named by those."""
         for source in self.sources:
@@ -172,7 +177,7 @@ class _Sharing(NamedTuple):
 
 def _shared_out(model: NoiseModel) -> _Sharing:
     """By error, with rows that add up to 1. The last part has what no other accounts for."""
-    unaccounted = {_NOWHERE: 1.0, _UNKNOWN: 1.0}
+    unaccounted = {NOWHERE: 1.0, _UNKNOWN: 1.0}
     if not model.errors.flattened().num_errors:
         return _Sharing(scipy.sparse.csr_array((0, 1)), [unaccounted])
     structure = CircuitStructure(model.errors)
@@ -235,7 +240,7 @@ def _sources_of_operation(operation: ChipOperation, index: Mapping[str, int]) ->
     places = {_place(index[name], name): 1 / len(operation.qubits) for name in operation.qubits}
     cause = Source(_CAUSES.get(operation.kind, _UNKNOWN.name), CAUSE)
     own = cause, Source(str(operation), OPERATION, *operation), Source(operation.kind, KIND)
-    return (places or {_NOWHERE: 1.0}) | dict.fromkeys(own, 1.0)
+    return (places or {NOWHERE: 1.0}) | dict.fromkeys(own, 1.0)
 
 
 def _place(qubit: int, name: str) -> Source:
@@ -243,5 +248,5 @@ def _place(qubit: int, name: str) -> Source:
 
 
 def _sources_of_state(state: HiddenState, names: Mapping[int, str]) -> dict[Source, float]:
-    place = _place(state.qubits[0], names[state.qubits[0]]) if len(state.qubits) == 1 else _NOWHERE
+    place = _place(state.qubits[0], names[state.qubits[0]]) if len(state.qubits) == 1 else NOWHERE
     return {place: 1.0, Source(state.kind, CAUSE): 1.0, Source(state.name, STATE): 1.0}

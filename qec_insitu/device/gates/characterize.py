@@ -80,7 +80,8 @@ def characterize(
 
     Args:
         experiments: One or more, or their folders. Any noise in their circuits is ignored.
-        plain: Whether to leave out hidden states such as leakage, which take most of the time.
+        plain: Whether to leave out hidden states such as leakage, and book their errors to the operations. That is
+            quicker, and on hardware makes the rates several times higher.
         calibration: Reported errors to show beside the learned ones: a noisy circuit, or a table with the columns
             `gate`, `qubits` and `error`; its file; or a list of those.
         seed: Makes the test of the fit repeatable. None takes a fresh seed.

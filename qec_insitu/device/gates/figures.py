@@ -17,7 +17,8 @@ from scipy.spatial.distance import cdist
 
 from qec_insitu.arrays import Array
 from qec_insitu.dem import faults as kinds
-from qec_insitu.dem.operations import TYPICAL, ChipOperation
+from qec_insitu.dem.operations import TYPICAL, ChipOperation, in_words
+from qec_insitu.device.gates.rates import is_barely_measured
 from qec_insitu.files.names import natural_key
 from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, SCALE, colour, literal, plain_ticks, ranked
@@ -56,11 +57,12 @@ def gate_model_panels(operations: _Rows, hidden_states: _Rows, places: _Places) 
     chip = _Chip(operations, places)
     panels = []
     for kind, title in _MAPS.items():
-        if rates := {tuple(row["qubits"]): row["rate"] for row in operations if row["kind"] == kind}:
-            where = (
-                "Each qubit has its name, and each coupler" if kind == kinds.GATE2 else "Each qubit has its name, and"
-            )
-            panels.append(Panel(title, f"{where} its error in percent.", partial(chip.draw, rates, "error (%)")))
+        own = [row for row in operations if row["kind"] == kind]
+        measured = [row for row in own if not is_barely_measured(row)] or own
+        if rates := {tuple(row["qubits"]): row["rate"] for row in measured}:
+            caption = f"Each qubit has its name, and {'each coupler ' * (kind == kinds.GATE2)}its error in percent."
+            caption += " Those that are barely measured are left grey." * (len(measured) < len(own))
+            panels.append(Panel(title, caption, partial(chip.draw, rates, "error (%)")))
     added: dict[tuple[str, ...], float] = {}
     for state in hidden_states:
         if len(qubits := tuple(state["qubits"])) == 1:
@@ -72,6 +74,10 @@ def gate_model_panels(operations: _Rows, hidden_states: _Rows, places: _Places) 
         )
         panels.append(Panel("Hidden states", caption, partial(chip.draw, added, "added error (%)")))
     if couplers := [row for row in operations if row["kind"] == kinds.GATE2]:
+        if hidden_states:
+            plain = {tuple(row["qubits"]): row["plain_rate"] for row in couplers}
+            caption = "The couplers again, with the errors of hidden states booked to the operations."
+            panels.append(Panel("Plain rates", caption, partial(chip.draw, plain, "error (%)")))
         caption = "With 95% intervals. Grey marks one that the shots cannot tell from another operation."
         panels.append(Panel("The worst couplers", caption, partial(_worst, couplers[:_RANKED])))
     panels.append(
@@ -194,7 +200,7 @@ def _worst(rows: _Rows, ax: Axes) -> None:
 def _by_kind(rows: _Rows, ax: Axes) -> None:
     for index, kind in enumerate(TYPICAL):
         if rates := [100 * max(row["rate"], _LEAST_RATE) for row in rows if row["kind"] == kind]:
-            ax.ecdf(rates, color=colour(index), label=kind)
+            ax.ecdf(rates, color=colour(index), label=in_words(kind))
     ax.set(xscale="log", xlabel="error (%)", ylabel="share of the operations")
     plain_ticks(ax.xaxis)
     ax.legend()
@@ -205,7 +211,7 @@ def _against_reported(rows: _Rows, ax: Axes) -> None:
         if own := [(row["reported"], row["rate"], *row["interval"]) for row in rows if row["kind"] == kind]:
             reported, rate, low, high = 100 * np.array(own).T
             ax.vlines(reported, low, high, colors=colour(index), alpha=0.3, linewidths=0.8)
-            ax.scatter(reported, rate, s=10, color=colour(index), label=kind)
+            ax.scatter(reported, rate, s=10, color=colour(index), label=in_words(kind))
     ends = 100 * np.array([extreme(row["reported"] for row in rows) for extreme in (min, max)])
     ax.plot(ends, ends, "-", ends, 2 * ends, ":", color=GREY, linewidth=0.8)
     ax.set(xscale="log", yscale="log", xlabel="reported error (%)", ylabel="learned error (%)")

@@ -14,11 +14,12 @@ import numpy as np
 import stim
 
 from qec_insitu.dem import faults as kinds
-from qec_insitu.dem.operations import TYPICAL, ChipOperation, CircuitOperations
+from qec_insitu.dem.operations import TYPICAL, ChipOperation, CircuitOperations, in_words
 from qec_insitu.dem.origin import Origin, model_text
 from qec_insitu.dem.stim_files import read_circuit
 from qec_insitu.device.gates import files
 from qec_insitu.device.gates.assignment import rates_for
+from qec_insitu.device.gates.rates import is_barely_measured
 from qec_insitu.device.gates.writing import with_noise
 from qec_insitu.device.model import NoiseModel
 from qec_insitu.errors import InputError, listing, naming_file, warn
@@ -31,6 +32,8 @@ DEAD_RATE = 0.3
 """An operation with a higher rate randomizes its qubits within a round or two."""
 _FAR_WORSE = 2
 """An operation is flagged if its whole interval is above this many times its reported error."""
+_POOR_WIDENING = 5
+"""Intervals that the misfit widens by more than this show more than a detail."""
 _KNOWN_BIAS = 0.1
 """A bias is shown if no share in it has a larger standard error."""
 _WORST_SHOWN = 3
@@ -134,7 +137,8 @@ class GateModel(Result):
         """Each one's `kind`, `qubits`, `rate` and 95% `interval`, the worst first.
 
         A rate is the probability of any error in one use, apart from those of hidden states. `bias` is the share of
-        each kind of error in it, or None if the shots do not determine that.
+        each kind of error in it, or None if the shots do not determine that. `plain_rate` is the rate in the fit with
+        no hidden states, which books their errors to the operations.
 
         `tied_to` lists the operations that the shots cannot tell from it. What they do measure is `tied_sum`, within
         `tied_sum_interval`: its rate, plus each of those rates times its `weight`.
@@ -148,12 +152,15 @@ class GateModel(Result):
             rates.components, rates.formula.operation, rates.shares.tolist(), strict=True
         ):
             biases[number][component.error] = share
+        without_states = self._contents.without_states
+        plain = dict(zip(without_states.operations, without_states.rate.tolist(), strict=True))
         rows = []
         for number, operation in enumerate(rates.operations):
             is_known = len(biases[number]) > 1 and rates.bias_stderr[number] < _KNOWN_BIAS
             row = operation.fields() | {
                 "rate": float(rates.rate[number]),
                 "interval": tuple(rates.interval[number].tolist()),
+                "plain_rate": plain.get(operation, float(rates.rate[number])),
                 "bias": biases[number] if is_known else None,
             }
             rows.append(row | self._ties_of(number) | self._beside_reported(number))
@@ -206,13 +213,13 @@ class GateModel(Result):
         """
         rows = []
         for kind in TYPICAL:
-            pairs = [
-                (row["rate"], row["reported"]) for row in self.operations if row["kind"] == kind and row.get("reported")
-            ]
-            if pairs:
+            both = [row for row in self.operations if row["kind"] == kind and row.get("reported")]
+            if pairs := [(row["rate"], row["reported"]) for row in both]:
                 ours, theirs = np.log(np.maximum(pairs, np.finfo(float).tiny)).T
                 varies = len(pairs) > 2 and np.ptp(ours) > 0 and np.ptp(theirs) > 1e-6
-                means = dict(zip(("rate", "reported"), np.mean(pairs, axis=0).tolist(), strict=True))
+                means = {
+                    name: float(np.mean([row[name] for row in both])) for name in ("rate", "plain_rate", "reported")
+                }
                 correlation = float(np.corrcoef(ours, theirs)[0, 1]) if varies else math.nan
                 rows.append({"kind": kind, "operations": len(pairs), **means, "correlation": correlation})
         return rows
@@ -220,19 +227,28 @@ class GateModel(Result):
     @property
     def finding(self) -> str:
         """The median rates of the main kinds, and the worst coupler. If the model does not fit, that comes first."""
-        by_kind = {kind: [row["rate"] for row in self.operations if row["kind"] == kind] for kind in TYPICAL}
-        shown = {kind: words for kind, words in _MEDIANS_SHOWN.items() if by_kind[kind]}
-        shown = shown or {kind: kind for kind in TYPICAL if by_kind[kind]}
-        medians = ", ".join(f"{_percent(float(np.median(by_kind[kind])))} for {words}" for kind, words in shown.items())
         shots = f" from {self.origin.shots:,} shots" if self.origin.shots else ""
-        found = f"Among {len(self.operations):,} operations{shots}, the median error is {medians}."
-        if worst := next((row for row in self.operations if row["kind"] == kinds.GATE2), None):
-            found += f" The worst coupler is {' '.join(worst['qubits'])}, at {_percent(worst['rate'])}."
+        found = f"Among {len(self.operations):,} operations{shots}, {self._medians_and_worst('rate')}"
         if self.agrees:
             return found
         widening = self._contents.noise.dispersion**0.5
         widened = f", so its intervals are up to {widening:.1f} times wider" if widening >= 1.05 else ""
-        return f"The model does not fit the shots in every detail{widened}. {found}"
+        verdict = "fits the shots poorly" if widening > _POOR_WIDENING else "does not fit the shots in every detail"
+        return f"The model {verdict}{widened}. {found}"
+
+    def _medians_and_worst(self, rate: str) -> str:
+        """By that field of the operations."""
+        by_kind = {kind: [row for row in self.operations if row["kind"] == kind] for kind in TYPICAL}
+        shown = {kind: words for kind, words in _MEDIANS_SHOWN.items() if by_kind[kind]}
+        medians = []
+        for kind, words in (shown or {kind: kind for kind in TYPICAL if by_kind[kind]}).items():
+            is_vague = rate == "rate" and 2 * sum(map(is_barely_measured, by_kind[kind])) > len(by_kind[kind])
+            median = _percent(float(np.median([row[rate] for row in by_kind[kind]])))
+            medians.append(f"{median} for {words}{' (barely measured)' * is_vague}")
+        found = f"the median error is {', '.join(medians)}."
+        if worst := max(by_kind[kinds.GATE2], key=lambda row: row[rate], default=None):
+            found += f" The worst coupler is {' '.join(worst['qubits'])}, at {_percent(worst[rate])}."
+        return found
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -244,7 +260,10 @@ class GateModel(Result):
             notes.append(f"These seem dead, so the rates of operations on their qubits mean little: {listing(dead)}.")
         if states := Counter(state["kind"] for state in self.hidden_states):
             counted = listing(f"{count} for {kind}" for kind, count in states.items())
-            notes.append(f"Hidden states add errors to these rates: {counted}.")
+            notes += [
+                f"Errors that come in runs or bursts are in hidden states, and not in these rates. States: {counted}.",
+                f"The plain rates book them to the operations. Then {self._medians_and_worst('plain_rate')}",
+            ]
         tied = [row for row in self.operations if row["tied_to"]]
         shown: list[dict[str, Any]] = []
         for row in tied:
@@ -268,7 +287,8 @@ class GateModel(Result):
         for row in self.agreement:
             correlation = "" if math.isnan(row["correlation"]) else f", with a correlation of {row['correlation']:.2f}"
             means = f"{_percent(row['rate'])} against {_percent(row['reported'])} reported"
-            notes.append(f"The mean {row['kind']} error is {means}{correlation}.")
+            plain = f" Its plain rate is {_percent(row['plain_rate'])}." if self.hidden_states else ""
+            notes.append(f"The mean error of {in_words(row['kind'])} is {means}{correlation}.{plain}")
         if worse := [_name(row) for row in self.operations if row["far_worse"]]:
             notes.append(f"These are over twice as bad as reported: {listing(worse)}.")
         ours = set(self._contents.noise.rates.operations)
@@ -290,6 +310,7 @@ class GateModel(Result):
             flat = {"kind": row["kind"], "qubits": " ".join(row["qubits"]), "rate": row["rate"]}
             flat |= dict(zip(("low", "high"), row["interval"], strict=True))
             flat |= {"bias": bias, "tied_to": "; ".join(map(_name, row["tied_to"])), "tied_sum": row["tied_sum"]}
+            flat["plain_rate"] = row["plain_rate"]
             rows.append(flat | {name: row[name] for name in ("reported", "far_worse") if name in row})
         return to_columns(rows)
 
@@ -303,6 +324,7 @@ class GateModel(Result):
                     "rate": _percent(row["rate"]),
                     "95% interval": f"{low} to {high}",
                 }
+                shown |= {"plain rate": _percent(row["plain_rate"])} if self.hidden_states else {}
                 rows.append(shown | {"reported": _percent(row["reported"])} if "reported" in row else shown)
         return to_columns(rows)
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -40,6 +40,8 @@ _ALIKE = 0.8
 """Two operations look alike if the squared cosine between their effects on the shots is above this."""
 UNDETERMINED = 0.15
 """A rate is undetermined if its relative standard error is above this."""
+_BARELY_MEASURED = 30
+"""An interval that spans a larger factor holds both good operations and bad ones."""
 _TRADED = -0.3
 """Undetermined rates are traded against each other if their correlation is below this."""
 _LEAST_LEFT = 0.1
@@ -131,6 +133,12 @@ class CircuitRates(NamedTuple):
 
     circuit: CircuitOperations
     rates: OperationRates
+
+
+def is_barely_measured(row: Mapping[str, Any]) -> bool:
+    """For a row of a gate model's operations."""
+    low, high = row["interval"]
+    return bool(high > _BARELY_MEASURED * low)
 
 
 def rate_changes(formula: RateFormula, attenuation: Array, draws: Array) -> Array:

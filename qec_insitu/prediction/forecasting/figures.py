@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qec_insitu.decoding.figures import distance_axes
+from qec_insitu.dem.operations import in_words
 from qec_insitu.report.numbers import Z95
 from qec_insitu.report.result import Panel
 from qec_insitu.report.style import BLUE, GREY, RED, banded, literal
@@ -52,7 +53,7 @@ def _against_distance(
 
 def _budget(budget: _Rows, factor: float, ax: Axes) -> None:
     part, stderr = (np.array([row[name] for row in budget]) / factor for name in ("share", "stderr"))
-    bars = ax.barh([literal(row["kind"]) for row in budget], part, xerr=Z95 * stderr, color=BLUE, ecolor=GREY)
+    bars = ax.barh([literal(in_words(row["kind"])) for row in budget], part, xerr=Z95 * stderr, color=BLUE, ecolor=GREY)
     ax.bar_label(bars, [f"{row['share']:z.0%}" for row in budget], padding=4, fontsize=8.5)
     ax.invert_yaxis()
     ax.margins(x=0.15)

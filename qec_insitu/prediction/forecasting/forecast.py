@@ -151,7 +151,7 @@ def _surface_memories(
 ) -> tuple[Sequence[tuple[str | None, SurfaceMemory]], str]:
     """Each with its basis, and a sentence on where their schedule is from."""
     memories: dict[object, tuple[str | None, SurfaceMemory]] = {}
-    reason = "the model holds no circuit"
+    reason = "the model holds no memory of three rounds or more"
     for name, circuit in templates or [("", each) for each in chip.circuits]:
         try:
             basis = basis_of(circuit, name)
@@ -162,8 +162,10 @@ def _surface_memories(
                 raise InputError(f"{name} cannot be grown to another distance, since {error}.") from None
             reason = f"the model's circuit cannot be grown: {error}"
     if not memories:
-        advice = "Name a memory of the device's with --like."
-        return list(standard_memories().items()), f"The codes have Stim's CX schedule, since {reason}. {advice}"
+        advice = "The chip may lack their couplers. Name a surface-code memory of the device's with --like."
+        return list(
+            standard_memories().items()
+        ), f"The codes are surface codes with Stim's CX schedule, since {reason}. {advice}"
     source = "the circuits that were named" if templates else "the device's own circuit"
     return list(
         memories.values()

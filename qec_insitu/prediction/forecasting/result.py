@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from qec_insitu.dem.operations import in_words
 from qec_insitu.errors import listing
 from qec_insitu.files.columns import Columns, to_columns
 from qec_insitu.prediction.estimate import SPLITTING
@@ -17,6 +18,8 @@ from qec_insitu.report.result import Panel, Result
 
 _QUBITS_OF_CODES = (lambda d: 2 * d**2 - 1, lambda d: (2 * d - 1) ** 2, lambda d: 2 * d - 1)
 """Of the rotated and unrotated surface codes, and of the repetition code."""
+_NEAR_THRESHOLD = 1.25
+"""A Λ that may be larger than this may well be worth a larger code."""
 _FURTHEST_DRAWN = 51
 """The curve reaches the target's distance, unless that is larger."""
 
@@ -130,7 +133,7 @@ class Forecast(Result):
             if self.above_threshold:
                 return "The device is above threshold: its larger codes do no better than guessing."
             return "There is no Λ, which takes an error per round at two distances."
-        found = f"Λ is {with_interval(self.lambda_, self.lambda_interval, '#.3g')}, by {self.decoder}"
+        found = f"Λ is {with_interval(self.lambda_, self.lambda_interval, '#.3g')}, by the decoder {self.decoder}"
         goal = f"an error per round of {self.target:g}"
         distance, soonest, latest = self._for_target
         if self.above_threshold:
@@ -141,7 +144,10 @@ class Forecast(Result):
             return f"{found}. Distance {distance}{span * (soonest != latest)} reaches {goal}{qubits}."
         if self.floor > self.target and (self._is_on_floor or self.lambda_interval[0] > 1):
             return f"{found}. No distance reaches {goal}, since bursts set a floor of {self.floor:.2g}."
-        if self.lambda_interval[0] < 1:
+        low, high = self.lambda_interval
+        if low < 1 and high > _NEAR_THRESHOLD:
+            return f"The model does not show whether the device is below threshold: {found}."
+        if low < 1:
             return f"The device is at its threshold, so larger codes gain little or nothing: {found}."
         return f"{found}. No distance up to {LARGEST_DISTANCE} reaches {goal}."
 
@@ -152,10 +158,10 @@ class Forecast(Result):
 
     def _notes_on_result(self) -> Iterator[str]:
         if budget := self.budget:
-            shares = ", ".join(f"{row['kind']} {row['share']:z.0%} ± {row['stderr']:.0%}" for row in budget)
+            shares = ", ".join(f"{in_words(row['kind'])} {row['share']:z.0%} ± {row['stderr']:.0%}" for row in budget)
             first = budget[0]
-            yield f"The budget of 1/Λ: {shares}."
-            yield f"Halving {first['kind']} would make Λ about {first['lambda_if_halved']:#.3g}."
+            yield f"The budget of 1/Λ, with the standard errors of the sampling: {shares}."
+            yield f"Halving {in_words(first['kind'])} would make Λ about {first['lambda_if_halved']:#.3g}."
         elif not math.isnan(self.lambda_):
             yield "These samples do not show how Λ falls as the noise grows, so there is no budget."
         part, factor = self._scaling.bursts
@@ -198,7 +204,7 @@ class Forecast(Result):
             first, last = self._scaling.points[0].distance, self._points[-1].distance
             wanted = self.distance_for_target or 2 * last + 1
             curve = {each: self._scaling.at(each) for each in range(first, max(last, min(wanted, _FURTHEST_DRAWN)) + 1)}
-        target = self.target if self.distance_for_target in curve or self.floor else None
+        target = self.target if self.distance_for_target in curve else None
         return forecast_panels(self.distances, curve, self.lambda_, target, self.floor, self.budget)
 
     def _fields(self) -> Mapping[str, Any]:

@@ -191,6 +191,10 @@ class Simulation:
             said.append(f"The model has no {listing(sorted(self._guessed_kinds))}, so those have typical rates.")
         if any(len(state.qubits) > 1 for state in chip.noise.states):
             said.append("A hidden state of several qubits is taken to cover the whole chip, at any size.")
+        if chip.noise.states and self._names and all(name in TYPICAL for name in self._names.values()):
+            said.append(
+                "Leakage and bursts are left as they are; if those operations cause them, the change is larger."
+            )
         if not chip.noise.states:
             said.append("The model's errors are independent: it has no leakage and no bursts.")
         if chip.origin.shots:

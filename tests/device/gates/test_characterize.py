@@ -215,3 +215,16 @@ def test_the_commands(cli, tmp_path):
     assert cli("predict --model chip.json --circuit long.stim --shots 20000 --json").json["rate"] > 0
     assert cli("validate tuesday --model chip.json --json").json["agrees"]
     assert "chip.json" in {row["model"] for row in cli("bench tuesday --model chip.json --json").json["results"]}
+
+
+def test_a_model_with_leakage_gives_the_plain_rates_too_and_says_what_a_change_leaves():
+    memory = qi.circuit("repetition:5", qi.Flips(), rounds=8, noise=0.005)
+    run = qi.Twin(memory, [qi.HiddenState(qubits=[2], rate=0.01, lifetime=4)]).sample(shots=20_000, seed=1)
+    model, plain = (qi.characterize(run, plain=each) for each in (False, True))
+    assert sorted(row["plain_rate"] for row in model.operations) == sorted(row["rate"] for row in plain.operations)
+    assert ("plain rate" in str(model), "plain rate" in str(plain)) == (True, False)
+    findings = [
+        qi.predict(each, circuit=memory, scale={source: 0.5}, shots=20_000).finding
+        for each, source in ((model, "cz"), (model, "leakage"), (plain, "cz"))
+    ]
+    assert ["left as they are" in finding for finding in findings] == [True, False, False]
