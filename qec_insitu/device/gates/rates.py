@@ -28,8 +28,6 @@ _STEPS = 40
 _FEWEST_ROUGH_STAGES = 3
 _MOST_ROUGH_STAGES = 10
 """Each takes the information anew, and then some steps towards the maximum. Very many rounds make those steps short."""
-_SETTLED = 0.05
-"""Once a stage moves the median rate's logarithm by less, the information at its end is nearly that at the maximum."""
 _STAGES = 3
 """Near the maximum the information changes little, and each of these takes the spreads anew instead."""
 _DRAWS = 1000
@@ -169,9 +167,14 @@ class RateFit:
             preconditioner = self._factored(self.parameters.prior_precision())
             before = self.parameters.base
             self.parameters = objective.maximized(self.parameters, preconditioner, _STEPS)
-            if stage >= _FEWEST_ROUGH_STAGES and np.median(abs(np.log(self.parameters.base / before))) < _SETTLED:
+            if stage >= _FEWEST_ROUGH_STAGES and self._is_within_errors(self.parameters.base - before):
                 break
         self.refit(objective)
+
+    def _is_within_errors(self, change: Array) -> bool:
+        """Whether a change of the attenuations is at most a standard error in each direction, on average."""
+        size = len(change)
+        return bool(change @ (self._information[:size, :size] @ change) < size)
 
     def refit(self, objective: Objective) -> None:
         """From parameters that are near the mode already, and may have gained chains."""
