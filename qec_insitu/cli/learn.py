@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 _Writers: TypeAlias = dict[str, Callable[[str], None]]
 """For each file that is yet to be written, the function that takes its path and writes it."""
+_MOST_IN_FULL = 4
+"""The models of more circuits get a row each."""
 
 
 @click.command(
@@ -72,6 +74,7 @@ def command(
     """
     from qec_insitu.data.shots.experiment import files_of
     from qec_insitu.files.outputs import check_outputs
+    from qec_insitu.learning.overview import Overview
 
     if out is None:
         inputs.refuse("without --out", "tune_for")
@@ -92,6 +95,7 @@ def command(
     )
 
     # All is worked out before anything is written, so that a refusal leaves no file.
+    are_many = len(models) > _MOST_IN_FULL
     writers: _Writers = {}
     results: list[Result] = []
     for number, model in enumerate(models, 1):
@@ -106,7 +110,7 @@ def command(
             found = qi.error_budget(model)
             results.append(found)
             writers |= _budget_writers(found, budget, budget_circuit, infix)
-        elif report:
+        elif report and not are_many:
             with suppress(InputError):  # A report does without a budget where there can be none.
                 results.append(qi.error_budget(model))
     if twin is not None:
@@ -121,8 +125,8 @@ def command(
     check_outputs([*writers, report], files_of(runs))
     for path, write in writers.items():
         write(path)
-    shown = results[:1] if only_twin and not as_json else results
-    output.show(*shown, as_json=as_json, report=report, **_totals(models, list(writers)))
+    for_people = [Overview(models)] if are_many else results[:1] if only_twin else results
+    output.show(*results, for_people=for_people, as_json=as_json, report=report, **_totals(models, list(writers)))
 
 
 def _dem_writers(model: qi.LearnedModel, out: str, infix: str, tuned: Callable[[Any], Any] | None) -> _Writers:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TextIO
 
 import click
@@ -26,20 +26,26 @@ def say(text: str, fields: Mapping[str, Any], as_json: bool) -> None:
         _print(text)
 
 
-def show(*results: Result, as_json: bool, report: str | None = None, **more: Any) -> None:
-    """Prints results, the main one first, and writes their report. `more` holds further fields of the JSON."""
+def show(
+    *results: Result, as_json: bool, report: str | None = None, for_people: Sequence[Result] = (), **more: Any
+) -> None:
+    """Prints results, the main one first, and writes their report. `more` holds further fields of the JSON.
+
+    Any results `for_people` take their place in the text and the report.
+    """
+    shown = for_people or results
     if report is not None:
         from qec_insitu.report.html import write_page
         from qec_insitu.report.result import sections_of
 
-        write_page(sections_of(results), report, warnings=_warnings_so_far())
+        write_page(sections_of(shown), report, warnings=_warnings_so_far())
     if as_json:
         fields: dict[str, Any] = {}
         for result in reversed(results):  # Where results share a key, the main one has the last word.
             fields |= result.to_dict()
         _print_json(fields | more)
     else:
-        _print("\n\n".join(map(str, results)))
+        _print("\n\n".join(map(str, shown)))
 
 
 def _warnings_so_far() -> list[str]:

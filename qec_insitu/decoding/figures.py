@@ -124,15 +124,20 @@ def _dots(ax: Axes, rows: _Rows, value: str, results: _Rows) -> None:
 
 def _against_rounds(results: _Rows, fits: _Rows, ax: Axes) -> None:
     is_one_entry = len(set(map(entry_name, fits))) == 1
-    for index, fit in enumerate(fits):
+    labels = [fit["series"] if is_one_entry else f"{entry_name(fit)}, {fit['series']}" for fit in fits]
+    if len(fits) > _MOST_LINES:  # Too many to tell apart, so those of one size share a colour.
+        labels = [f"distance {fit['distance']}" if fit["distance"] else "distance unknown" for fit in fits]
+    distinct = list(dict.fromkeys(labels))
+    for number, (fit, label) in enumerate(zip(fits, labels, strict=True)):
         rows = [
             row for row in results if row["experiment"] in fit["experiments"] and entry_name(row) == entry_name(fit)
         ]
+        index = distinct.index(label)
         rounds, rate, low, high = (np.array([row[name] for row in rows]) for name in ("rounds", "rate", "low", "high"))
         ax.errorbar(rounds, rate, abs(np.array([low, high]) - rate), fmt="o", markersize=3, color=colour(index))
         between = np.linspace(rounds.min(), rounds.max())
-        label = fit["series"] if is_one_entry else f"{entry_name(fit)}, {fit['series']}"
-        ax.plot(between, fitted_rates(fit, between), linewidth=1, label=literal(label), **_line(index))
+        shown = literal(label) if labels.index(label) == number else None
+        ax.plot(between, fitted_rates(fit, between), linewidth=1, label=shown, **_line(index))
     ax.set(xlabel="rounds", ylabel="logical errors per shot")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     rates = [row["rate"] for row in results if any(row["experiment"] in fit["experiments"] for fit in fits)]

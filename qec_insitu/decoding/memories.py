@@ -144,7 +144,7 @@ def series_of(memories: Sequence[Memory]) -> list[Series]:
 def _described(series: Sequence[Memory], with_patch: bool) -> str:
     longest = max(series, key=lambda memory: memory.rounds)
     size = f"d={longest.distance}" if longest.distance else f"{longest.stabilizers} stabilizers"
-    qubits = listing(naturally_sorted(longest.qubits), _QUBITS_NAMED)
+    qubits = listing(naturally_sorted(longest.qubits), _QUBITS_NAMED).replace(", ", " ")
     on_qubits = qubits and f"on qubits {qubits}"
     place = f"at {longest.patch}" if longest.patch else on_qubits
     return " ".join(filter(None, [size, longest.basis, place if with_patch else None]))

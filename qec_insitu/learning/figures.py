@@ -1,5 +1,6 @@
 """Figures of a learned detector error model."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -145,3 +146,12 @@ def _drift(timeline: Timeline, ax: Axes) -> None:
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     if timeline.change_points:
         ax.legend(loc="lower left", frameon=True)
+
+
+def overview_panel(errors: Sequence[float], explained: Sequence[float]) -> Panel:
+    return Panel("The models", "A dot for each circuit.", partial(_overview, errors, explained))
+
+
+def _overview(errors: Sequence[float], explained: Sequence[float], ax: Axes) -> None:
+    ax.scatter(errors, explained, s=16, color=BLUE)
+    ax.set(xlabel="errors per shot", ylabel="share of the squared correlation explained")

@@ -15,10 +15,9 @@ from qec_insitu.device.twin import Twin
 from qec_insitu.errors import InputError, warn, whole
 from qec_insitu.files.outputs import PathLike
 from qec_insitu.prediction.estimate import SAMPLING, Effort, estimate_rate
-from qec_insitu.prediction.result import Prediction
+from qec_insitu.prediction.result import FEW_ERRORS, Prediction
 from qec_insitu.prediction.sources import Sources
 
-_FEW_ERRORS = 100
 _MOST_EVENTS_REWEIGHTED = 1.0
 """Where a shot loses no more events than this on average, its likelihood ratio is at most e, and so averages well."""
 
@@ -92,7 +91,7 @@ def predict(
         after = estimate_rate(
             sampler.scaled(factors), spec, perturbations, effort, parallel.chunk_seed(root, 1), workers
         )
-    if after.method == SAMPLING and after.errors < _FEW_ERRORS:
+    if after.method == SAMPLING and after.errors < FEW_ERRORS:
         advice = " Without --shots, splitting takes over from sampling." * bool(shots)
         warn(f"only {after.errors} of {after.shots:,} samples failed, so the shares mean little.{advice}")
     return Prediction(

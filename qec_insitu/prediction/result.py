@@ -20,6 +20,8 @@ from qec_insitu.report.result import Panel, Result
 
 _RANKINGS = {OPERATION: ("coupler", 5), PLACE: ("place", 5), STATE: ("hidden state", 3), CAUSE: ("cause", 8)}
 """By family: its heading in the table for people, and its most rows."""
+FEW_ERRORS = 100
+"""With fewer failures, the shares mean little."""
 _CLEAR_SIGMAS = 3
 """Shares are given only if the logical errors are seen to grow with the noise, by this many standard errors."""
 _FEWEST_REWEIGHTED = 100
@@ -182,7 +184,8 @@ class Prediction(Result):
 
     def _what_to_fix(self) -> str:
         couplers = self._ranked(OPERATION)
-        if not couplers or couplers[0]["rough"]:
+        has_failures = self._after.split is not None or self._after.errors >= FEW_ERRORS
+        if not couplers or couplers[0]["rough"] or not has_failures:
             return ""
         first, *others = couplers
         level = [

@@ -93,4 +93,4 @@ def test_like_memories_on_other_qubits_are_series_of_their_own():
 
     runs = [on_qubits(first, rounds) for first in (0, 5) for rounds in (3, 6)]
     fits = qi.bench(runs, decoders=["pymatching"]).error_per_round
-    assert {fit["series"] for fit in fits} == {"d=3 Z on qubits 0, 1, 2", "d=3 Z on qubits 5, 6, 7"}
+    assert {fit["series"] for fit in fits} == {"d=3 Z on qubits 0 1 2", "d=3 Z on qubits 5 6 7"}

@@ -21,7 +21,7 @@ from qec_insitu.dem.operations import TYPICAL, ChipOperation, in_words
 from qec_insitu.device.gates.rates import is_barely_measured
 from qec_insitu.files.names import natural_key
 from qec_insitu.report.result import Panel
-from qec_insitu.report.style import BLUE, GREY, SCALE, colour, literal, plain_ticks, ranked
+from qec_insitu.report.style import BLUE, GREY, SCALE, colour, legend, literal, plain_ticks, ranked
 
 _Rows: TypeAlias = Sequence[Mapping[str, Any]]
 _Places: TypeAlias = Mapping[str, Sequence[float]]
@@ -60,7 +60,7 @@ def gate_model_panels(operations: _Rows, hidden_states: _Rows, places: _Places) 
         own = [row for row in operations if row["kind"] == kind]
         measured = [row for row in own if not is_barely_measured(row)] or own
         if rates := {tuple(row["qubits"]): row["rate"] for row in measured}:
-            caption = f"Each qubit has its name, and {'each coupler ' * (kind == kinds.GATE2)}its error in percent."
+            caption = "Errors in percent. Where there is room, each qubit has its name."
             caption += " Those that are barely measured are left grey." * (len(measured) < len(own))
             panels.append(Panel(title, caption, partial(chip.draw, rates, "error (%)")))
     added: dict[tuple[str, ...], float] = {}
@@ -203,7 +203,7 @@ def _by_kind(rows: _Rows, ax: Axes) -> None:
             ax.ecdf(rates, color=colour(index), label=in_words(kind))
     ax.set(xscale="log", xlabel="error (%)", ylabel="share of the operations")
     plain_ticks(ax.xaxis)
-    ax.legend()
+    legend(ax)
 
 
 def _against_reported(rows: _Rows, ax: Axes) -> None:

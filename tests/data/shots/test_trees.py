@@ -66,3 +66,14 @@ def test_a_file_that_is_not_here_is_looked_for_in_each_folder(cli, tmp_path):
     generated(3, 2, 0.02).to_file("ideal.stim")
     assert circuit() == generated(3, 2, 0.02)
     assert "is not in runs/r2 either" in cli("bench runs --circuit absent.stim --dets events.b8", status=2).err
+
+
+@pytest.mark.filterwarnings("ignore::qec_insitu.InsituWarning")
+def test_the_models_of_many_circuits_get_a_row_each_and_all_their_json(cli, tmp_path):
+    for rounds in range(2, 8):
+        qi.sample_circuit(generated(3, rounds, 0.005), shots=2000, seed=rounds, out=f"runs/r{rounds}")
+    text = cli("learn runs --report page.html").out
+    assert text.startswith("Models of 6 circuits were learned from 12,000 shots.")
+    assert len(text.splitlines()) < 15
+    assert (tmp_path / "page.html").read_text().count("<section>") == 1
+    assert len(cli("learn runs --json").json["models"]) == 6
