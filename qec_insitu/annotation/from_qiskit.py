@@ -12,7 +12,6 @@ from qiskit.circuit import (
     BoxOp,
     ClassicalRegister,
     Clbit,
-    ControlFlowOp,
     ForLoopOp,
     IfElseOp,
     Parameter,
@@ -26,7 +25,7 @@ from qiskit.circuit.library import GlobalPhaseGate
 from qec_insitu import limits
 from qec_insitu.annotation import classical
 from qec_insitu.annotation.classical import NotParityError, Value
-from qec_insitu.annotation.operations import Operations, Place, body_of, device_instruction
+from qec_insitu.annotation.operations import Operations, Place, body_of, device_instruction, name_of
 from qec_insitu.annotation.trace import Trace, not_feedback
 from qec_insitu.errors import InputError, gist
 
@@ -151,8 +150,7 @@ class Translator:
             return True
         if (matrix := self._operations.matrix(operation, place)) is None:
             return self._apply_instruction(device_instruction(operation), qubits, bits, place)
-        if isinstance(place.operation, ControlFlowOp):  # A loop or a box is no gate's name.
-            place = place._replace(operation=operation, qubits=qubits)
+        place = place._replace(gate=name_of(operation))
         if len(qubits) == 1:
             self._trace.rotate(qubits[0], matrix, place)
         elif len(qubits) == 2:

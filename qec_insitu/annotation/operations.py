@@ -43,18 +43,20 @@ class Place(NamedTuple):
     unit: str
     """What `number` counts: instructions or lines."""
     number: int
-
-    @property
-    def gate(self) -> str:
-        return str(getattr(self.operation, "base_op", self.operation).name)
+    gate: str = ""
+    """The name of the gate at hand, which may lie within a loop or a subcircuit."""
 
     def __str__(self) -> str:
         values = getattr(self.operation, "params", [])
         angles = [value for value in values if isinstance(value, int | float) or hasattr(value, "is_real")]
         shown = ", ".join(f"{value:.6g}" if isinstance(value, float) else str(value) for value in angles)
-        name = self.gate + (f"({shown})" if shown else "")
+        name = name_of(self.operation) + (f"({shown})" if shown else "")
         qubits = f" on qubit{'s' * (len(self.qubits) > 1)} {listing(self.qubits)}" if self.qubits else ""
         return f"{name}{qubits} ({self.unit} {self.number:,})"
+
+
+def name_of(operation: Any) -> str:
+    return str(getattr(operation, "base_op", operation).name)
 
 
 def device_instruction(operation: Any) -> str | None:

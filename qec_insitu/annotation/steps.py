@@ -5,12 +5,14 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import stim
+from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from qec_insitu.dem.classical_bits import Bit
 from qec_insitu.dem.gate_names import tagged
 
 BARRIER = "TICK"
 DELAY = "delay"
+_STANDARD_NAMES = frozenset(get_standard_gate_name_mapping())
 
 
 class Step(NamedTuple):
@@ -35,13 +37,19 @@ def stim_circuit(steps: Sequence[Step]) -> stim.Circuit:
             if used.issuperset(qubits):
                 circuit.append("I", qubits, tag=DELAY)
         elif bit is None:
-            circuit.append_from_stim_program_text(" ".join([tagged(name, stands_for), *map(str, qubits)]))
+            circuit.append_from_stim_program_text(" ".join([_with_users_names(name, stands_for), *map(str, qubits)]))
         elif name == "M":
             place_of[bit] = len(place_of)
             circuit.append(name, qubits, tag=bit.tag)
         else:
             circuit.append(f"C{name}", [stim.target_rec(place_of[bit] - len(place_of)), *qubits])
     return circuit
+
+
+def _with_users_names(name: str, stands_for: Sequence[str]) -> str:
+    """A gate of the user's own making that comes to a plain one, such as H or CZ, needs no second name."""
+    is_plain = "_" not in name and not _STANDARD_NAMES.issuperset(stands_for)
+    return name if is_plain else tagged(name, stands_for)
 
 
 def _by_round(steps: Sequence[Step]) -> Iterable[Step]:

@@ -59,9 +59,9 @@ def test_ways_to_measure_two_qubits(body):
         ),
         (
             SECOND + "opaque sx a; gate g a, b { cz a, b; } qreg s[2]; sx s[0]; g s[0], s[1];",
-            "SQRT_X[from sx] 0\nCZ[from g] 0 1",
+            "SQRT_X[from sx] 0\nCZ 0 1",
         ),
-        (SECOND + "opaque delay(t) a; gate g a { x a; delay(8) a; } qreg q[1]; g q;", "X[from g] 0\nI[delay] 0"),
+        (SECOND + "opaque delay(t) a; gate g a { x a; delay(8) a; } qreg q[1]; g q;", "X 0\nI[delay] 0"),
         ("OPENQASM 2.0; gate x a { U(pi / 2, 0, pi) a; } qreg q[1]; x q;", "H[from x] 0"),
         ("OPENQASM 3; gate h a { x a; } gate x a { h a; s a; h a; } x $4;", "S_DAG[from x] 4"),
     ],
