@@ -13,13 +13,15 @@ from qec_insitu.learning.likelihood.windows import windows_of
 
 _NEAR_SIZE = 9
 _QUBIT_SIZE = 8
-_FAR_SIZE = 8
+_FAR_SIZE = 7
 """Detectors in a window of each family. Each one more doubles that family's work, and hardly narrows an error bar."""
 _SITES_OF_QUBIT = 4
 _OFTEN = 1 / 4
 """A qubit's windows hold up to this many stabilizers: those that it flips at least this often, beside the first."""
 _LAGS = (1, 2, 3, 4, 6, 8)
 """The rounds back at which a stabilizer's own past is read."""
+_FAR_WINDOWS = 3
+"""For each detector. With one, too little of the noise of the whole device is found."""
 _FAR_ROUNDS = 12
 """They reach across this many rounds. More would cost more, and tell little more of a state's lifetime."""
 
@@ -33,7 +35,7 @@ def twin_windows(mechanisms: Array, attenuation: Array, layout: Layout, effects:
         ([row[row != PADDING].tolist() for row in near], 1 / 2),
         (_around_qubits(layout, effects), 1 / 2),
         (_own_past(layout), 1 / 4),
-        (_far_apart(layout), 1),
+        (_far_apart(layout), _FAR_WINDOWS),
     ]
     weights = []
     for windows, total in families:
@@ -88,5 +90,5 @@ def _far_apart(layout: Layout) -> list[list[int]]:
 
 def _at_random(detectors: Array) -> list[list[int]]:
     rng = np.random.default_rng(0)
-    others = detectors[rng.integers(len(detectors), size=(len(detectors), _FAR_SIZE - 1))]
-    return [list(dict.fromkeys(row)) for row in np.column_stack([detectors, others]).tolist()]
+    others = detectors[rng.integers(len(detectors), size=(_FAR_WINDOWS * len(detectors), _FAR_SIZE - 1))]
+    return [list(dict.fromkeys(row)) for row in np.column_stack([np.tile(detectors, _FAR_WINDOWS), others]).tolist()]
