@@ -22,7 +22,7 @@ def main() -> None:
         learned = qi.learn(run)
         table = learned.table.set_index("detectors")
         true = table.index.map(truth)
-        pooled, plain = table["probability"] - true, -np.expm1(-fit_state_of(learned).plain.attenuation) / 2 - true
+        pooled, plain = table["probability"] - true, -np.expm1(-fit_state_of(learned).unpooled.attenuation) / 2 - true
         ratios.append(np.sqrt(np.mean(pooled**2) / np.mean(np.array(plain) ** 2)))
         covered.append(np.mean(abs(pooled) < 1.96 * table["stderr"]))
         faults.append(abs(pooled["90 114"]) / truth["90 114"])
