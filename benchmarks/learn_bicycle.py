@@ -42,7 +42,7 @@ def main() -> None:
                 learned = mechanisms_of(stim.DetectorErrorModel.from_file(f"{folder}/learned.dem"))
                 miss = float(np.median([abs(np.log(learned[name] / true)) for name, true in truth.items()]))
                 cost = f"in {seconds:.1f} s and {memory:,.0f} MB"
-                claim(f"{shots:,} shots, {way}: median |ln|", miss, cost, most=0.11 if has_targets else None)
+                claim(f"{shots:,} shots, {way}: median |ln|", miss, cost, most=None if "--no_pool" in flags else 0.11)
                 if has_targets:
                     claim("its time over Stim's `sample`", seconds / sampling, f"against {sampling:.2f} s", most=4)
                     claim("and over Stim's `sample_write`", seconds / writing, f"against {writing:.2f} s")

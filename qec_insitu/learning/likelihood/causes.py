@@ -25,11 +25,12 @@ from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 from qec_insitu.learning.likelihood.posterior import FisherInformation, Preconditioner
 from qec_insitu.learning.likelihood.prior import ALL_NOISE, FIRST_SPREAD, OF_KIND, Hierarchy, Term, terms_of
 from qec_insitu.learning.moments import Moments
+from qec_insitu.learning.pooling import Attenuations
 
 _FIRST_OWN_SPREAD = 0.1
 """Of the mechanisms about their causes, until the shots say otherwise. It rises more readily than it falls."""
 _UNPOOLED_WIDTH = 2.0
-"""Without pooling, the prior only settles what the windows cannot see."""
+"""A factor of seven says next to nothing. Without pooling, the prior only settles what the shots leave open."""
 _PROBES = 12
 """They give each mechanism's information to within a half, which is enough to choose coordinates by."""
 
@@ -53,9 +54,14 @@ class Causes(NamedTuple):
     def none(cls, mechanisms: int) -> Causes:
         return cls(csr_array((mechanisms, 0)), [])
 
+    @property
+    def has_cause(self) -> Array:
+        """[mechanism]."""
+        return np.asarray(self.attenuation.sum(axis=1) > 0)
+
     def completed(self, moments: Moments, value: Array) -> Causes:
         """With a cause for each mechanism that has none, and all at the level of these attenuations."""
-        has_cause = self.attenuation.sum(axis=1) > 0
+        has_cause = self.has_cause
         others = np.flatnonzero(~has_cause)
         given = np.maximum(moments.prior[others], SMALLEST_ATTENUATION)
         detectors = moments.mechanisms.detectors[others]
@@ -79,12 +85,14 @@ class MechanismPrior:
         centre: The prior, and its centre as a point.
     """
 
-    def __init__(self, by_group: csr_array, terms: Sequence[tuple[Term, ...]], own: Term) -> None:
-        """by_group[group, cause] is what each cause gives a member."""
-        groups = by_group.shape[0]
-        self.hierarchy = Hierarchy(terms, last=[own] * groups)
+    def __init__(self, by_group: csr_array, terms: Sequence[tuple[Term, ...]], own: Sequence[Term]) -> None:
+        """by_group[group, cause] is what each cause gives a member. terms[cause] and own[group] are its factors."""
+        self._by_group = by_group
+        self._terms = terms
+        self._own = own
+        self.hierarchy = Hierarchy(terms, last=own)
         parts = by_group.tocoo()
-        sums = csr_array((np.ones(parts.nnz), (parts.row, np.arange(parts.nnz))), (groups, parts.nnz))
+        sums = csr_array((np.ones(parts.nnz), (parts.row, np.arange(parts.nnz))), (len(own), parts.nnz))
         loadings = csr_array(scipy.sparse.hstack([self.hierarchy.loadings[parts.col], sums.T]))
         self.centre = replace(self.hierarchy.prior(np.log(parts.data), loadings), sums=sums)
 
@@ -95,12 +103,28 @@ class MechanismPrior:
         by_group = csr_array(means @ scipy.sparse.block_diag([each.attenuation for each in circuits], "csr"))
         by_group.eliminate_zeros()
         terms = [own for each in circuits for own in each.terms]
-        return cls(by_group, terms, Term("own", "mechanism", _FIRST_OWN_SPREAD))
+        return cls(by_group, terms, [Term("own", "mechanism", _FIRST_OWN_SPREAD)] * by_group.shape[0])
 
     @classmethod
     def unpooled(cls, attenuation: Array) -> MechanismPrior:
         by_group = scipy.sparse.diags_array(attenuation, format="csr")
-        return cls(by_group, [(ALL_NOISE,)] * len(attenuation), Term("own", None, _UNPOOLED_WIDTH))
+        return cls(by_group, [(ALL_NOISE,)] * len(attenuation), [Term("own", None, _UNPOOLED_WIDTH)] * len(attenuation))
+
+    def with_known(self, is_known: Array, estimate: Attenuations) -> MechanismPrior:
+        """With these groups at an estimate of theirs, within its standard error. All three are [group]."""
+        if not is_known.any():
+            return self
+        at_estimate = scipy.sparse.diags_array(estimate.value, format="csc")[:, np.flatnonzero(is_known)]
+        by_group = csr_array(scipy.sparse.hstack([self._by_group * ~is_known[:, None], at_estimate]))
+        by_group.eliminate_zeros()
+        width = np.minimum(estimate.stderr / estimate.value, _UNPOOLED_WIDTH)
+        own = [Term("own", None, width[group]) if is_known[group] else term for group, term in enumerate(self._own)]
+        return MechanismPrior(by_group, [*self._terms, *[(ALL_NOISE,)] * int(is_known.sum())], own)
+
+    def point_at(self, attenuation: Array) -> LikelihoodParameters:
+        """Where the own factors alone give the groups these attenuations."""
+        of_terms = self.centre.value[: -len(attenuation)]
+        return self.centre.at(np.append(of_terms, np.log(attenuation / self.centre.base)))
 
     def preconditioner(self, parameters: LikelihoodParameters, information: FisherInformation) -> Preconditioner:
         diagonal = np.mean(information.probe_gradients(_PROBES) ** 2, axis=0)

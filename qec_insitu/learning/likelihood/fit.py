@@ -19,14 +19,21 @@ from qec_insitu.data.shots.packed import Shots
 from qec_insitu.dem.attenuation import LARGEST_ATTENUATION, SMALLEST_ATTENUATION
 from qec_insitu.dem.levels import Levels
 from qec_insitu.dem.mechanisms import incidence
+from qec_insitu.errors import warn
 from qec_insitu.learning.counting import ShotCounter
 from qec_insitu.learning.likelihood.causes import Causes, MechanismPrior
 from qec_insitu.learning.likelihood.composite import CompositeLikelihood
 from qec_insitu.learning.likelihood.merging import MergedWindows, WindowedShots
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
-from qec_insitu.learning.likelihood.posterior import FisherInformation, maximize, standard_errors
+from qec_insitu.learning.likelihood.posterior import (
+    NOT_CONVERGED,
+    FisherInformation,
+    log_posterior,
+    maximize,
+    standard_errors,
+)
 from qec_insitu.learning.likelihood.prior import ALL_NOISE
-from qec_insitu.learning.likelihood.windows import scattered_windows, window_size, windows_of
+from qec_insitu.learning.likelihood.windows import is_in_a_window, scattered_windows, window_size, windows_of
 from qec_insitu.learning.moments import Moments
 from qec_insitu.learning.pooling import Attenuations, Pooled
 
@@ -35,8 +42,11 @@ _REACH = 0.7
 """No term moves further in those. From afar, a rate would overshoot to next to nothing, where it has no gradient."""
 _ROUGH_STEPS = 15
 """Of L-BFGS. The information changes quickly at first, so it is taken anew for each stage."""
-_SPREAD_STEPS = (12, 12, 40)
+_SPREAD_STEPS = (12, 12)
+_LAST_STEPS = 40
 """Each of these stages begins by fitting the spreads."""
+_MOST_LAST_STAGES = 4
+"""The last is repeated while it moves the parameters by more than their errors. It seldom does, even once."""
 _SPREAD_DRAWS = 3
 """Only a sum over each family is needed of them."""
 
@@ -75,18 +85,19 @@ class LikelihoodFit:
         self._start = start
         self._threads = threads
         value = off_zero(start.value, start.stderr)
-        mean = np.bincount(start.group, value) / np.bincount(start.group)
+        mean = _means(value, start.group)
         self._design = scipy.sparse.csr_array((value / mean[start.group], (np.arange(len(value)), start.group)))
         rows = np.split(np.arange(len(value)), np.cumsum([len(each.mechanisms) for each in circuits])[:-1])
+        has_cause = np.zeros(len(value), bool)
         if causes is None:
-            self._prior = MechanismPrior.unpooled(mean)
+            prior = MechanismPrior.unpooled(mean)
         else:
             completed = map(Causes.completed, causes, circuits, (value[own] for own in rows))
-            self._prior = MechanismPrior.of(list(completed), start.group)
-        self._parameters = self._prior.centre.with_levels() if with_levels else self._prior.centre
+            prior = MechanismPrior.of(list(completed), start.group)
+            has_cause = np.concatenate([each.has_cause for each in causes])
 
         # Every round gets the same windows, so that they merge. The moments alone may have lost the light mechanisms.
-        strength = (mean + self._parameters.base)[start.group]
+        strength = (mean + prior.centre.base)[start.group]
         experiments = [
             WindowedShots(
                 _with_rare_events(each),
@@ -99,6 +110,17 @@ class LikelihoodFit:
             for each, own in zip(circuits, rows, strict=True)
         ]
         self._windows = MergedWindows(experiments, counter)
+
+        # Of a mechanism that no operation causes and no window holds, only the moments can tell.
+        is_held = np.concatenate([_is_held(each) for each in experiments])
+        self._is_unseen = _means(has_cause | is_held, start.group) == 0
+        self._prior = prior.with_known(self._is_unseen, Attenuations(mean, _means(start.group_stderr, start.group)))
+        # Without operations, the prior's centre is only the given model, which may be far off.
+        first_point = self._prior.point_at(np.where(_means(has_cause, start.group) > 0, self._prior.centre.base, mean))
+        self._parameters = first_point.with_levels() if with_levels else first_point
+        self._fit_roughly()
+
+    def _fit_roughly(self) -> None:
         likelihood = self._likelihood(self._windows)
         first = FisherInformation(likelihood, self._parameters).diagonal_preconditioner()
         counts = self._windows.counts
@@ -114,19 +136,35 @@ class LikelihoodFit:
         """The shots count as `dispersion` times fewer."""
         likelihood = self._likelihood(self._windows.discounted(dispersion))
         for steps in _SPREAD_STEPS:
-            draws = self._draws(likelihood, _SPREAD_DRAWS)
-            self._parameters = self._prior.hierarchy.with_fitted_spreads(self._parameters, draws)
-            self._maximize(likelihood, steps)
+            self._fit_with_spreads(likelihood, steps)
+        for _ in range(_MOST_LAST_STAGES):
+            # A move by a standard error in each direction gains a half for each.
+            if self._fit_with_spreads(likelihood, _LAST_STEPS) < len(self._parameters.value) / 2:
+                break
+        else:
+            warn(NOT_CONVERGED)
 
         parameters, start = self._parameters, self._start
         changes = self._draws(likelihood) @ parameters.base_jacobian().T
         # What a member differs from its group by stays as the moments found it.
         own_variance = np.maximum(start.stderr**2 - start.group_stderr**2, 0)
         stderr = np.sqrt(own_variance + (self._design @ standard_errors(changes)) ** 2)
+        # A prior from the same shots counts them twice, which must not narrow the errors.
+        stderr = np.where(self._is_unseen[start.group], np.maximum(stderr, start.stderr), stderr)
         return Attenuations(self.attenuation, np.minimum(stderr, LARGEST_ATTENUATION))
 
     def _likelihood(self, windows: MergedWindows) -> CompositeLikelihood:
         return CompositeLikelihood(windows, self._parameters.chains, self._threads, states=len(self._parameters.shares))
+
+    def _fit_with_spreads(self, likelihood: CompositeLikelihood, steps: int) -> float:
+        """Fits the spreads, and then the rest. Gives what that second part gained in log posterior."""
+        draws = self._draws(likelihood, _SPREAD_DRAWS)
+        before = self._parameters = self._prior.hierarchy.with_fitted_spreads(self._parameters, draws)
+        self._maximize(likelihood, steps)
+        old, new = (
+            log_posterior(likelihood, each, likelihood.windows.counts)[0] for each in (before, self._parameters)
+        )
+        return new - old
 
     def _maximize(self, likelihood: CompositeLikelihood, steps: int) -> None:
         parameters = self._parameters
@@ -169,6 +207,14 @@ def fit_levels(moments: Moments, attenuation: Array, counter: ShotCounter, threa
 def off_zero(attenuation: Array, stderr: Array) -> Array:
     """Where a fit may begin. In its logarithm, an attenuation of next to nothing has no gradient."""
     return np.asarray(np.maximum(attenuation, np.minimum(stderr, attenuation.max()) / 4))
+
+
+def _means(values: Array, group: Array) -> Array:
+    return np.asarray(np.bincount(group, values) / np.bincount(group))
+
+
+def _is_held(experiment: WindowedShots) -> Array:
+    return is_in_a_window(experiment.mechanisms, experiment.windows, experiment.shots.width)
 
 
 def _with_rare_events(moments: Moments) -> Shots:

@@ -26,6 +26,8 @@ from qec_insitu.learning.likelihood.composite import CompositeLikelihood
 from qec_insitu.learning.likelihood.kernel import PatternCounts
 from qec_insitu.learning.likelihood.parameters import LikelihoodParameters
 
+NOT_CONVERGED = "the search for the likelihood's maximum did not converge, so the model may be short of it."
+
 _MOST_STEPS = 500
 _GRADIENT_TOLERANCE = 0.02
 """The search ends once no component of the preconditioned gradient is above this."""
@@ -141,7 +143,7 @@ def maximize_function(
         options={"maxfun": most, "maxiter": most, "gtol": _GRADIENT_TOLERANCE, "ftol": 0, "maxcor": 20},
     )
     if steps is None and abs(found.jac).max() > 1:
-        warn("the search for the likelihood's maximum did not converge, so the model may be short of it.")
+        warn(NOT_CONVERGED)
     return start.at(start.value + preconditioner.step(found.x))
 
 

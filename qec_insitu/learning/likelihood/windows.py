@@ -15,7 +15,7 @@ import scipy.sparse
 from qec_insitu.arrays import Array
 from qec_insitu.compiled import inlined, kernel
 from qec_insitu.data.shots.packed import Shots
-from qec_insitu.dem.mechanisms import PADDING
+from qec_insitu.dem.mechanisms import PADDING, incidence
 from qec_insitu.learning.counting import ShotCounter
 
 _STEPS_PER_WINDOW = 4
@@ -59,6 +59,16 @@ def windows_of(flips: scipy.sparse.csr_array, attenuation: Array, time: Array, s
     windows[:, 0] = np.arange(width)
     windows[row[kept], place[place < size]] = other[kept]
     return windows
+
+
+def is_in_a_window(mechanisms: Array, windows: Array, width: int) -> Array:
+    """[mechanism]: whether one window holds all its detectors. Both are padded.
+
+    >>> is_in_a_window(np.array([[0, 1], [0, 2], [2, PADDING]]), np.array([[1, 0], [2, 1]]), 3).tolist()
+    [True, False, True]
+    """
+    held = incidence(mechanisms, width).T @ incidence(windows, width)
+    return np.asarray(held.max(axis=1).toarray().ravel() == (mechanisms != PADDING).sum(axis=1))
 
 
 def scattered_windows(width: int, count: int, size: int) -> Array:

@@ -61,6 +61,33 @@ def test_without_pooling_it_is_close_to_the_truth():
     assert rms(refined) < rms(plain)
 
 
+def heavy_model(probabilities):
+    """A row of 100 detectors. Most errors flip seven that lie far apart, as in a qLDPC code."""
+    rng = np.random.default_rng(0)
+    heavy = {tuple(sorted(rng.choice(100, 7, replace=False).tolist())) for _ in range(1000)}
+    sets = [*((one,) for one in range(100)), *((one, one + 1) for one in range(99)), *sorted(heavy)]
+    lines = (f"error({p}) D{' D'.join(map(str, each))}" for each, p in zip(sets, probabilities, strict=False))
+    return stim.DetectorErrorModel("\n".join(lines))
+
+
+@pytest.mark.parametrize("pool", [True, False])
+def test_errors_that_no_window_holds_lose_nothing_to_the_moments(pool):
+    device = heavy_model(3e-4 * np.random.default_rng(1).lognormal(size=1200))
+    run = experiment(heavy_model([0.001] * 1200), device, 500_000, seed=1)
+    (by_moments, _), (errors, sigmas) = (
+        errors_of(qi.learn(run, method=method, pool=pool), device) for method in ("moments", "likelihood")
+    )
+    assert rms(errors) < rms(by_moments) * (1 + (2 * len(errors)) ** -0.5)
+    assert np.mean(np.abs(sigmas) < 1.96) > 0.9
+
+
+def test_a_search_that_stops_short_says_so(monkeypatch):
+    for name, steps in {"_FIRST_STEPS": 1, "_ROUGH_STEPS": 1, "_SPREAD_STEPS": (), "_MOST_LAST_STAGES": 1}.items():
+        monkeypatch.setattr(f"qec_insitu.learning.likelihood.fit.{name}", steps)
+    with pytest.warns(qi.InsituWarning, match="did not converge"):
+        qi.learn(experiment(NOMINAL, uneven(NOMINAL, 1), 100_000, seed=1), method="likelihood")
+
+
 def test_with_discovery_and_drift():
     before = NOMINAL.detector_error_model() + stim.DetectorErrorModel("error(0.01) D1 D30")
     after = before + stim.DetectorErrorModel("error(0.03) D9")
