@@ -58,7 +58,7 @@ def sycamore(folders: Path) -> dict[str, qi.Twin]:
         detail = f"{len(twin.hidden_states)} states; the moments give {plain[0]:.3f}"
         claim(f"{folder.name}: logical errors over the hardware's", rate, detail, least=0.92, most=1.08)
         claim(f"{folder.name}: variance over the hardware's", variance, f"{plain[1]:.3f}", least=0.95, most=1.05)
-    claim("Sycamore: logical errors over the hardware's, on average", np.mean(rates), least=0.95, most=1.05)
+    claim("Sycamore: logical errors over the hardware's, on average", np.mean(rates), least=0.97, most=1.03)
     return twins
 
 
