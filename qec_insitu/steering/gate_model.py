@@ -38,6 +38,7 @@ def fitted_model(circuit: stim.Circuit, response: Response, levels: Levels, less
     suspects = {q for number in np.flatnonzero(is_suspect) for q in operations.components[number].operation.qubits}
     fit = RateFit(operations.components, levels.typical(response), dead=suspects)
     fit.fit(estimates)
+    fit.converge(estimates)
 
     rates = fit.rates()
     chi_squared = weight @ (estimates.value - estimates.design @ rates.attenuation)[: len(weight)] ** 2

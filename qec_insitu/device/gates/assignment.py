@@ -78,6 +78,7 @@ class Estimates(NamedTuple):
         level = max(self.value[self.weight > 0].sum(), self.weight.max() ** -0.5) / expected
         fit = RateFit(operations.components, level * pattern)
         fit.fit(self)
+        fit.converge(self)
         return fit
 
 

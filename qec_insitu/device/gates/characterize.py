@@ -292,11 +292,14 @@ class _Chip:
 
         That widens the intervals, and keeps the misfit from driving rates that are only weakly determined.
         """
-        noise = self._tested(ChipNoise(self._fit.rates(), present_states(), self._qubits))
-        if noise.dispersion == 1:
-            return noise
-        self._fit.refit(replace(shots, dispersion=noise.dispersion))
-        return replace(noise, rates=self._fit.rates(), states=present_states())
+        fit = self._fit
+        so_far = OperationRates.exact(self._components, fit.parameters.base)
+        noise = self._tested(ChipNoise(so_far, present_states(), self._qubits))
+        if noise.dispersion > 1:
+            shots = replace(shots, dispersion=noise.dispersion)
+            fit.refit(shots)
+        fit.converge(shots)
+        return replace(noise, rates=fit.rates(), states=present_states())
 
     def _tested(self, noise: ChipNoise) -> ChipNoise:
         """Against each experiment. The dispersion is the mean squared residual of the detectors' rates."""

@@ -24,12 +24,12 @@ _VARIANCE_OF_PRIOR = 2
 """Over the square of its width, for Student's t with four degrees of freedom."""
 
 _STEPS = 40
-"""Of L-BFGS, in each stage but the last."""
+"""Of L-BFGS, in a rough stage."""
 _FEWEST_ROUGH_STAGES = 3
 _MOST_ROUGH_STAGES = 10
 """Each takes the information anew, and then some steps towards the maximum. Very many rounds make those steps short."""
-_STAGES = 3
-"""Near the maximum the information changes little, and each of these takes the spreads anew instead."""
+_SPREAD_STEPS = (40, 40, 120)
+"""Near the maximum the information changes little, and each of these stages takes the spreads anew instead."""
 _DRAWS = 1000
 """They fix a standard error to 2%, and a correlation to 0.03."""
 _KEPT_DRAWS = 32
@@ -161,7 +161,7 @@ class RateFit:
         self.parameters = self._hierarchy.prior(np.log(start), self._hierarchy.loadings)
 
     def fit(self, objective: Objective) -> None:
-        """From the centre of the prior."""
+        """From the centre of the prior to within the errors of the mode."""
         for stage in range(1, _MOST_ROUGH_STAGES + 1):
             self._information = objective.information(self.parameters, rough=True)
             preconditioner = self._factored(self.parameters.prior_precision())
@@ -179,10 +179,14 @@ class RateFit:
     def refit(self, objective: Objective) -> None:
         """From parameters that are near the mode already, and may have gained chains."""
         self._information = objective.information(self.parameters, rough=False)
-        for steps in [_STEPS] * (_STAGES - 1) + [None]:
+        for steps in _SPREAD_STEPS:
             preconditioner = self._factored(self.parameters.prior_precision())
             self.parameters = self._hierarchy.with_fitted_spreads(self.parameters, _draws(preconditioner))
             self.parameters = objective.maximized(self.parameters, preconditioner, steps)
+
+    def converge(self, objective: Objective) -> None:
+        """Goes the rest of the way to the mode, or warns. Where the model misfits, that can take hundreds of steps."""
+        self.parameters = objective.maximized(self.parameters, self._factored(self.parameters.prior_precision()), None)
 
     def rates(self, dispersion: float = 1.0) -> OperationRates:
         """Where the model does not fit, the shots count as `dispersion` times fewer."""

@@ -37,6 +37,15 @@ def test_rates_are_found_and_their_intervals_cover():
     assert 0.88 < np.concatenate([covered for _, covered in errors.values()]).mean() < 0.99
 
 
+def test_a_search_that_stops_short_says_so_once(monkeypatch):
+    monkeypatch.setattr("qec_insitu.learning.likelihood.posterior._MOST_STEPS", 1)
+    for name, steps in {"_STEPS": 1, "_SPREAD_STEPS": (1,)}.items():
+        monkeypatch.setattr(f"qec_insitu.device.gates.rates.{name}", steps)
+    with pytest.warns(qi.InsituWarning) as caught:
+        qi.characterize(runs_of(Chip(1)), plain=True)
+    assert sum("maximum did not converge" in str(each.message) for each in caught) == 1
+
+
 def test_qubits_are_matched_by_their_coordinates(known):
     chip, model = known
     relabelled = stim.Circuit()
