@@ -21,6 +21,8 @@ class _Display:
     def __init__(self, stack: ExitStack) -> None:
         self._stack = stack
         self._bars: Any = None
+        # Asked before any bar: Rich then replaces stderr, in older releases with what claims to be no terminal.
+        self.is_terminal = sys.stderr is not None and sys.stderr.isatty()
 
     @property
     def bars(self) -> Any:
@@ -77,7 +79,7 @@ def _bar(display: _Display, stack: ExitStack, label: str, total: int | None, uni
         nonlocal done, task, next_drawing
         done += amount
         now = time.monotonic()
-        if now <= next_drawing or sys.stderr is None or not sys.stderr.isatty():
+        if now <= next_drawing or not display.is_terminal:
             return
         next_drawing = now + _REDRAW_SECONDS
         if task is None:
