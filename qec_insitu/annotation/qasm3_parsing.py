@@ -18,6 +18,8 @@ _BRACKET = re.compile(r"//[^\n]*|/\*.*?(?:\*/|\Z)|([(\[{])|([)\]}])", re.DOTALL)
 """Captures those that open and those that close, outside comments."""
 _NO_TOKENS = re.compile(r"(?:\s|//[^\n]*|/\*.*?\*/)*+", re.DOTALL)
 _KEYWORD_AS_REGISTER = re.compile(r"\b(?:qu)?bit\[[0-9]+\] (case|default|switch|im|nop|readonly|void);")
+_REGISTER_AFTER_A_DIGIT = re.compile(r"\b(?:qu)?bit\[[0-9]+\] ([0-9]+[^\W0-9]\w*);")
+_LOOP_WITHOUT_A_TYPE = re.compile(r"\bfor (?=\w+ in [\[{])")
 _ALIAS_OF_A_SET = re.compile(r"\b(let \w+ = )\{([^{}]*)\};")
 
 
@@ -35,7 +37,13 @@ def statements_of(text: str, where: object) -> Sequence[ast.QASMNode]:
 
 
 def _within_the_grammar(text: str) -> str:
-    """Qiskit leaves a few keywords as the names of registers, and writes overlapping registers as sets."""
+    """Qiskit leaves a few keywords as the names of registers, and writes overlapping registers as sets.
+
+    Qiskit 2.0 also lets a name start with a digit, and gives a loop's variable no type.
+    """
+    for name in set(_REGISTER_AFTER_A_DIGIT.findall(text)):
+        text = re.sub(rf"\b{name}\b", f"_{name}", text)
+    text = _LOOP_WITHOUT_A_TYPE.sub("for int ", text)
     for keyword in set(_KEYWORD_AS_REGISTER.findall(text)):
         text = re.sub(rf"\b{keyword}\b(?!\s*[({{]| [0-9])", keyword + ESCAPE, text)
     return _ALIAS_OF_A_SET.sub(lambda alias: f"{alias[1]}{alias[2].replace(',', ' ++')};", text)

@@ -275,10 +275,13 @@ class AsIbmExports:
         return qasm3.dumps(circuit, implicit_defcals=defcals)
 
 
+IBM_EXPORTERS = [AsIbmExports] if hasattr(qasm3, "DefcalInstruction") else []  # Qiskit 2.0 cannot write these.
+
+
 @pytest.mark.parametrize("read", [with_ibms_variants, in_one_instruction, in_a_box, in_a_subcircuit])
 def test_each_way_to_measure_and_reset(routes, read):
     expected = read_any_circuit(memory(measure_and_reset))
-    exporters = [] if read is in_a_subcircuit else [AsIbmExports]
+    exporters = [] if read is in_a_subcircuit else IBM_EXPORTERS
     assert all(found == expected for found in routes(memory(read), *exporters))
 
 
@@ -289,7 +292,7 @@ def test_each_way_to_reset_by_feedback(routes):
             circuit.append(Gate("xslow", 1, []), [2])
 
     simplified = ResetAfterMeasureSimplification()(memory(measure_and_reset))
-    for found in (*routes(memory(with_xslow), AsIbmExports), *routes(simplified, qasm3)):
+    for found in (*routes(memory(with_xslow), *IBM_EXPORTERS), *routes(simplified, qasm3)):
         assert str(found).count("rec[") == 3
         assert outcomes_in_stim(found) == outcomes_in_aer(memory(measure_and_reset))
 
@@ -319,6 +322,12 @@ def test_the_users_names_serve_for_observables_and_jobs(routes, names):
 def test_renamed_registers_get_their_names_back(routes, names):
     first, *others = routes(memory(measure_and_reset, names), qasm2, qasm3)
     assert all(other == first for other in others)
+
+
+def test_openqasm_as_qiskit_2_0_wrote_it():
+    text = 'OPENQASM 3.0; include "stdgates.inc"; bit[1] 1st; qubit[1] q; for _ in [0:2] { x q[0]; }'
+    found = read_any_circuit(text + " 1st[0] = measure q[0];")
+    assert outcomes_in_stim(found) == {frozenset(["_1st.0"])}
 
 
 def test_overlapping_registers():
