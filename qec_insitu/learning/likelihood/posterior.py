@@ -175,9 +175,10 @@ class FisherInformation:
         """The information on the `base`, and then on the `others` of the parameters. Each window adds a dense block."""
         base = len(self._parameters.base)
         by_others = self._jacobian[base:] @ self._parameters.others().T
-        parts = self._by_window(scipy.sparse.block_diag([scipy.sparse.eye_array(base), by_others], "csr"), probes)
-        windows = parts[0].shape[0]
-        by_window = scipy.sparse.vstack(parts, "csr")[np.arange(probes * windows).reshape(probes, windows).T.ravel()]
+        by_probe = self._by_window(scipy.sparse.block_diag([scipy.sparse.eye_array(base), by_others], "csr"), probes)
+        windows = by_probe.shape[0] // probes
+        by_window = by_probe[np.arange(probes * windows).reshape(probes, windows).T.ravel()]
+        del by_probe
 
         def summed(start: int, stop: int) -> scipy.sparse.csr_array:
             """By halves, so that few copies of an entry are held at once."""
@@ -196,10 +197,9 @@ class FisherInformation:
         """It follows the long valleys in which parameters trade with their neighbours on the device."""
         width = self._parameters.width
         # [probe and window, parameter], in units of the prior's widths, in which its own precision is about 1.
-        parts = self._by_window(self._jacobian * (width / _BLOCK_PROBES**0.5), _BLOCK_PROBES)
-        rows = scipy.sparse.csr_array(scipy.sparse.vstack(parts, "csr", dtype=np.float32))
+        rows = self._by_window(self._jacobian * (width / _BLOCK_PROBES**0.5), _BLOCK_PROBES, np.float32)
         weights = scipy.sparse.csr_array((rows.data**2, rows.indices, rows.indptr), rows.shape)
-        positions = np.tile(self._windows.position, (len(parts), 1))
+        positions = np.tile(self._windows.position, (_BLOCK_PROBES, 1))
         places = weights.T @ positions / np.maximum(weights.sum(axis=0), 1e-300)[:, None]
         blocks = _neighbourhoods(np.arange(len(width)), places)
         factor = partial(_cholesky_factor, damping=damping, threads=self._whole.threads)
@@ -240,10 +240,10 @@ class FisherInformation:
             warn("the equations for the standard errors did not converge, so those are rough.")
         return np.array(draws)
 
-    def _by_window(self, jacobian: scipy.sparse.csr_array, probes: int) -> list[scipy.sparse.csr_array]:
-        """For each probe, [window, coordinate]: the gradient, from jacobian[natural parameter, coordinate]."""
-        counts = self._probes(probes)
-        return [self._likelihood.gradient_by_window(self._natural, each) @ jacobian for each in counts]
+    def _by_window(self, jacobian: scipy.sparse.csr_array, probes: int, dtype: type = float) -> scipy.sparse.csr_array:
+        """[probe and window, coordinate]: the gradient, from jacobian[natural parameter, coordinate]."""
+        parts = (self._likelihood.gradient_by_window(self._natural, each) @ jacobian for each in self._probes(probes))
+        return scipy.sparse.csr_array(scipy.sparse.vstack([_compact(part, dtype) for part in parts], "csr"))
 
     def _probes(self, number: int) -> Iterator[PatternCounts]:
         rng = np.random.default_rng(0)
@@ -257,6 +257,12 @@ class FisherInformation:
         counts = (self._windows.counts_of(partial(_segment, index, number)) for index in range(number))
         gradients = np.array([self._whole.gradient(self._natural, each) for each in counts]) @ self._jacobian
         return np.asarray((gradients - gradients.mean(axis=0)) * number / (number - 1) ** 0.5)
+
+
+def _compact(matrix: scipy.sparse.csr_array, dtype: type) -> scipy.sparse.csr_array:
+    """With 32-bit indices. The probes' gradients are what a large fit's memory peaks at."""
+    indices = scipy.sparse.safely_cast_index_arrays(matrix, np.int32)
+    return scipy.sparse.csr_array((matrix.data.astype(dtype, copy=False), *indices), matrix.shape)
 
 
 def standard_errors(draws: Array) -> Array:
