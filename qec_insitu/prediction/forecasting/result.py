@@ -143,6 +143,11 @@ class Forecast(Result):
             span = f" ({soonest} to {latest})" if latest else f" ({soonest} or more, if any)"
             return f"{found}. Distance {distance}{span * (soonest != latest)} reaches {goal}{qubits}."
         if self.floor > self.target and (self._is_on_floor or self.lambda_interval[0] > 1):
+            if soonest is not None:
+                return (
+                    f"{found}. Bursts may set a floor of {self.floor:.2g}, and then no distance reaches {goal}. "
+                    f"The samples also allow that they fall slowly, and then it takes distance {soonest} or more."
+                )
             return f"{found}. No distance reaches {goal}, since bursts set a floor of {self.floor:.2g}."
         low, high = self.lambda_interval
         if low < 1 and high > _NEAR_THRESHOLD:
@@ -164,9 +169,9 @@ class Forecast(Result):
             yield f"Halving {in_words(first['kind'])} would make Λ about {first['lambda_if_halved']:#.3g}."
         elif not math.isnan(self.lambda_):
             yield "These samples do not show how Λ falls as the noise grows, so there is no budget."
-        part, factor = self._scaling.bursts
+        part, factor, _, _ = self._scaling.bursts
         if self.floor:
-            yield f"States of the whole chip, such as bursts, set a floor of {self.floor:.2g} per round."
+            yield f"The floor is {self.floor:.2g} per round: errors from chip-wide states that are not seen to fall."
         elif part and 1 < factor < self.lambda_interval[0]:
             yield f"Chip-wide states cause {part:.2g} per round at the last distance. Their Λ is {factor:.2g}."
         if bounded := [point.distance for point in self._points if not point.value > 0]:

@@ -39,6 +39,18 @@ class Point(NamedTuple):
     """The part of the value that states of the whole chip cause, and its standard error."""
 
 
+class Bursts(NamedTuple):
+    """The error per round that states of the whole chip cause."""
+
+    part: float = 0.0
+    """At the largest distance."""
+    factor: float = 1.0
+    """By which it falls with each step of two. It is 1 unless a fall is seen."""
+    least: float = 1.0
+    """With `most`, the factor's 95% interval."""
+    most: float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """Any quantity here is a sum of weights[point] × ln(value), so one formula gives its standard error."""
@@ -90,22 +102,23 @@ class Scaling:
         return sorted(rows, key=lambda row: -row["share"])
 
     @property
-    def bursts(self) -> tuple[float, float]:
-        """Their part of the error at the largest distance, and the factor by which that falls with each step of two."""
+    def bursts(self) -> Bursts:
         if len(self.points) < 2:
-            return 0.0, 1.0
+            return Bursts()
         smaller, larger = self.points[-2:]
         (before, before_stderr), (last, last_stderr) = smaller.bursts, larger.bursts
         if not last > _CLEAR_SIGMAS * last_stderr:
-            return 0.0, 1.0
-        falls = before - last > Z95 * math.hypot(before_stderr, last_stderr)
-        return min(last, larger.value), (before / last) ** (2 / (larger.distance - smaller.distance)) if falls else 1.0
+            return Bursts()
+        reach = Z95 * math.hypot(before_stderr, last_stderr)
+        ratios = np.maximum((before + np.array([0, reach, -reach])) / last, 1)
+        factor, most, least = (ratios ** (2 / (larger.distance - smaller.distance))).tolist()
+        return Bursts(min(last, larger.value), factor if least > 1 else 1.0, least, most)
 
     @property
     def floor(self) -> float:
         """The error that no distance removes, or 0. Only a device that is otherwise below threshold has one."""
-        part, factor = self.bursts
-        return part if factor == 1 and self._falls_without_bursts() else 0.0
+        bursts = self.bursts
+        return bursts.part if bursts.factor == 1 and self._falls_without_bursts() else 0.0
 
     def _falls_without_bursts(self) -> bool:
         return len(self.points) > 1 and bool(np.diff([each.value - each.bursts[0] for each in self.points[-2:]]) < 0)
@@ -119,9 +132,11 @@ class Scaling:
             weights = weights - steps * self._lambda_weights
         value = math.exp(min(weights @ self._logarithms, 0))
         ends = np.array([value, *log_interval(value, self.stderr(weights))])
-        if steps > 0 and self.suppression[0] > 1:
-            part, factor = self.bursts
-            ends = ends * (1 - part / self.points[-1].value) + part / min(factor, self.suppression[0]) ** steps
+        overall, (_, highest) = self.suppression
+        if steps > 0 and overall > 1:
+            part, factor, least, most = self.bursts
+            factors = np.minimum([factor, most, least], [overall, highest, overall])
+            ends = ends * (1 - part / self.points[-1].value) + part * factors**-steps
         value, low, high = np.minimum(ends, 1).tolist()
         return value, low, high
 
