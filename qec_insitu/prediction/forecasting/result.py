@@ -169,11 +169,11 @@ class Forecast(Result):
             yield f"Halving {in_words(first['kind'])} would make Λ about {first['lambda_if_halved']:#.3g}."
         elif not math.isnan(self.lambda_):
             yield "These samples do not show how Λ falls as the noise grows, so there is no budget."
-        part, factor, _, _ = self._scaling.bursts
+        part, lambda_, _ = self._scaling.bursts
         if self.floor:
             yield f"The floor is {self.floor:.2g} per round: errors from chip-wide states that are not seen to fall."
-        elif part and 1 < factor < self.lambda_interval[0]:
-            yield f"Chip-wide states cause {part:.2g} per round at the last distance. Their Λ is {factor:.2g}."
+        elif part and 1 < lambda_ < self.lambda_interval[0]:
+            yield f"Chip-wide states cause {part:.2g} per round at the last distance. Their Λ is {lambda_:.2g}."
         if bounded := [point.distance for point in self._points if not point.value > 0]:
             yield (
                 f"Distance {listing(bounded)} has only a bound, and no part in Λ: the decoder did no better than "

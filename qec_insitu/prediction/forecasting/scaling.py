@@ -44,11 +44,10 @@ class Bursts(NamedTuple):
 
     part: float = 0.0
     """At the largest distance."""
-    factor: float = 1.0
-    """By which it falls with each step of two. It is 1 unless a fall is seen."""
-    least: float = 1.0
-    """With `most`, the factor's 95% interval."""
-    most: float = 1.0
+    lambda_: float = 1.0
+    """The Λ of that part alone. It is 1 unless the interval lies above 1."""
+    lambda_interval: tuple[float, float] = (1.0, 1.0)
+    """95%, and no lower than 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,16 +108,16 @@ class Scaling:
         (before, before_stderr), (last, last_stderr) = smaller.bursts, larger.bursts
         if not last > _CLEAR_SIGMAS * last_stderr:
             return Bursts()
-        reach = Z95 * math.hypot(before_stderr, last_stderr)
-        ratios = np.maximum((before + np.array([0, reach, -reach])) / last, 1)
-        factor, most, least = (ratios ** (2 / (larger.distance - smaller.distance))).tolist()
-        return Bursts(min(last, larger.value), factor if least > 1 else 1.0, least, most)
+        margin = Z95 * math.hypot(before_stderr, last_stderr)
+        steps = (larger.distance - smaller.distance) / 2
+        low, lambda_, high = (max((before + shift) / last, 1.0) ** (1 / steps) for shift in (-margin, 0, margin))
+        return Bursts(min(last, larger.value), lambda_ if low > 1 else 1.0, (low, high))
 
     @property
     def floor(self) -> float:
         """The error that no distance removes, or 0. Only a device that is otherwise below threshold has one."""
         bursts = self.bursts
-        return bursts.part if bursts.factor == 1 and self._falls_without_bursts() else 0.0
+        return bursts.part if bursts.lambda_ == 1 and self._falls_without_bursts() else 0.0
 
     def _falls_without_bursts(self) -> bool:
         return len(self.points) > 1 and bool(np.diff([each.value - each.bursts[0] for each in self.points[-2:]]) < 0)
@@ -132,13 +131,18 @@ class Scaling:
             weights = weights - steps * self._lambda_weights
         value = math.exp(min(weights @ self._logarithms, 0))
         ends = np.array([value, *log_interval(value, self.stderr(weights))])
-        overall, (_, highest) = self.suppression
-        if steps > 0 and overall > 1:
-            part, factor, least, most = self.bursts
-            factors = np.minimum([factor, most, least], [overall, highest, overall])
-            ends = ends * (1 - part / self.points[-1].value) + part * factors**-steps
+        if steps > 0 and self.suppression[0] > 1:
+            ends = ends * (1 - self.bursts.part / self.points[-1].value) + self._bursts_beyond(steps)
         value, low, high = np.minimum(ends, 1).tolist()
         return value, low, high
+
+    def _bursts_beyond(self, steps: float) -> Array:
+        """Their (value, low, high), so many steps of two past the last point. They fall no faster than the total."""
+        part, own_lambda, (own_low, own_high) = self.bursts
+        total_lambda, (_, total_high) = self.suppression
+        # The highest Λ gives the lowest error.
+        lambdas = [min(own_lambda, total_lambda), min(own_high, total_high), min(own_low, total_lambda)]
+        return part * np.array(lambdas) ** -steps
 
     def distances_for(self, target: float) -> list[int | None]:
         """The least odd one that reaches it: for the value, and for the two ends of its interval."""
