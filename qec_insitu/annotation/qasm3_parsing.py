@@ -42,7 +42,7 @@ def _within_the_grammar(text: str) -> str:
     Qiskit 2.0 also lets a name start with a digit, and gives a loop's variable no type.
     """
     for name in set(_REGISTER_AFTER_A_DIGIT.findall(text)):
-        text = re.sub(rf"\b{name}\b", f"_{name}", text)
+        text = re.sub(rf"\b{name}\b", f"_{name}", text)  # The name that later releases of Qiskit give it.
     text = _LOOP_WITHOUT_A_TYPE.sub("for int ", text)
     for keyword in set(_KEYWORD_AS_REGISTER.findall(text)):
         text = re.sub(rf"\b{keyword}\b(?!\s*[({{]| [0-9])", keyword + ESCAPE, text)

@@ -175,10 +175,10 @@ class FisherInformation:
         """The information on the `base`, and then on the `others` of the parameters. Each window adds a dense block."""
         base = len(self._parameters.base)
         by_others = self._jacobian[base:] @ self._parameters.others().T
-        by_probe = self._by_window(scipy.sparse.block_diag([scipy.sparse.eye_array(base), by_others], "csr"), probes)
-        windows = by_probe.shape[0] // probes
-        by_window = by_probe[np.arange(probes * windows).reshape(probes, windows).T.ravel()]
-        del by_probe
+        jacobian = scipy.sparse.block_diag([scipy.sparse.eye_array(base), by_others], "csr")
+        windows = len(self._windows.size)
+        window_first = np.arange(probes * windows).reshape(probes, windows).T.ravel()
+        by_window = self._by_window(jacobian, probes)[window_first]
 
         def summed(start: int, stop: int) -> scipy.sparse.csr_array:
             """By halves, so that few copies of an entry are held at once."""
